@@ -1,0 +1,1 @@
+"""An fsspec filesystem that erasure-codes files across S3 buckets and directories."""

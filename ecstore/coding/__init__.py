@@ -1,0 +1,1 @@
+"""Codes as data, and the one solver that runs them all. No I/O."""

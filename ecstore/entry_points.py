@@ -1,0 +1,34 @@
+"""Finds plugins by name, so that one bad plugin never affects the others."""
+
+import difflib
+from importlib import metadata
+from typing import Any
+
+
+def plugin_names(group: str) -> list[str]:
+    return sorted({entry.name.lower() for entry in metadata.entry_points(group=group)})
+
+
+def load_plugin(group: str, name: str, noun: str) -> Any:
+    """Import the one plugin of that name, or raise a `ValueError` that says why not."""
+    found = {e.value: e for e in metadata.entry_points(group=group) if e.name.lower() == name}
+    if not found:
+        known = plugin_names(group)
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"installed: {', '.join(known)}"
+        raise ValueError(f"unknown {noun} {name!r}; {hint}")
+    if len(found) > 1:
+        rivals = " and ".join(sorted(map(_describe, found.values())))
+        raise ValueError(f"the {noun} {name!r} is claimed by {rivals}; uninstall one of them")
+    (entry,) = found.values()
+    try:
+        return entry.load()
+    except Exception as error:
+        raise ValueError(
+            f"the {noun} {name!r} from {_describe(entry)} is broken: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+def _describe(entry: metadata.EntryPoint) -> str:
+    return f"{entry.dist.name} ({entry.value})" if entry.dist else entry.value

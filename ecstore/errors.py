@@ -1,0 +1,43 @@
+"""The errors and warnings that callers may want to tell apart."""
+
+import errno
+from collections.abc import Mapping
+from typing import Any, Self
+
+
+class StorageError(OSError):
+    """An `EIO` that says what every node answered."""
+
+    def __init__(
+        self, problem: str, path: str | None = None, answers: Mapping[str, str] | None = None
+    ) -> None:
+        self.problem = problem
+        self.path = path
+        self.answers = dict(answers or {})
+        message = f"{path}: {problem}" if path else problem
+        if self.answers:
+            message += f" ({describe_answers(self.answers)})"
+        super().__init__(errno.EIO, message)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
+        return type(self), (self.problem, self.path, self.answers)
+
+
+class DataLossError(StorageError):
+    """The shards that could be read are too few to decode."""
+
+
+class UnavailableError(StorageError):
+    """Too few nodes answered to be sure of the result, or to store it safely."""
+
+
+class DegradedWriteWarning(UserWarning):
+    """A write succeeded but missed a node, so it survives fewer losses until it is repaired."""
+
+
+def describe_answers(answers: Mapping[str, str]) -> str:
+    """One line that lists the nodes, grouped by what they answered."""
+    nodes_by_answer: dict[str, list[str]] = {}
+    for node, answer in answers.items():
+        nodes_by_answer.setdefault(answer, []).append(node)
+    return "; ".join(f"{', '.join(nodes)}: {answer}" for answer, nodes in nodes_by_answer.items())

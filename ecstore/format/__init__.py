@@ -1,0 +1,1 @@
+"""What is stored on a node: records, key names and shard framing. No I/O."""

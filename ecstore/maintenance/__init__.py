@@ -1,0 +1,1 @@
+"""Work on whole pools: scrub, repair, gc, recode and node replacement."""

@@ -1,0 +1,131 @@
+"""The interface that every kind of node implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+Bytes = bytes | bytearray | memoryview
+
+
+class NodeError(Exception):
+    """A request failed. The message is the cause alone, on one line, without the node's name.
+
+    Not an `OSError`, so that no caller can mistake one node's trouble for a missing file.
+    """
+
+
+class KeyMissingError(NodeError):
+    """The node answered, and said for certain that it has no such key."""
+
+
+class TransientNodeError(NodeError):
+    """The same request may work in a moment: throttling, a server error, a dropped connection."""
+
+
+class NodeUnreachableError(NodeError):
+    """Nothing is there: a refused connection, a timeout, a missing bucket or directory."""
+
+
+class Listed(NamedTuple):
+    """A key in a listing. Size and time are 0 unless the listing was asked for `details`."""
+
+    key: str
+    size: int = 0
+    mtime_ns: int = 0
+
+
+class Page(NamedTuple):
+    """Part of a listing. It may be empty before the end; only `cursor is None` ends it."""
+
+    keys: Sequence[Listed]
+    folders: Sequence[str] = ()
+    cursor: object | None = None
+
+
+@dataclass(frozen=True)
+class Timeouts:
+    """Seconds that a node's own client waits to connect, and for the next byte."""
+
+    connect: float = 5.0
+    read: float = 30.0
+
+
+class Node(ABC):
+    """A directory or a bucket and prefix, holding write-once keys.
+
+    Keys are `/`-separated lowercase ASCII, at most 255 bytes a part and 768 in all. No part is
+    empty or starts with a dot, and no key is also a folder. A node is built as
+    `cls(url, timeouts)`, which does no I/O and raises `ValueError` for a bad URL. Requests never
+    block the event loop, never retry, never hold up process exit, and fail only with `NodeError`.
+    """
+
+    url: str
+    """The canonical URL, with its options. It holds no secret and reopens the same node."""
+
+    name: str
+    """How messages name the node: short, and enough to tell it from the others."""
+
+    domain: str
+    """The URL's `domain` option, or else what this node is likely to fail with."""
+
+    request_price: int = 4096
+    """One request costs as much as moving this many bytes."""
+
+    anchor: str | None = None
+    """A key that the store has seen here. A node that can check it at no cost refuses to write,
+    copy or delete without it, so that a dead mount is noticed at once."""
+
+    @abstractmethod
+    def location(self) -> tuple[str, ...]:
+        """Where the node really is. One location is a prefix of another if their nodes nest."""
+
+    @abstractmethod
+    async def create(self) -> bool:
+        """Make the directory or bucket if it is missing, and return whether it was.
+
+        No other request ever makes it: a missing disk must not become an empty node.
+        """
+
+    @abstractmethod
+    async def undo_create(self) -> None:
+        """Remove what `create` made on this instance, provided that it holds no key."""
+
+    @abstractmethod
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        """Store the chunks, joined, durably and all or nothing. An existing value is replaced."""
+
+    @abstractmethod
+    async def read(self, key: str, start: int, length: int) -> Bytes:
+        """Return `value[start:start + length]`: fewer bytes only if the value ends first.
+
+        `length` is at least 1, and may be a mere limit far past the end of a small value.
+        """
+
+    @abstractmethod
+    async def list(
+        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+    ) -> Page:
+        """Return a page of the keys under `prefix` (empty, or ending in `/`), in any order.
+
+        Keys and folders are whole, from the node's root, and folders end in `/`. Only a listing
+        that is not recursive has folders, and some of them may be empty. If one key is written
+        and then another in its folder deleted while a listing runs, at least one is listed.
+        A cursor may be sent again after a `TransientNodeError`.
+        """
+
+    @abstractmethod
+    async def delete(self, keys: Sequence[str]) -> None:
+        """Remove the keys. A missing one is no error."""
+
+    @abstractmethod
+    async def copy(self, source: str, target: str) -> None:
+        """Give `target` the value of `source`, durably, without moving it through the client."""
+
+    async def space(self) -> tuple[int, int] | None:
+        """Free and total bytes, where the node knows them."""
+        return None
+
+    async def sweep(self, before_ns: int) -> int:
+        """Remove what interrupted writes left before that time, and return its size in bytes."""
+        return 0

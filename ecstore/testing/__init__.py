@@ -1,0 +1,1 @@
+"""Kits for authors of codecs and nodes."""

@@ -1,0 +1,1 @@
+"""The built-in codecs. The core finds them only through entry points."""
