@@ -1,0 +1,116 @@
+"""Blocking file operations, and the differences between operating systems."""
+
+import errno
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from ecstore.nodes.base import Bytes
+
+FILE_MODE = 0o600
+FOLDER_MODE = 0o700
+
+_BINARY: int = getattr(os, "O_BINARY", 0)
+_IOV_MAX = 1024  # on Linux, macOS and the BSDs
+_LARGE_READ_BYTES = 1 << 20
+_COPY_BYTES = 8 << 20
+
+
+def write_file(path: str, chunks: Sequence[Bytes]) -> None:
+    """Make a new file and sync it."""
+    with _opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
+        _write_all(fd, chunks)
+        _sync(fd)
+
+
+def clone_file(source: str, path: str) -> None:
+    """Make a new file with the content of another, as a hard link if possible, and sync it."""
+    try:
+        os.link(source, path)
+    except FileNotFoundError:
+        raise
+    except OSError:  # FAT and many network filesystems have no links; others limit their number
+        _copy_file(source, path)
+    else:
+        with _opened(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY) as fd:
+            _sync(fd)
+
+
+def read_file(path: str, start: int, length: int) -> Bytes:
+    with open(path, "rb", buffering=0) as file:
+        size = min(length, os.fstat(file.fileno()).st_size - start)
+        if size <= 0:
+            return b""
+        if start:
+            file.seek(start)
+        # numpy leaves the memory untouched and asks for huge pages, which saves page faults.
+        large = size >= _LARGE_READ_BYTES
+        view = np.empty(size, np.uint8).data if large else memoryview(bytearray(size))
+        filled = 0
+        while filled < size and (count := file.readinto(view[filled:])):
+            filled += count
+        return view[:filled]
+
+
+def sync_folder(path: str) -> None:
+    """Make the folder's entries durable, where the system has a way to."""
+    if os.name == "nt":
+        return
+    with _opened(path, os.O_RDONLY) as fd:
+        try:
+            _sync(fd)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as SMB and FUSE mounts answer
+                raise
+
+
+@contextmanager
+def _opened(path: str, flags: int) -> Iterator[int]:
+    fd = os.open(path, flags | _BINARY, FILE_MODE)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def _copy_file(source: str, path: str) -> None:
+    with open(source, "rb") as file, _opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
+        while piece := file.read(_COPY_BYTES):
+            _write_all(fd, [piece])
+        _sync(fd)
+
+
+def _write_all(fd: int, chunks: Sequence[Bytes]) -> None:
+    views = [view.cast("B") for view in map(memoryview, chunks) if view.nbytes]
+    done = 0
+    while done < len(views):
+        written = _write_some(fd, views[done : done + _IOV_MAX])
+        if not written:
+            raise OSError(errno.EIO, "the disk accepted no bytes")
+        while done < len(views) and written >= len(views[done]):
+            written -= len(views[done])
+            done += 1
+        if written:
+            views[done] = views[done][written:]
+
+
+def _write_some(fd: int, views: Sequence[memoryview]) -> int:
+    if hasattr(os, "writev"):
+        return os.writev(fd, views)
+    return os.write(fd, b"".join(views))
+
+
+def _sync(fd: int) -> None:
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # fsync alone leaves data in the drive's cache
+            return
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):
+                raise
+    os.fsync(fd)

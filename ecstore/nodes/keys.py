@@ -1,0 +1,34 @@
+"""The one check that keeps every request inside its node's root."""
+
+import re
+
+from ecstore.nodes.base import NodeError
+
+MAX_KEY_BYTES = 768
+
+_PART = r"[a-z0-9_@=!+-][a-z0-9._@=!+-]{0,254}"
+_KEY = re.compile(rf"{_PART}(?:/{_PART})*")
+
+
+def check_key(key: str) -> str:
+    """Return the key, or raise `NodeError` if no node may hold it."""
+    if len(key) > MAX_KEY_BYTES or not _KEY.fullmatch(key):
+        raise NodeError(
+            f"invalid key {key[:80]!r}: parts are 1 to 255 of a-z 0-9 . _ - @ = ! + "
+            f"with no leading dot, and {MAX_KEY_BYTES} bytes in all"
+        )
+    return key
+
+
+def check_prefix(prefix: str) -> str:
+    """Return the prefix of a listing, which is empty or a key followed by `/`."""
+    if prefix:
+        if not prefix.endswith("/"):
+            raise NodeError(f"invalid prefix {prefix[:80]!r}: it must end in '/'")
+        check_key(prefix[:-1])
+    return prefix
+
+
+def is_hidden(key: str) -> bool:
+    """Whether listings leave this key or folder out, like temp files and `.DS_Store`."""
+    return key.startswith(".") or "/." in key

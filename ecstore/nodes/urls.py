@@ -1,0 +1,125 @@
+"""Turns what a user typed into a node. No error here repeats a value that could be a secret."""
+
+import difflib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from urllib.parse import quote, unquote, unquote_to_bytes
+
+from ecstore.entry_points import load_plugin
+from ecstore.nodes.base import Node, Timeouts
+
+NO_CREDENTIALS = (
+    "a node URL must not hold credentials; "
+    "set them in the environment, or name an AWS profile with ?profile=NAME"
+)
+
+# Two letters at least, so that a Windows drive is not a scheme.
+_SCHEME = re.compile(r"([a-z][a-z0-9+.-]+):(//?)", re.IGNORECASE)
+_PATH_WITH_OPTIONS = re.compile(r"(.*)\?([\w-]+=[^?]*)", re.DOTALL)
+_SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|signature|auth", re.IGNORECASE)
+
+
+def open_node(
+    url: str | os.PathLike[str],
+    timeouts: Timeouts = Timeouts(),  # noqa: B008 (frozen)
+    base: Path | None = None,
+) -> Node:
+    """Build the node that a URL or a path names, without touching it.
+
+    A relative path starts at `base`, or else at the working directory.
+    """
+    scheme = _scheme(os.fspath(url))
+    if scheme == "file":
+        url = directory_url(*parse_directory(url, base))
+    node: Node = _driver(scheme)(os.fspath(url), timeouts)
+    return node
+
+
+def parse_options(query: str, known: Sequence[str]) -> dict[str, str]:
+    """Parse `a=1&b=2`, refusing credentials and unknown, repeated or empty options."""
+    pairs = [item.partition("=") for item in query.split("&") if item]
+    if any(_SECRET_OPTION.search(unquote(name)) for name, _, _ in pairs if name not in known):
+        raise ValueError(NO_CREDENTIALS)
+    options: dict[str, str] = {}
+    for name, equals, quoted in pairs:
+        value = unquote(quoted)
+        if not equals and name not in known:
+            raise ValueError(f"node options are written ?name=value; known: {', '.join(known)}")
+        if name not in known:
+            close = difflib.get_close_matches(name.lower(), known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
+            raise ValueError(f"unknown node option {name!r}; {hint}")
+        if name in options:
+            raise ValueError(f"the node option {name!r} is given twice; keep one")
+        if not value.strip() or not value.isprintable():
+            raise ValueError(f"the node option {name!r} needs a value of printable characters")
+        if "?" in quoted:
+            raise ValueError(f"the node option {name!r} holds a '?'; separate options with '&'")
+        options[name] = value
+    return options
+
+
+def format_options(options: Mapping[str, str]) -> str:
+    """The inverse of `parse_options`, with the leading `?` if there are any."""
+    query = "&".join(f"{name}={quote(value, safe=':/[]')}" for name, value in options.items())
+    return f"?{query}" if query else ""
+
+
+def parse_directory(
+    url: str | os.PathLike[str], base: Path | None = None
+) -> tuple[str, dict[str, str]]:
+    """The absolute path and the options of a local node. A path object is taken literally."""
+    path, query = os.fspath(url), ""
+    if _scheme(path) == "file" and _SCHEME.match(path):
+        address, _, query = path.partition("://")[2].partition("?")
+        path = _file_url_path(address)
+    elif isinstance(url, str) and (match := _PATH_WITH_OPTIONS.fullmatch(path)):
+        path, query = match.groups()
+    options = parse_options(query, ["domain"])
+    if not path.strip():
+        raise ValueError("a node needs a path or a URL, and this one is empty")
+    if "\0" in path:
+        raise ValueError("a node's path cannot hold a NUL character")
+    return os.path.abspath(os.path.join(base or "", os.path.expanduser(path))), options
+
+
+def directory_url(path: str, options: Mapping[str, str]) -> str:
+    """The plain path where that reads back the same, and a `file://` URL otherwise."""
+    plain = "?" not in path and path.isprintable()
+    return (path if plain else Path(path).as_uri()) + format_options(options)
+
+
+def _scheme(url: str) -> str:
+    match = _SCHEME.match(url.lstrip())
+    if not match:
+        return "file"
+    scheme = match[1].lower()
+    if match[2] != "//" or url[0].isspace():
+        raise ValueError(
+            f"a node URL starts with exactly '{scheme}://'; for a directory of that name, "
+            "put './' in front"
+        )
+    return scheme
+
+
+def _file_url_path(address: str) -> str:
+    host, slash, rest = address.partition("/")
+    if "@" in host or ":" in host:
+        raise ValueError(NO_CREDENTIALS)
+    path = os.fsdecode(unquote_to_bytes(os.fsencode(slash + rest)))
+    if host.lower() in ("", "localhost"):
+        return re.sub(r"^/(?=[A-Za-z]:)", "", path) if os.name == "nt" else path
+    if os.name == "nt":
+        return f"//{host}{path}"
+    raise ValueError("a file URL has three slashes and an absolute path: file:///mnt/disk1")
+
+
+@cache
+def _driver(scheme: str) -> type[Node]:
+    driver = load_plugin("ecstore.nodes", scheme, "node scheme")
+    if not (isinstance(driver, type) and issubclass(driver, Node)):
+        raise ValueError(f"the node scheme {scheme!r} is broken: it is not a subclass of Node")
+    return driver
