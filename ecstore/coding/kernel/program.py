@@ -1,30 +1,30 @@
-"""A list of steps, checked once and run many times."""
+"""A list of steps, compiled once and run many times."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from ecstore.coding.kernel.field import MULTIPLY
-from ecstore.coding.kernel.step import Step
+from ecstore.coding.kernel.choice import runner
+from ecstore.coding.kernel.listing import compile_steps
+from ecstore.coding.kernel.step import Buffer, Step
 
 
 class Program:
+    """Steps over numbered rows: first the inputs, then the outputs, and any higher is scratch.
+
+    Every row but the inputs is written by exactly one step, before any step reads it. Steps run
+    in the order given, and a scratch row takes memory only from its step to its last reader.
+    """
+
     def __init__(
         self, steps: Sequence[Step], inputs: int, outputs: int, kernel: str | None = None
     ) -> None:
-        self.steps, self.inputs, self.outputs = tuple(steps), inputs, outputs
+        self.inputs = inputs
+        self.outputs = outputs
+        self._run = runner(compile_steps(steps, inputs, outputs), kernel)
 
-    def run(self, sources: Sequence[Any], targets: Sequence[Any], width: int) -> None:
-        if width == 0:
-            return
-        views = (np.frombuffer(buffer, np.uint8) for buffer in (*sources, *targets))
-        rows = dict(enumerate(row for view in views for row in view.reshape(-1, width)))
-        if len(rows) != self.inputs + self.outputs:
-            raise ValueError(f"expected {self.inputs + self.outputs} rows, got {len(rows)}")
-        for step in self.steps:
-            for target, coefficients in zip(step.targets, step.matrix, strict=True):
-                total = rows.setdefault(target, np.empty(width, np.uint8))
-                total[:] = 0
-                for source, coefficient in zip(step.sources, coefficients, strict=True):
-                    total ^= MULTIPLY[coefficient].take(rows[source])
+    def run(self, sources: Sequence[Buffer], targets: Sequence[Buffer], width: int) -> None:
+        """Fills `targets` with the outputs. Any number of threads may call this at once.
+
+        Each buffer is contiguous and holds a whole number of consecutive rows of `width` bytes.
+        No target may overlap another buffer.
+        """
+        self._run(sources, targets, width)
