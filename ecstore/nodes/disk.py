@@ -84,7 +84,7 @@ def _copy_file(source: str, path: str) -> None:
 
 
 def _write_all(fd: int, chunks: Sequence[Bytes]) -> None:
-    views = [view.cast("B") for view in map(memoryview, chunks) if view.nbytes]
+    views = [memoryview(chunk).cast("B") for chunk in chunks if len(chunk)]
     done = 0
     while done < len(views):
         written = _write_some(fd, views[done : done + _IOV_MAX])

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from aiofiles.ospath import wrap
+from aiofiles.os import wrap
 
 from ecstore.nodes import disk, walk
 from ecstore.nodes.base import (

@@ -3,9 +3,10 @@
 import difflib
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
+from typing import cast
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from ecstore.entry_points import load_plugin
@@ -34,8 +35,7 @@ def open_node(
     scheme = _scheme(os.fspath(url))
     if scheme == "file":
         url = directory_url(*parse_directory(url, base))
-    node: Node = _driver(scheme)(os.fspath(url), timeouts)
-    return node
+    return _driver(scheme)(os.fspath(url), timeouts)
 
 
 def parse_options(query: str, known: Sequence[str]) -> dict[str, str]:
@@ -118,8 +118,8 @@ def _file_url_path(address: str) -> str:
 
 
 @cache
-def _driver(scheme: str) -> type[Node]:
+def _driver(scheme: str) -> Callable[[str, Timeouts], Node]:
     driver = load_plugin("ecstore.nodes", scheme, "node scheme")
     if not (isinstance(driver, type) and issubclass(driver, Node)):
         raise ValueError(f"the node scheme {scheme!r} is broken: it is not a subclass of Node")
-    return driver
+    return cast("Callable[[str, Timeouts], Node]", driver)

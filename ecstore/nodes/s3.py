@@ -1,0 +1,82 @@
+"""A node in an S3 bucket. Each request is one boto3 call on one of the node's own threads."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+from ecstore.nodes.base import Bytes, Node, Page, Timeouts
+from ecstore.nodes.keys import check_key, check_prefix
+from ecstore.nodes.s3_address import S3Address, bucket_namespace
+from ecstore.threads import DaemonExecutor
+
+if TYPE_CHECKING:
+    from ecstore.nodes.s3_bucket import Bucket
+
+T = TypeVar("T")
+
+THREADS = 16
+
+
+class S3Node(Node):
+    """Keys are objects under a prefix. A write is one plain PUT."""
+
+    def __init__(self, url: str, timeouts: Timeouts = Timeouts()) -> None:  # noqa: B008 (frozen)
+        self._address = S3Address.parse(url)
+        self.url = self._address.url
+        self.name = self._address.name
+        self.domain = self._address.domain or self._address.default_domain
+        self._timeouts = timeouts
+        self._executor = DaemonExecutor(THREADS, "ecstore-s3")
+        self._lock = threading.Lock()
+        self._bucket: Bucket | None = None
+
+    def location(self) -> tuple[str, ...]:
+        address = self._address
+        endpoint = address.endpoint or self._open().configured_endpoint()
+        return ("s3", bucket_namespace(endpoint), address.bucket, *address.prefix.split("/")[:-1])
+
+    async def create(self) -> bool:
+        return await self._run(lambda bucket: bucket.create())
+
+    async def undo_create(self) -> None:
+        await self._run(lambda bucket: bucket.undo_create())
+
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        check_key(key)
+        await self._run(lambda bucket: bucket.write(key, chunks))
+
+    async def read(self, key: str, start: int, length: int) -> Bytes:
+        check_key(key)
+        return await self._run(lambda bucket: bucket.read(key, start, length))
+
+    async def list(
+        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+    ) -> Page:
+        check_prefix(prefix)
+        return await self._run(lambda bucket: bucket.list(prefix, recursive, details, cursor))
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        checked = [check_key(key) for key in keys]
+        await self._run(lambda bucket: bucket.delete(checked))
+
+    async def copy(self, source: str, target: str) -> None:
+        check_key(source)
+        check_key(target)
+        await self._run(lambda bucket: bucket.copy(source, target))
+
+    async def _run(self, request: "Callable[[Bucket], T]") -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._executor, self._call, request)
+
+    def _call(self, request: "Callable[[Bucket], T]") -> T:
+        bucket = self._open()
+        with bucket.translated_errors():
+            return request(bucket)
+
+    def _open(self) -> "Bucket":
+        with self._lock:
+            if self._bucket is None:
+                from ecstore.nodes.s3_bucket import Bucket  # imports boto3, which is slow
+
+                self._bucket = Bucket(self._address, self._timeouts, THREADS)
+            return self._bucket

@@ -1,0 +1,137 @@
+"""Builds boto3 clients that send plain requests, once, and cheaply."""
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import boto3
+import botocore.loaders
+import botocore.session
+from botocore import UNSIGNED
+from botocore.config import Config
+
+from ecstore.nodes.base import Bytes, Timeouts
+from ecstore.nodes.s3_address import S3Address
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
+
+PIECE_BYTES = 256 << 10
+
+
+class Upload:
+    """A PUT body that sends chunks without first joining them all.
+
+    Small chunks are joined into pieces that stay in the CPU's cache, since each piece costs a
+    system call. It has no `read`, so botocore does not wait for `100 Continue` unless `ask_first`.
+    """
+
+    def __init__(self, chunks: Sequence[Bytes], ask_first: bool) -> None:
+        self._views = [memoryview(chunk).cast("B") for chunk in chunks if len(chunk)]
+        self._size = sum(map(len, self._views))
+        self.ask_first = ask_first
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[Bytes]:
+        piece: list[memoryview] = []
+        size = 0
+        for view in self._views:
+            for start in range(0, len(view), PIECE_BYTES):
+                piece.append(view[start : start + PIECE_BYTES])
+                size += len(piece[-1])
+                if size >= PIECE_BYTES:
+                    yield piece[0] if len(piece) == 1 else b"".join(piece)
+                    piece, size = [], 0
+        if piece:
+            yield b"".join(piece)
+
+    def seek(self, offset: int) -> None:
+        """botocore rewinds a body to follow a redirect. Each iteration starts afresh anyway."""
+
+
+class Session:
+    """The configuration and credentials of one profile, shared by the nodes that use it."""
+
+    def __init__(self, profile: str | None) -> None:
+        core = botocore.session.get_session()
+        core.register_component("data_loader", _loader(os.environ.get("AWS_DATA_PATH")))
+        self._session = boto3.Session(botocore_session=core, profile_name=profile)
+        self._lock = threading.Lock()  # clients are thread-safe, sessions are not
+
+    def client(self, address: S3Address, timeouts: Timeouts, connections: int) -> "S3Client":
+        config = Config(
+            connect_timeout=timeouts.connect,
+            read_timeout=timeouts.read,
+            max_pool_connections=connections,
+            retries={"mode": "standard", "total_max_attempts": 1},
+            request_checksum_calculation="when_required",
+            response_checksum_validation="when_required",
+            parameter_validation=False,
+            tcp_keepalive=True,
+            s3={"payload_signing_enabled": False},
+        )
+        client = self._build(address, config)
+        client.meta.events.register("before-call.s3.PutObject", _ask_first)
+        client.meta.events.register("before-parse.s3.ListObjectsV2", _keep_xml)
+        return client
+
+    def endpoint(self, address: S3Address) -> str:
+        """Where requests go, which boto3's configuration decides if the URL does not."""
+        return self._build(address, Config(signature_version=UNSIGNED)).meta.endpoint_url
+
+    def _build(self, address: S3Address, config: Config) -> "S3Client":
+        with self._lock:
+            return self._session.client(
+                "s3", region_name=address.region, endpoint_url=address.endpoint, config=config
+            )
+
+
+_sessions: WeakValueDictionary[object, Session] = WeakValueDictionary()
+_sessions_lock = threading.Lock()
+
+
+def shared_session(profile: str | None) -> Session:
+    """One session for as long as a node uses it and the environment stays the same."""
+    settings = frozenset(item for item in os.environ.copy().items() if item[0].startswith("AWS_"))
+    with _sessions_lock:
+        session = _sessions.get((profile, settings))
+        if session is None:
+            session = _sessions[profile, settings] = Session(profile)
+        return session
+
+
+def _forget_sessions() -> None:
+    """A forked child must not wait for locks that its parent's threads held."""
+    global _sessions_lock
+    _sessions_lock = threading.Lock()
+    _sessions.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_sessions)
+
+
+@cache
+def _loader(data_path: str | None) -> botocore.loaders.Loader:
+    """Parsing S3's service model is most of what a first client costs, so it is done once."""
+    return botocore.loaders.create_loader(data_path)
+
+
+def _ask_first(params: dict[str, Any], **_: Any) -> None:
+    body = params["body"]
+    if isinstance(body, Upload) and body.ask_first:
+        params["headers"]["Expect"] = "100-continue"
+
+
+def _keep_xml(
+    response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any
+) -> None:
+    """Hand a listing over unparsed: botocore is slow, and reads any XML as an empty bucket."""
+    if response_dict["status_code"] == 200:
+        customized_response_dict["Xml"] = response_dict["body"]
+        response_dict["body"] = b""

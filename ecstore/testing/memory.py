@@ -1,0 +1,204 @@
+"""A node in memory, and a wrapper that makes any node misbehave."""
+
+import random
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from itertools import count
+from typing import NamedTuple, TypeVar
+
+from ecstore.nodes.base import (
+    Bytes,
+    KeyMissingError,
+    Listed,
+    Node,
+    NodeUnreachableError,
+    Page,
+)
+from ecstore.nodes.keys import check_key, check_prefix, is_hidden
+
+T = TypeVar("T")
+
+Hook = Callable[[str, str], Awaitable[None]]
+
+_numbers = count()
+
+
+class Stored(NamedTuple):
+    value: bytes
+    mtime_ns: int
+
+
+class MemoryNode(Node):
+    """Uses no threads and never suspends, so a run with it can be replayed exactly.
+
+    `values` is there to be inspected and damaged. `clock` gives mtimes in nanoseconds, and a
+    `seed` shuffles listings. A listing shows the node as it was at its first page.
+    """
+
+    def __init__(
+        self,
+        name: str | None = None,
+        *,
+        domain: str | None = None,
+        clock: Callable[[], int] = time.time_ns,
+        page_size: int = 1000,
+        seed: int | None = None,
+        exists: bool = True,
+    ) -> None:
+        self.url = self.name = f"memory://{next(_numbers) if name is None else name}"
+        self.domain = domain or self.name
+        self.values: dict[str, Stored] = {}
+        self.exists = exists
+        self.page_size = page_size
+        self._clock = clock
+        self._random = None if seed is None else random.Random(seed)
+        self._created = False
+
+    def location(self) -> tuple[str, ...]:
+        return ("memory", self.name)
+
+    async def create(self) -> bool:
+        missing = not self.exists
+        self._created |= missing
+        self.exists = True
+        return missing
+
+    async def undo_create(self) -> None:
+        if self._created and not self.values:
+            self.exists = self._created = False
+
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        check_key(key)
+        self._check_anchor()
+        self.values[key] = Stored(b"".join(chunks), self._clock())
+
+    async def read(self, key: str, start: int, length: int) -> Bytes:
+        return self._get(key).value[start : start + length]
+
+    async def list(
+        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+    ) -> Page:
+        check_prefix(prefix)
+        self._check_exists()
+        entries = cursor if isinstance(cursor, tuple) else self._scan(prefix, recursive, details)
+        page = entries[: self.page_size]
+        return Page(
+            [entry for entry in page if isinstance(entry, Listed)],
+            [entry for entry in page if isinstance(entry, str)],
+            entries[self.page_size :] or None,
+        )
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        checked = [check_key(key) for key in keys]
+        self._check_anchor()
+        for key in checked:
+            self.values.pop(key, None)
+
+    async def copy(self, source: str, target: str) -> None:
+        check_key(target)
+        self._check_anchor()
+        self.values[target] = self._get(source)  # keeps the mtime, as a hard link does
+
+    def _get(self, key: str) -> Stored:
+        check_key(key)
+        self._check_exists()
+        if key not in self.values:
+            raise KeyMissingError("no such key")
+        return self.values[key]
+
+    def _scan(self, prefix: str, recursive: bool, details: bool) -> tuple[Listed | str, ...]:
+        found: dict[str, Listed | str] = {}
+        for key in sorted(key for key in self.values if key.startswith(prefix)):
+            end = 0 if recursive else key.find("/", len(prefix)) + 1
+            if end:
+                found[key[:end]] = key[:end]
+            else:
+                value, mtime_ns = self.values[key]
+                found[key] = Listed(key, len(value), mtime_ns) if details else Listed(key)
+        entries = [entry for name, entry in found.items() if not is_hidden(name)]
+        if self._random:
+            self._random.shuffle(entries)
+        return tuple(entries)
+
+    def _check_exists(self) -> None:
+        if not self.exists:
+            raise NodeUnreachableError("the node does not exist")
+
+    def _check_anchor(self) -> None:
+        self._check_exists()
+        if self.anchor is not None and self.anchor not in self.values:
+            raise NodeUnreachableError("the node's marker is gone")
+
+
+async def no_fault(operation: str, key: str) -> None:
+    """The hook that does nothing."""
+
+
+class FaultyNode(Node):
+    """Awaits `before(operation, key)` and `after(operation, key)` around each request.
+
+    A hook may raise, sleep or hang. Raising in `after` loses the answer to a request that took
+    effect. The operation is the method's name. The key is a listing's prefix, a copy's target, or
+    empty. A delete is passed on one key at a time, so that it can fail part of the way through.
+    """
+
+    def __init__(self, inner: Node, before: Hook = no_fault, after: Hook = no_fault) -> None:
+        self.inner = inner
+        self.before = before
+        self.after = after
+        self.url = inner.url
+        self.name = inner.name
+        self.domain = inner.domain
+        self.request_price = inner.request_price
+
+    @property
+    def anchor(self) -> str | None:
+        return self.inner.anchor
+
+    @anchor.setter
+    def anchor(self, key: str | None) -> None:
+        self.inner.anchor = key
+
+    def location(self) -> tuple[str, ...]:
+        return self.inner.location()
+
+    async def create(self) -> bool:
+        return await self._around("create", "", self.inner.create)
+
+    async def undo_create(self) -> None:
+        await self._around("undo_create", "", self.inner.undo_create)
+
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        await self._around("write", key, lambda: self.inner.write(key, chunks))
+
+    async def read(self, key: str, start: int, length: int) -> Bytes:
+        return await self._around("read", key, lambda: self.inner.read(key, start, length))
+
+    async def list(
+        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+    ) -> Page:
+        return await self._around(
+            "list",
+            prefix,
+            lambda: self.inner.list(prefix, recursive=recursive, details=details, cursor=cursor),
+        )
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        for key in [check_key(key) for key in keys]:
+            await self._around("delete", key, partial(self.inner.delete, [key]))
+
+    async def copy(self, source: str, target: str) -> None:
+        await self._around("copy", target, lambda: self.inner.copy(source, target))
+
+    async def space(self) -> tuple[int, int] | None:
+        return await self._around("space", "", self.inner.space)
+
+    async def sweep(self, before_ns: int) -> int:
+        return await self._around("sweep", "", lambda: self.inner.sweep(before_ns))
+
+    async def _around(self, operation: str, key: str, request: Callable[[], Awaitable[T]]) -> T:
+        await self.before(operation, key)
+        result = await request()
+        await self.after(operation, key)
+        return result
