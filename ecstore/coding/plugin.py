@@ -1,0 +1,47 @@
+"""The decorators that make a function a codec."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ecstore.coding.design import Design
+
+Builder = Callable[..., Design]
+
+
+@dataclass(frozen=True)
+class Codec:
+    """What an `ecstore.codecs` entry point names. Calling it calls the function."""
+
+    build: Builder
+    example: str
+    specialist: bool
+    is_precode: bool
+
+    def __call__(self, *args: Any, **options: Any) -> Design:
+        return self.build(*args, **options)
+
+    @property
+    def summary(self) -> str:
+        return (inspect.getdoc(self.build) or "").partition("\n")[0]
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """The keys of its spec."""
+        parameters = inspect.signature(self.build, eval_str=True).parameters
+        return dict(list(parameters.items())[self.is_precode :])
+
+
+def codec(*, example: str, specialist: bool = False) -> Callable[[Builder], Codec]:
+    """Mark a function that builds a `Design` from the keys of a spec.
+
+    A parameter is a whole number, unless annotated `str` or `tuple[int, ...]` (written 2-2-3).
+    The docstring's first line and the example spec appear in `ecstore codes`.
+    """
+    return lambda build: Codec(build, example, specialist, is_precode=False)
+
+
+def precode(*, example: str, specialist: bool = False) -> Callable[[Builder], Codec]:
+    """Like `codec`, for what follows a `+`. The first argument is the inner code's design."""
+    return lambda build: Codec(build, example, specialist, is_precode=True)

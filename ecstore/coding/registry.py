@@ -1,0 +1,99 @@
+"""Builds codes from specs, with the codecs installed under the `ecstore.codecs` entry points."""
+
+from functools import lru_cache
+
+from pydantic import BaseModel
+
+from ecstore.coding.code import Code
+from ecstore.coding.design import Design, freeze
+from ecstore.coding.plugin import Codec
+from ecstore.coding.spec import Part, bind, parse, render
+from ecstore.entry_points import load_plugin, plugin_names
+
+GROUP = "ecstore.codecs"
+
+
+class CodecInfo(BaseModel, frozen=True, defer_build=True):
+    """An installed codec. If it cannot be loaded, only `name` and `error` are filled in."""
+
+    name: str
+    summary: str = ""
+    example: str = ""
+    specialist: bool = False
+    precode: bool = False
+    error: str | None = None
+
+
+def get_code(spec: str) -> Code:
+    """The code for a spec such as `rs:k=4,m=2`. A bad spec is a `ValueError`."""
+    if not isinstance(spec, str):
+        raise ValueError(f"a code spec is a string such as 'rs:k=4,m=2', not {spec!r}")
+    return _get_code(spec)
+
+
+def list_codecs() -> list[CodecInfo]:
+    return [_describe(name) for name in plugin_names(GROUP)]
+
+
+@lru_cache(maxsize=32)
+def _get_code(spec: str) -> Code:
+    try:
+        return _build(parse(spec))
+    except ValueError as error:
+        shown = spec if len(spec) <= 80 else f"{spec[:77]}..."
+        raise ValueError(f"bad code spec {shown!r}: {error}") from error
+
+
+def _build(parts: list[Part]) -> Code:
+    designs: list[Design] = []
+    canonical = []
+    for part in parts:
+        codec = _load(part.name)
+        if codec.is_precode and not designs:
+            raise ValueError(f"{part.name} goes after a code, as in {codec.example}")
+        if designs and not codec.is_precode:
+            raise ValueError(f"{part.name} is a code, so it cannot follow a +")
+        try:
+            arguments = bind(part, codec.parameters)
+            design = codec.build(*designs[-1:], **arguments)
+            if not isinstance(design, Design):
+                raise TypeError(f"it returned {type(design).__name__}, not a Design")
+        except ValueError:
+            raise
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}"
+            raise ValueError(f"the codec {part.name!r} is broken: {problem}") from error
+        designs.append(design)
+        canonical.append(render(part.name, arguments))
+    return _finish(designs[-1], "+".join(canonical))
+
+
+def _finish(design: Design, spec: str) -> Code:
+    try:
+        code = Code(freeze(design, spec))
+        code.solver.validate()
+        code.definition  # noqa: B018 - refuses one too large to store
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the codec built an unusable code: {error}") from error
+    return code
+
+
+def _load(name: str) -> Codec:
+    codec = load_plugin(GROUP, name, "codec")
+    if not isinstance(codec, Codec):
+        raise ValueError(f"the codec {name!r} is broken: it is not marked with @codec or @precode")
+    return codec
+
+
+def _describe(name: str) -> CodecInfo:
+    try:
+        codec = _load(name)
+    except ValueError as error:
+        return CodecInfo(name=name, error=str(error))
+    return CodecInfo(
+        name=name,
+        summary=codec.summary,
+        example=codec.example,
+        specialist=codec.specialist,
+        precode=codec.is_precode,
+    )

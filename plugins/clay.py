@@ -1,0 +1,92 @@
+"""Clay codes (Vajha et al., FAST 2018): MDS, with the least repair traffic that MDS allows.
+
+Nodes sit on a grid of t sections of q, and a plane is a choice of one node in every section. A
+node has a sub-chunk in each plane. Undoing a pairwise coupling leaves an MDS codeword per plane.
+"""
+
+from functools import partial
+
+from ecstore.coding import ZERO, Design, codec, gf
+
+_COUPLING = [[1, 2], [2, 1]]
+
+
+@codec(example="clay:k=4,m=2")
+def clay(k: int, m: int, d: int | None = None) -> Design:
+    """Clay: survives any m losses like Reed-Solomon, and repairs from a part of d other shards."""
+    if k < 1 or m < 2:
+        raise ValueError("clay needs k of at least 1 and m of at least 2; for less, use rs")
+    n = k + m
+    d = n - 1 if d is None else d
+    if not k < d < n:
+        raise ValueError(f"d must be from k+1 to n-1, here {k + 1} to {n - 1}")
+    q = d - k + 1
+    if not _fits(n, q):
+        raise ValueError(_refusal(k, m, q))
+    design = _coupled(n, q, k)
+    design.nested = partial(_coupled, n, q)
+    grid, planes = _grid(n, q), _gray_planes(n, q)
+    for shard in range(n):
+        y, x = divmod(grid.index(shard), q)
+        section = grid[y * q : (y + 1) * q]
+        # The rest of its section must help; any others will do.
+        helpers = sorted(set(range(n)) - {shard}, key=lambda other: (other not in section, other))
+        sub_chunks = [z for z, plane in enumerate(planes) if plane[y] == x]
+        design.repair(shard, dict.fromkeys(helpers, sub_chunks), need=d)
+    return design
+
+
+def _coupled(n: int, q: int, k: int) -> Design:
+    grid, planes = _grid(n, q), _gray_planes(n, q)
+    design = Design(n, k, len(planes))
+    position = {plane: z for z, plane in enumerate(planes)}
+
+    def coupled(node: int, z: int) -> int:
+        shard = grid[node]
+        return ZERO if shard is None else design.stored(shard, z)
+
+    uncoupled = [[coupled(node, z) for node in range(len(grid))] for z in range(len(planes))]
+    checks = gf.vandermonde(range(len(grid)), n - k)
+    for z, plane in enumerate(planes):
+        for node in range(len(grid)):
+            y, x = divmod(node, q)
+            if x < plane[y]:
+                twin, twin_z = y * q + plane[y], position[(*plane[:y], x, *plane[y + 1 :])]
+                uncoupled[z][node], uncoupled[twin_z][twin] = pair = design.auxiliary(2)
+                design.define(pair, _COUPLING, [coupled(node, z), coupled(twin, twin_z)])
+    for symbols in uncoupled:
+        design.check(checks, symbols)
+    return design
+
+
+def _grid(n: int, q: int) -> list[int | None]:
+    """The shard at each node. None is a shortened node, which holds zeros and is not stored."""
+    return [*[None] * (-n % q), *range(n)]
+
+
+def _gray_planes(n: int, q: int) -> list[tuple[int, ...]]:
+    """Neighbours differ in one section, so that a repair's planes form fewer ranges."""
+    planes: list[tuple[int, ...]] = [()]
+    for _ in range(-(-n // q)):
+        planes = [(x, *rest) for x in range(q) for rest in (planes[::-1] if x % 2 else planes)]
+    return planes
+
+
+def _fits(n: int, q: int) -> bool:
+    sections = -(-n // q)
+    if sections * q > Design.MAX_SHARDS:
+        return False
+    return bool(q**sections <= min(Design.MAX_ALPHA, Design.MAX_STORED // n))
+
+
+def _refusal(k: int, m: int, q: int) -> str:
+    n, largest = k + m, Design.MAX_SHARDS
+    if n > largest:
+        return f"{n} shards are too many; at most {largest} work, and clay:k=10,m=4 is typical"
+    options = [f"clay:k={k},m={m},d={k + s - 1}" for s in range(m, 1, -1) if _fits(n, s)][:1]
+    options += [f"clay:k={j},m={m}" for j in range(k - 1, 0, -1) if _fits(j + m, m)][:1]
+    return (
+        f"it needs alpha = {q}^{-(-n // q)} sub-chunks a shard on {n + -n % q} nodes; the limits "
+        f"are {Design.MAX_ALPHA:,} a shard, {Design.MAX_STORED:,} in all and {largest} nodes. "
+        f"Try {' or '.join([*options, f'rs:k={k},m={m}'])}"
+    )
