@@ -60,15 +60,18 @@ def _coupled(n: int, q: int, k: int) -> Design:
 
 
 def _grid(n: int, q: int) -> list[int | None]:
-    """The shard at each node. None is a shortened node, which holds zeros and is not stored."""
-    return [*[None] * (-n % q), *range(n)]
+    """The shard at each node. None is a shortened node, which holds zeros and is not stored.
+
+    Those take the middle of the first section, where repairs would need the most ranges.
+    """
+    return [0, *[None] * (-n % q), *range(1, n)]
 
 
 def _gray_planes(n: int, q: int) -> list[tuple[int, ...]]:
     """Neighbours differ in one section, so that a repair's planes form fewer ranges."""
     planes: list[tuple[int, ...]] = [()]
     for _ in range(-(-n // q)):
-        planes = [(x, *rest) for x in range(q) for rest in (planes[::-1] if x % 2 else planes)]
+        planes = [(*rest, x) for x in range(q) for rest in (planes[::-1] if x % 2 else planes)]
     return planes
 
 

@@ -11,6 +11,7 @@ from ecstore.coding.kernel import MULTIPLY, Program, Step
 from ecstore.coding.rules import Rule, Rules, slice_rules
 
 _PRODUCTS = [row.tobytes() for row in MULTIPLY]
+_RECENT = 4  # how many of a source's readers a rule may join
 
 
 def compile_rules(
@@ -75,7 +76,7 @@ def _substitute(rule: Rule, dropped: Rules) -> Rule:
 class _Group:
     """Rules that run as one step, which reads each source once for them all."""
 
-    columns: dict[int, int]
+    columns: dict[int, int] = field(default_factory=dict)
     rules: Rules = field(default_factory=dict)
 
     def matrix(self) -> Matrix:
@@ -88,11 +89,27 @@ class _Group:
 
 
 def _group(rules: Rules) -> list[_Group]:
-    """One step for each set of sources, at the place of its first rule."""
-    groups: dict[frozenset[int], _Group] = {}
+    """Each rule joins an earlier step that reads most of its sources, if it can run by then."""
+    groups: list[_Group] = []
+    readers: dict[int, list[int]] = {}
+    ready: dict[int, int] = {}  # the first step that may read each computed symbol
     for target, rule in rules.items():
-        key = frozenset(rule.sources)
-        if key not in groups:
-            groups[key] = _Group({source: column for column, source in enumerate(rule.sources)})
-        groups[key].rules[target] = rule
-    return list(groups.values())
+        earliest = max([ready.get(source, 0) for source in rule.sources], default=0)
+        place, most = len(groups), (len(rule.sources) - 1) // 2
+        # A step that reads most of the sources very likely reads one of these three.
+        probes = rule.sources[:1] + rule.sources[len(rule.sources) // 2 :][:1] + rule.sources[-1:]
+        for index in {i for source in probes for i in readers.get(source, ())[-_RECENT:]}:
+            if index >= earliest:
+                shared = len(groups[index].columns.keys() & rule.sources)
+                if shared > most:
+                    place, most = index, shared
+        if place == len(groups):
+            groups.append(_Group())
+        columns = groups[place].columns
+        for source in rule.sources:
+            if source not in columns:
+                columns[source] = len(columns)
+                readers.setdefault(source, []).append(place)
+        groups[place].rules[target] = rule
+        ready[target] = place + 1
+    return groups

@@ -19,10 +19,11 @@ _INVERSES = np.argmax(MULTIPLY == 1, axis=1).astype(np.uint8)
 def elements(values: ArrayLike) -> Matrix:
     """The values as field elements; a cast would silently wrap those out of range."""
     array = np.asarray(values)
-    if array.dtype != np.uint8 and array.size:
-        if array.dtype.kind not in "biu" or array.min() < 0 or array.max() > 255:
-            raise ValueError("field elements must be whole numbers from 0 to 255")
-    return array.astype(np.uint8, copy=False)
+    if array.dtype == np.uint8:
+        return array
+    if array.size and (array.dtype.kind not in "biu" or array.min() < 0 or array.max() > 255):
+        raise ValueError("field elements must be whole numbers from 0 to 255")
+    return array.astype(np.uint8)
 
 
 class Field:
@@ -49,12 +50,17 @@ class Field:
                 result = self.multiply(result, base)
         return result
 
+    def outer(self, column: Matrix, row: Matrix) -> Matrix:
+        """The row times each element of the column."""
+        if len(column) <= 256:
+            return self.multiply(column[:, None], row)
+        return self.multiply(np.arange(256, dtype=np.uint8)[:, None], row)[column]
+
     def matmul(self, left: ArrayLike, right: ArrayLike) -> Matrix:
-        """The matrix product. `right` may be a stack of matrices."""
         first, second = elements(left), elements(right)
-        result = np.zeros((*second.shape[:-2], len(first), second.shape[-1]), np.uint8)
-        for inner in range(first.shape[1]):
-            result ^= self.multiply(first[:, inner, None], second[..., inner, None, :])
+        result = np.zeros((len(first), second.shape[1]), np.uint8)
+        for column, row in zip(first.T, second, strict=True):
+            result ^= self.outer(column, row)
         return result
 
     def cauchy(self, rows: Iterable[int], columns: Iterable[int]) -> Matrix:

@@ -52,6 +52,13 @@ class Losses:
                 return Tolerance(losses, "enumerated" if whole else "sampled")
         return Tolerance(floor, "proved")
 
+    def confirm(self, losses: int) -> Tally:
+        """Try to show that any loss of this many shards is survived."""
+        if losses > self._proved():
+            return self.tally(losses, stop_at_failure=True)
+        total = math.comb(self._scheme.n, losses)
+        return Tally(total, total, total)
+
     def tally(self, losses: int, stop_at_failure: bool = False) -> Tally:
         """Test every way to lose this many shards if that is affordable, and else a sample."""
         n = self._scheme.n
@@ -72,7 +79,7 @@ class Losses:
                 survived += len(batch) - len(rest) + sum(self._solved(rest))
                 if tested == total or (stop_at_failure and survived < tested):
                     return Tally(total, tested, survived)
-        batch = sample_subsets(n, losses, min(total - 1, _BATCH))
+        batch = _sample(n, losses, min(total - 1, _BATCH))
         share = max(1, len(self._unpeeled(batch))) / len(batch)
         batch = batch[: max(1, int(hard_limit / 4 / share))]
         return Tally(total, len(batch), sum(self.survived(batch)))
@@ -167,7 +174,7 @@ class Losses:
         return reduced[rank:, len(free) :], reduced[: len(scheme.message), len(free) :]
 
 
-def sample_subsets(n: int, size: int, count: int) -> list[Pattern]:
+def _sample(n: int, size: int, count: int) -> list[Pattern]:
     """Seeded draws, with replacement, of `size` numbers below n."""
     draw = random.Random(f"{n},{size}")
     return [tuple(sorted(draw.sample(range(n), size))) for _ in range(count)]

@@ -1,6 +1,6 @@
 """Chooses what to fetch: the cheapest of the few ways worth trying, by bytes and requests."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -46,10 +46,13 @@ def find_plan(
     scheme = solver.scheme
     readable = frozenset(range(scheme.stored)) - missing | held
 
-    def without(shards: Iterable[int]) -> Plan | None:
+    def without(shards: Iterable[int], only_declared: bool = False) -> Plan | None:
         usable = readable.difference(scheme.symbols_of(shards)) | held
-        return _cheapest(solver, wanted, usable, held, price)
+        return _cheapest(solver, wanted, usable, held, price, only_declared)
 
+    # Any other repair would show a watcher more than the code allows for, so it comes last.
+    if scheme.secret_repairs and (plan := without(avoid, True) or without((), True)):
+        return plan
     plan = without(avoid)
     if plan is not None or not avoid:
         return plan
@@ -66,7 +69,7 @@ def fetch_cost(symbols: Iterable[int], alpha: int, price: float) -> float:
     """Sub-chunks plus requests, reading across any gap that is cheaper than a new request."""
     ordered = sorted(symbols)
     cost = len(ordered) + price * bool(ordered)
-    for before, after in pairwise(ordered):
+    for before, after in pairwise(ordered) if price else ():
         cost += min(after - before - 1, price) if before // alpha == after // alpha else price
     return cost
 
@@ -77,40 +80,33 @@ def _cheapest(
     usable: frozenset[int],
     held: frozenset[int],
     price: float,
+    only_declared: bool,
 ) -> Plan | None:
+    """Solve from each declared repair, from k whole shards, and from all there is."""
     scheme = solver.scheme
     read, outputs = wanted & usable, wanted - usable
     if not outputs:
         return Plan(read, (), {})
-    if len(usable) < len(wanted) and wanted.issuperset(scheme.message):
-        return None
     free = read | held
-    best: tuple[float, int] | None = None
-    plan = None
-    for known in _candidates(scheme, outputs, usable, free):
+
+    def cost(symbols: Set[int]) -> float:
+        return fetch_cost((symbols | read) - held, scheme.alpha, price)
+
+    declared = [reads | free for reads in _declared(scheme, outputs, usable, free)]
+    others = [] if only_declared else [_whole_shards(scheme, usable, free), usable]
+    in_full = len(outputs) == scheme.alpha * len({symbol // scheme.alpha for symbol in outputs})
+    plans = []
+    for known in sorted(dict.fromkeys(declared + others), key=cost):
         derived = solver.derive(outputs, known, free & known)
         if derived is None:
             continue
         rules, leaves = derived
         work = sum(len(rule.sources) for rule in rules.values())
-        score = (fetch_cost((leaves | read) - held, scheme.alpha, price), work)
-        if best is None or score < best:
-            best, plan = score, Plan(leaves | read, outputs, rules)
-    return plan
-
-
-def _candidates(
-    scheme: Scheme, outputs: frozenset[int], usable: frozenset[int], free: frozenset[int]
-) -> Iterable[frozenset[int]]:
-    """Sets of symbols to solve from: the declared repairs, k whole shards, and all there is."""
-    repairs = [reads | free for reads in _declared(scheme, outputs, usable, free)]
-    if repairs and scheme.secret_repairs and _is_one_shard(scheme, outputs):
-        return repairs  # any other way would show a watcher more than the code allows for
-    return dict.fromkeys([*repairs, _whole_shards(scheme, usable, free), usable])
-
-
-def _is_one_shard(scheme: Scheme, symbols: frozenset[int]) -> bool:
-    return min(symbols) // scheme.alpha == max(symbols) // scheme.alpha < scheme.n
+        plans.append((cost(leaves), work, Plan(leaves | read, outputs, rules)))
+        # Solving is slow for a large code, so stop where the rest cannot be expected to win.
+        if in_full and (known in declared or len(leaves - free) <= len(outputs)):
+            break
+    return min(plans, key=lambda entry: entry[:2])[2] if plans else None
 
 
 def _whole_shards(scheme: Scheme, usable: frozenset[int], free: frozenset[int]) -> frozenset[int]:
