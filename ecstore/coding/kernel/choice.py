@@ -67,18 +67,19 @@ def _warn_of_fallback() -> None:
 
 @functools.cache
 def _is_sound(path: str) -> bool:
-    """Tries every coefficient and every height of sweep, once, before a path touches real data.
+    """Tries every coefficient and every kind of sweep, once, before a path touches real data.
 
     The extension is built by the user's compiler for a processor that it may never have been
     tested on, and wrong parity would be checksummed and stored like right parity.
     """
-    heights = range(1, MAX_TARGETS + 1)
+    heights = [*range(1, MAX_TARGETS + 1)] * 2
     inputs, outputs, width = 26, sum(heights), 256 + 64 + 7  # unrolled, single and ragged vectors
     matrix = (np.arange(outputs * inputs) * 37).astype(np.uint8).reshape(outputs, inputs)
+    matrix[outputs // 2 :] %= 3  # the second set of heights is sparse
     sources = (np.arange(inputs * width) % 257).astype(np.uint8).reshape(inputs, width)
     steps = []
-    for height in heights:
-        top = sum(range(height))
+    for at, height in enumerate(heights):
+        top = sum(heights[:at])
         targets = tuple(range(inputs + top, inputs + top + height))
         steps.append(Step(tuple(range(inputs)), targets, matrix[top : top + height]))
     answer = np.zeros((outputs, width), np.uint8)

@@ -50,7 +50,8 @@ def _multiply(sweep: Step, rows: list[Bytes], length: int) -> None:
 
 def _hold(buffers: Sequence[Buffer], role: str, width: int, expected: int) -> list[Bytes]:
     held = []
-    for index, view in enumerate(map(memoryview, buffers)):
+    for index, buffer in enumerate(buffers):
+        view = memoryview(buffer)
         if view.nbytes and not view.c_contiguous:
             raise ValueError(f"{role} {index} is not contiguous")
         if role == "target" and view.readonly:

@@ -3,18 +3,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { SOURCE_COUNT, TARGET_COUNT, FIRST_COEFFICIENT, HEADER_WORDS };
+enum { SOURCE_COUNT, TARGET_COUNT, FIRST_COEFFICIENT, SPARSE, HEADER_WORDS };
 enum { WRITTEN = 1, READ = 2 };
 
-#ifndef CACHE_BYTES
-#define CACHE_BYTES (512 << 10)
-#endif
-#ifndef MIN_TILE
-#define MIN_TILE 1024
-#endif
-#ifndef MAX_TILE
-#define MAX_TILE (16 << 10)
-#endif
+/* A tile is as long as lets its working rows stay in the cache, but never under two pages:
+ * reading memory in shorter pieces costs more than spilling scratch does. */
+enum { CACHE_BYTES = 1 << 20, MIN_TILE = 8 << 10, MAX_TILE = 32 << 10 };
 
 static const char *check_sweep(Listing *listing, const uint32_t *sweep)
 {
@@ -94,6 +88,7 @@ static void run_tile(const Run *run, size_t start, size_t length)
             .source_count = header[SOURCE_COUNT],
             .target_count = header[TARGET_COUNT],
             .length = length,
+            .sparse = header[SPARSE],
         };
         at += HEADER_WORDS;
         for (size_t s = 0; s < sweep.source_count; s++)
@@ -133,11 +128,10 @@ static void run_padded(const Run *run, size_t width)
 /* A multiple of two lines, so that the scratch stride, a line more, spreads over the cache. */
 static size_t tile_length(const Listing *listing, size_t width)
 {
-    size_t tile = CACHE_BYTES / (listing->scratch + listing->most_sources + 1);
-    size_t power = MIN_TILE;
-    while (2 * power <= tile && power < MAX_TILE)
-        power *= 2;
-    return width < power ? (width / (2 * LINE) + 1) * 2 * LINE : power;
+    size_t tile = MAX_TILE;
+    while (tile > MIN_TILE && listing->scratch + listing->most_sources > CACHE_BYTES / tile)
+        tile /= 2;
+    return width < tile ? (width / (2 * LINE) + 1) * 2 * LINE : tile;
 }
 
 bool gf_run(const Listing *listing, const Path *path, uint8_t *const *rows, size_t width,

@@ -5,8 +5,8 @@
 #include "path.h"
 
 /* Rows are numbered inputs first, then outputs, then scratch. `words` holds, for each sweep:
- * its number of sources, its number of targets, where its coefficients start, the source rows
- * and the target rows. */
+ * its number of sources, its number of targets, where its coefficients start, whether they are
+ * sparse, the source rows and the target rows. */
 typedef struct {
     const uint32_t *words;
     const uint8_t *coefficients;
@@ -17,7 +17,7 @@ typedef struct {
     size_t most_sources;
 } Listing;
 
-enum { MAX_ROWS = 1 << 22 }; /* of each kind; it keeps every size within 32 bits */
+enum { MAX_ROWS = 1 << 22 }; /* of each kind, so that sums of them cannot overflow */
 
 /* Returns what is wrong with the listing, or NULL if it is safe to run. */
 const char *gf_check(Listing *listing);

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ecstore.coding.kernel.step import Step
 
 MAX_TARGETS = 4  # of one sweep, as in path.h
+HEADER_WORDS = 4
 
 
 class Listing(NamedTuple):
@@ -26,11 +27,12 @@ class Listing(NamedTuple):
         coefficients = np.frombuffer(self.coefficients, np.uint8)
         at = 0
         while at < len(words):
-            columns, height, first = words[at : at + 3]
-            rows = tuple(words[at + 3 : at + 3 + columns + height])
+            columns, height, first, _sparse = words[at : at + HEADER_WORDS]
+            at += HEADER_WORDS
+            rows = tuple(words[at : at + columns + height])
             matrix = coefficients[first : first + columns * height].reshape(columns, height).T
             yield Step(rows[:columns], rows[columns:], matrix)
-            at += 3 + len(rows)
+            at += len(rows)
 
 
 def compile_steps(steps: Sequence[Step], inputs: int, outputs: int) -> Listing:
@@ -62,7 +64,7 @@ def compile_steps(steps: Sequence[Step], inputs: int, outputs: int) -> Listing:
 class _Band(NamedTuple):
     """Up to MAX_TARGETS rows of a matrix, less the columns that are zero in all of them."""
 
-    header: tuple[int, int, int]
+    header: tuple[int, int, int, bool]
     columns: list[int]
     rows: slice
 
@@ -83,9 +85,11 @@ class _Bands:
 
     def _add(self, matrix: NDArray[np.uint8], rows: slice) -> _Band:
         band = matrix[rows]
-        columns = band.any(axis=0).nonzero()[0]
-        header = len(columns), len(band), len(self.coefficients)
-        self.coefficients += band.T[columns].tobytes()
+        columns = np.flatnonzero(band.any(axis=0))
+        cells = band.T[columns].tobytes()
+        sparse = 8 * (cells.count(0) + cells.count(1)) > len(cells)
+        header = len(columns), len(band), len(self.coefficients), sparse
+        self.coefficients += cells
         return _Band(header, columns.tolist(), rows)
 
 

@@ -16,11 +16,14 @@
 
 #ifndef UNROLLED
 /* With the counts known and the loops unrolled, the arrays below become registers. */
-#define UNROLLED _Pragma("GCC unroll 8")
-#define INLINED static inline __attribute__((always_inline))
-#ifndef PREFETCH_BYTES
-#define PREFETCH_BYTES 512
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 4")
 #endif
+#define INLINED static inline __attribute__((always_inline))
+/* Processors follow only a few rows by themselves, and lose them at every page. */
+#define PREFETCH(address) __builtin_prefetch((const void *)((uintptr_t)(address) + 512))
 #endif
 
 FEATURES INLINED VECTOR PATH(load)(const uint8_t *address)
@@ -44,7 +47,7 @@ FEATURES INLINED void PATH(store)(uint8_t *address, VECTOR value, bool streamed)
 
 /* Computes `vectors` vectors of every target, from byte `at` on. */
 FEATURES INLINED void PATH(span)(const Sweep *sweep, size_t at, const size_t targets,
-                                 const size_t vectors, unsigned streamed)
+                                 const size_t vectors, const bool sparse, unsigned streamed)
 {
     VECTOR sums[MAX_TARGETS][UNROLL];
     UNROLLED for (size_t t = 0; t < targets; t++)
@@ -55,14 +58,14 @@ FEATURES INLINED void PATH(span)(const Sweep *sweep, size_t at, const size_t tar
         const uint8_t *source = sweep->sources[s] + at;
         PATH(Operand) operands[UNROLL];
         UNROLLED for (size_t v = 0; v < vectors; v++) {
-            if (PREFETCH_BYTES && v * sizeof(VECTOR) % LINE == 0)
-                __builtin_prefetch((void *)((uintptr_t)source + v * sizeof(VECTOR) + PREFETCH_BYTES));
+            if (v * sizeof(VECTOR) % LINE == 0)
+                PREFETCH(source + v * sizeof(VECTOR));
             operands[v] = PATH(prepare)(PATH(load)(source + v * sizeof(VECTOR)));
         }
         UNROLLED for (size_t t = 0; t < targets; t++) {
             /* These branches go the same way in every span, so they are predicted. */
             size_t coefficient = sweep->coefficients[s * targets + t];
-            if (__builtin_expect(coefficient > 1, true)) {
+            if (!sparse || __builtin_expect(coefficient > 1, true)) {
                 UNROLLED for (size_t v = 0; v < vectors; v++)
                     sums[t][v] ^= PATH(times)(operands[v], coefficient);
             } else if (coefficient == 1) {
@@ -87,17 +90,21 @@ FEATURES INLINED void PATH(sweep)(const Sweep sweep, const size_t targets)
     if (sweep.streamable && sweep.length >= 2 * LINE) {
         size_t head = -(uintptr_t)sweep.targets[__builtin_ctz(sweep.streamable)] % LINE;
         for (; at < head; at += sizeof(VECTOR))
-            PATH(span)(&sweep, at, targets, 1, 0);
+            PATH(span)(&sweep, at, targets, 1, false, 0);
         at = head;
         UNROLLED for (size_t t = 0; t < targets; t++)
             streamed |= (unsigned)((uintptr_t)(sweep.targets[t] + at) % LINE == 0) << t;
         streamed &= sweep.streamable;
     }
 #endif
-    for (; at + stride <= sweep.length; at += stride)
-        PATH(span)(&sweep, at, targets, UNROLL, streamed);
+    if (sweep.sparse)
+        for (; at + stride <= sweep.length; at += stride)
+            PATH(span)(&sweep, at, targets, UNROLL, true, streamed);
+    else
+        for (; at + stride <= sweep.length; at += stride)
+            PATH(span)(&sweep, at, targets, UNROLL, false, streamed);
     for (; at < sweep.length; at += sizeof(VECTOR))
-        PATH(span)(&sweep, at < last ? at : last, targets, 1, 0);
+        PATH(span)(&sweep, at < last ? at : last, targets, 1, false, 0);
 }
 
 FEATURES static void PATH(multiply)(const Sweep *sweep)

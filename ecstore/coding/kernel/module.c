@@ -10,9 +10,7 @@
 /* Below this many bytes of rows, the work is shorter than the wait to get the GIL back. */
 #define RELEASE_GIL_BYTES (32 << 10)
 /* From this many, the outputs would leave the cache before anyone read them. */
-#ifndef STREAM_BYTES
 #define STREAM_BYTES (24 << 20)
-#endif
 
 static const char CAPSULE[] = "ecstore.coding.kernel._native.loaded";
 
@@ -78,6 +76,8 @@ static PyObject *load(PyObject *Py_UNUSED(module), PyObject *arguments)
         PyMem_Free(loaded);
     return capsule;
 }
+
+/* Below, false means that an exception is set. PyErr_* give NULL, which is false. */
 
 typedef struct { uintptr_t start, end; } Extent;
 

@@ -19,6 +19,7 @@ typedef struct {
     size_t source_count, target_count;
     size_t length;       /* at least LINE */
     unsigned streamable; /* bit t: target t may bypass the cache */
+    bool sparse;         /* a hint: testing for coefficients of 0 and 1 will pay */
 } Sweep;
 
 typedef struct {
