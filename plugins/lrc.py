@@ -32,7 +32,7 @@ def lrc(k: int, l: int, g: int) -> Design:  # noqa: E741
 def _maximally_recoverable(sizes: list[int]) -> Matrix:
     """Rows c and c squared, where no sum of one group's c equals a sum of another's."""
     if len(sizes) <= 2:
-        spaces = [np.arange(1, 16, dtype=np.uint8) << shift for shift in (0, 4)]
+        spaces = [gf.multiply(scale, range(1, 16)) for scale in (0x01, 0x10)]
     else:
         subfield = [gf.power(2, 17 * i) for i in range(15)]
         spaces = [gf.multiply(gf.power(2, group), subfield) for group in range(len(sizes))]

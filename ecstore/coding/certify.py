@@ -58,7 +58,15 @@ class _Galois(Field):
     def __init__(self) -> None:
         import galois
 
-        self._field = galois.GF(2**8, irreducible_poly=0x11D, primitive_element=2, verify=False)
+        # Building the tables in Python spares compiling code that would run only once.
+        self._field = galois.GF(
+            2**8,
+            irreducible_poly=0x11D,
+            primitive_element=2,
+            verify=False,
+            compile="python-calculate",
+        )
+        self._field.compile("jit-lookup")
 
     def multiply(self, left: ArrayLike, right: ArrayLike) -> Matrix:
         return np.asarray(self._field(elements(left)) * self._field(elements(right)), np.uint8)

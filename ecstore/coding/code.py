@@ -3,13 +3,14 @@
 import math
 import operator
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import combinations, pairwise
 from typing import Any, Self
 
 from blake3 import blake3
 
 from ecstore.coding.encoder import Encoder, byte_view, new_buffer
+from ecstore.coding.lazy import lazy
 from ecstore.coding.losses import Losses
 from ecstore.coding.planner import Plan, find_plan
 from ecstore.coding.scheme import Scheme
@@ -17,7 +18,7 @@ from ecstore.coding.solver import Solver
 from ecstore.errors import DataLossError
 
 _NOTHING: frozenset[int] = frozenset()
-_CACHED_SYMBOLS = 1 << 16  # a plan's size follows the code's, so large codes keep fewer
+_CACHED_SYMBOLS = 1 << 17  # a plan's size follows the code's, so large codes keep fewer
 _MAX_MARGIN_PATTERNS = 100_000
 
 
@@ -63,24 +64,24 @@ class Code:
     def __repr__(self) -> str:
         return f"<Code {self.spec}>"
 
-    @cached_property
+    @lazy
     def definition(self) -> bytes:
         """All that is needed to read, write and repair, as canonical bytes."""
         return self.scheme.to_bytes()
 
-    @cached_property
+    @lazy
     def fingerprint(self) -> str:
         return blake3(self.definition).hexdigest(16)
 
-    @cached_property
+    @lazy
     def solver(self) -> Solver:
         return Solver(self.scheme)
 
-    @cached_property
+    @lazy
     def losses(self) -> Losses:
         return Losses(self.solver)
 
-    @cached_property
+    @lazy
     def _encoder(self) -> Encoder:
         return Encoder(self.solver)
 

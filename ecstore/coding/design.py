@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecstore.coding import scheme
-from ecstore.coding.field import Matrix, elements
+from ecstore.coding.field import Matrix, elements, gf
 from ecstore.coding.scheme import Repair, Scheme, describe
 from ecstore.coding.solver import Solver
 
@@ -134,6 +134,8 @@ def freeze(design: Design, spec: str) -> Scheme:
         if ZERO in symbols:
             matrix = matrix[:, [symbol != ZERO for symbol in symbols]]
             symbols = [symbol for symbol in symbols if symbol != ZERO]
+        if len(matrix) > len(symbols):
+            matrix = gf.reduce(matrix)[0]
         if rows := _hex_rows(matrix):
             blocks.append((_intern(matrices, rows), tuple(symbols)))
     repairs = [

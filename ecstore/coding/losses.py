@@ -3,13 +3,15 @@
 import math
 import random
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import reduce
 from itertools import combinations, islice
+from operator import or_
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ecstore.coding.field import Field, Matrix, gf
+from ecstore.coding.lazy import lazy
 from ecstore.coding.solver import Solver
 
 Pattern: TypeAlias = tuple[int, ...]
@@ -42,7 +44,7 @@ class Losses:
     def __init__(self, solver: Solver, field: Field = gf) -> None:
         self._solver, self._scheme, self._field = solver, solver.scheme, field
 
-    @cached_property
+    @lazy
     def tolerance(self) -> Tolerance:
         floor = self._proved()
         for losses in range(self._ceiling(floor), floor, -1):
@@ -117,7 +119,7 @@ class Losses:
         weights = words.reshape(scheme.n, scheme.alpha, -1).any(axis=1).sum(axis=0)
         return min(ceiling, int(weights.min()) - 1)
 
-    @cached_property
+    @lazy
     def _strengths(self) -> list[int]:
         """For each matrix, how many unknowns it always solves: its rank if MDS, otherwise 0."""
         return [_strength(matrix, self._field) for matrix in self._scheme.arrays]
@@ -131,11 +133,10 @@ class Losses:
         unknown = [bits for bits in shards for _ in range(scheme.alpha)]
         unknown += [(1 << len(patterns)) - 1] * (scheme.symbols - scheme.stored)
         blocks = [(self._strengths[m], block) for m, block in scheme.blocks if self._strengths[m]]
-        while sum(_peel_block(unknown, *block) for block in blocks):
+        while stuck := reduce(or_, map(unknown.__getitem__, scheme.message)):
+            if not sum(_peel_block(unknown, *block) for block in blocks):
+                break
             blocks = [block for block in reversed(blocks) if any(unknown[s] for s in block[1])]
-        stuck = 0
-        for symbol in scheme.message:
-            stuck |= unknown[symbol]
         return [pattern for bit, pattern in enumerate(patterns) if stuck >> bit & 1]
 
     def _affordable(self, losses: int) -> int:
@@ -162,7 +163,7 @@ class Losses:
                 results[index] = bool(rank == ranks[index])
         return results
 
-    @cached_property
+    @lazy
     def _dense(self) -> tuple[Matrix, Matrix]:
         """Matrices that take the stored symbols to zero, and to the message."""
         scheme = self._scheme

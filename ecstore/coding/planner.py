@@ -1,12 +1,12 @@
 """Chooses what to fetch: the cheapest of the few ways worth trying, by bytes and requests."""
 
 from collections.abc import Iterable, Iterator, Sequence, Set
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 from ecstore.coding.compiler import compile_rules
 from ecstore.coding.kernel import Program
+from ecstore.coding.lazy import lazy
 from ecstore.coding.rules import Rules
 from ecstore.coding.scheme import Repair, Scheme
 from ecstore.coding.solver import Solver
@@ -30,7 +30,7 @@ class Plan:
         if self.outputs:
             self.program.run(sources, targets, width)
 
-    @cached_property
+    @lazy
     def program(self) -> Program:
         return compile_rules(self._rules, self.inputs, self.outputs)
 

@@ -28,20 +28,23 @@ def get_code(spec: str) -> Code:
     """The code for a spec such as `rs:k=4,m=2`. A bad spec is a `ValueError`."""
     if not isinstance(spec, str):
         raise ValueError(f"a code spec is a string such as 'rs:k=4,m=2', not {spec!r}")
-    return _get_code(spec)
+    return _cached_code(spec)
 
 
 def list_codecs() -> list[CodecInfo]:
     return [_describe(name) for name in plugin_names(GROUP)]
 
 
-@lru_cache(maxsize=32)
-def _get_code(spec: str) -> Code:
+def build_code(spec: str) -> Code:
+    """Like `get_code`, but it runs the codec every time."""
     try:
         return _build(parse(spec))
     except ValueError as error:
         shown = spec if len(spec) <= 80 else f"{spec[:77]}..."
         raise ValueError(f"bad code spec {shown!r}: {error}") from error
+
+
+_cached_code = lru_cache(maxsize=32)(build_code)
 
 
 def _build(parts: list[Part]) -> Code:

@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from ecstore.coding.field import Matrix
+from ecstore.coding.lazy import lazy
 
 MAX_SHARDS = 256
 MAX_ALPHA = 4096
@@ -24,7 +24,7 @@ HexRow = Annotated[str, Field(pattern=r"^([0-9a-f]{2})+$", max_length=2 * MAX_BL
 
 
 class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid", ignored_types=(lazy,))
 
 
 class Repair(_Record):
@@ -68,7 +68,7 @@ class Scheme(_Record):
         """Fewer cannot decode: the shards that show nothing leave the rest to hold it all."""
         return -(-len(self.message) // self.alpha) + self.secrecy
 
-    @cached_property
+    @lazy
     def arrays(self) -> tuple[Matrix, ...]:
         return tuple(
             np.frombuffer(bytes.fromhex("".join(rows)), np.uint8).reshape(len(rows), -1)
@@ -107,7 +107,7 @@ class Scheme(_Record):
         _require(self.stored <= MAX_STORED, f"n * alpha exceeds {MAX_STORED:,}")
         _require(self.stored <= self.symbols, "there are fewer symbols than sub-chunks")
         _require(len(self.free) <= self.k * self.alpha, "the message does not fit in k shards")
-        _require(self.fewest_shards <= self.k, "the secrecy leaves no room for the message")
+        _require(self.fewest_shards <= self.n, "the secrecy leaves no room for the message")
         _require(self.secret_repairs <= self.n, "secret_repairs exceeds n")
         _require(
             bool(self.random) or not (self.secrecy or self.secret_repairs),

@@ -8,16 +8,19 @@ import copy
 import heapq
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
 from ecstore.coding.compiler import run_rules
 from ecstore.coding.field import Matrix, gf
+from ecstore.coding.lazy import lazy
 from ecstore.coding.rules import Rule, Rules, expand, slice_rules
 from ecstore.coding.scheme import Scheme
 
 _PROBE_WIDTH = 16  # a random probe misses a fault once in 256 ** 16
+_CACHED_SYMBOLS = 1 << 18
 _NEVER = 1 << 30
 
 
@@ -31,7 +34,8 @@ class Solver:
         ranks = [gf.rank(matrix) for matrix in scheme.arrays]
         self.needs = [len(symbols) - ranks[matrix] for matrix, symbols in scheme.blocks]
         self.solve_block = lru_cache(maxsize=8192)(self._solve_block)
-        self._peel = lru_cache(maxsize=4)(self._peel_afresh)
+        peelings = min(256, max(3, _CACHED_SYMBOLS // scheme.symbols))
+        self._peel = lru_cache(maxsize=peelings)(self._peel_afresh)
 
     def derive(
         self, wanted: Iterable[int], known: frozenset[int], free: frozenset[int] = frozenset()
@@ -48,7 +52,7 @@ class Solver:
         more = _eliminate(peeled, unsolved)
         return None if more is None else slice_rules(peeled.rules | more, targets)
 
-    @cached_property
+    @lazy
     def encoding(self) -> Rules:
         """Rules for every symbol that matters, from the message and random symbols."""
         scheme = self.scheme
@@ -166,8 +170,8 @@ def _eliminate(peeled: _Peeling, wanted: Sequence[int]) -> Rules | None:
     zeros = {s: Rule((), b"") for rule in checks.values() for s in rule.sources if peeled.solved[s]}
     effects = zeros | rules | checks
     probe = gf.seeded("guesses", len(guesses), _PROBE_WIDTH)
-    moved = run_rules(effects, guesses, probe, [*checks, *wanted]).any(axis=1)
-    binding = [check for check, unmet in zip(checks, moved, strict=False) if unmet]
+    moved = run_rules(effects, guesses, probe, [*checks, *wanted])
+    binding = list(compress(checks, moved.max(axis=1)))
     if not binding and moved.any():
         return None
 
