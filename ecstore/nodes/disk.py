@@ -98,7 +98,7 @@ def _write_all(fd: int, chunks: Sequence[Bytes]) -> None:
 
 
 def _write_some(fd: int, views: Sequence[memoryview]) -> int:
-    if hasattr(os, "writev"):
+    if sys.platform != "win32" and hasattr(os, "writev"):
         return os.writev(fd, views)
     return os.write(fd, b"".join(views))
 

@@ -62,7 +62,7 @@ class S3Address:
     @property
     def default_domain(self) -> str:
         configured = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-        endpoint = self.endpoint or configured
+        endpoint = self.endpoint or (configured and _parse_endpoint(configured))
         return server_of(endpoint) if endpoint else AWS_HOST
 
     @property

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from botocore.exceptions import ClientError
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
 from botocore.response import StreamingBody
 
-from ecstore.nodes.base import Bytes, NodeError, Page, Timeouts, TransientNodeError
-from ecstore.nodes.s3_address import S3Address
+from ecstore.nodes.base import Bytes, KeyMissingError, NodeError, Page, Timeouts, TransientNodeError
+from ecstore.nodes.s3_address import AWS_HOST, S3Address
 from ecstore.nodes.s3_client import PIECE_BYTES, Session, Upload, shared_session
 from ecstore.nodes.s3_errors import node_error, refusal, status_and_code
 from ecstore.nodes.s3_listing import Cursor, is_empty, parse_page
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
 DELETE_BATCH = 1000
+PAGE_KEYS = 1000
 
+_SMALL_BODY_BYTES = 64 << 10
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)")
 _REGIONS_WITHOUT_CONSTRAINT = (None, "us-east-1", "aws-global", "auto")
 _NO_BATCH_DELETE = (400, 405, 411, 501)
@@ -42,19 +44,23 @@ class Bucket:
         self._deletes_batches = True
         self._last_upload_worked = False
 
-    @staticmethod
     @contextmanager
-    def translated_errors() -> Iterator[None]:
+    def translated_errors(self) -> Iterator[None]:
         try:
             yield
         except NodeError:
             raise
         except Exception as error:
+            if isinstance(error, NoCredentialsError):
+                with self._lock:
+                    self._clients.clear()  # a client looks for credentials only once
             raise node_error(error) from None  # the original's text may hold a key
 
     def configured_endpoint(self) -> str:
-        with self.translated_errors():
+        try:
             return shared_session(self._address.profile).endpoint(self._address)
+        except (BotoCoreError, ValueError):  # the first request will say what is wrong
+            return f"https://{AWS_HOST}"
 
     def create(self) -> bool:
         if self._exists():
@@ -83,7 +89,7 @@ class Bucket:
         # A server that refuses a large body hangs up on it, and its reason is lost. Asking first
         # costs a round trip, so it is done only until an upload has worked.
         upload = Upload(chunks, ask_first=not self._last_upload_worked)
-        if len(upload) < PIECE_BYTES:
+        if len(upload) < _SMALL_BODY_BYTES:
             self._put(self._client(), key, bytearray().join(chunks))
             return
         try:
@@ -101,6 +107,7 @@ class Bucket:
         except ClientError as error:
             if status_and_code(error)[0] == 416:
                 return b""
+            _raise_if_missing(error)
             raise
         with closing(answer["Body"]) as body:
             if answer["ResponseMetadata"]["HTTPStatusCode"] == 206 or "ContentRange" in answer:
@@ -128,11 +135,15 @@ class Bucket:
         if source == target:  # S3 refuses to copy a key onto itself
             self.read(source, 0, 1)
             return
-        answer = self._client().copy_object(
-            Bucket=self._name,
-            Key=self._root + target,
-            CopySource={"Bucket": self._name, "Key": self._root + source},
-        )
+        try:
+            answer = self._client().copy_object(
+                Bucket=self._name,
+                Key=self._root + target,
+                CopySource={"Bucket": self._name, "Key": self._root + source},
+            )
+        except ClientError as error:
+            _raise_if_missing(error)
+            raise
         if not answer.get("CopyObjectResult"):
             raise TransientNodeError("the server did not confirm the copy")
 
@@ -155,7 +166,9 @@ class Bucket:
             raise NodeError(_NOT_S3)
 
     def _list_xml(self, **options: Any) -> bytes:
-        answer: Any = self._client().list_objects_v2(Bucket=self._name, **options)
+        answer: Any = self._client().list_objects_v2(
+            Bucket=self._name, MaxKeys=PAGE_KEYS, **options
+        )
         xml: bytes = answer.get("Xml", b"")
         return xml
 
@@ -195,6 +208,11 @@ class Bucket:
         except ClientError as error:
             if status_and_code(error)[1] != "NoSuchKey":
                 raise
+
+
+def _raise_if_missing(error: ClientError) -> None:
+    if status_and_code(error) == (404, "NoSuchKey"):
+        raise KeyMissingError("no such key") from None
 
 
 def _range_size(content_range: str | None, start: int, length: int) -> int:

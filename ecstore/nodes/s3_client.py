@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 PIECE_BYTES = 256 << 10
 
+_HEADERS = ("Content-Length", "Content-Range", "ETag")
+
 
 class Upload:
     """A PUT body that sends chunks without first joining them all.
@@ -78,6 +80,8 @@ class Session:
         client = self._build(address, config)
         client.meta.events.register("before-call.s3.PutObject", _ask_first)
         client.meta.events.register("before-parse.s3.ListObjectsV2", _keep_xml)
+        client.meta.events.register("before-parse.s3.GetObject", _trim_headers)
+        client.meta.events.register("before-parse.s3.PutObject", _trim_headers)
         return client
 
     def endpoint(self, address: S3Address) -> str:
@@ -126,6 +130,13 @@ def _ask_first(params: dict[str, Any], **_: Any) -> None:
     body = params["body"]
     if isinstance(body, Upload) and body.ask_first:
         params["headers"]["Expect"] = "100-continue"
+
+
+def _trim_headers(response_dict: dict[str, Any], **_: Any) -> None:
+    """Spare botocore the parsing of dates and dozens of other headers that nothing reads."""
+    if response_dict["status_code"] < 300:
+        headers = response_dict["headers"]
+        response_dict["headers"] = {name: headers[name] for name in _HEADERS if name in headers}
 
 
 def _keep_xml(

@@ -11,7 +11,7 @@ import urllib3.exceptions
 from botocore import exceptions
 from botocore.parsers import ResponseParserError
 
-from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError, TransientNodeError
+from ecstore.nodes.base import NodeError, NodeUnreachableError, TransientNodeError
 
 _Cause = tuple[type[NodeError], str, str]
 
@@ -53,7 +53,7 @@ _BY_STATUS: dict[int, _Cause] = {
     307: _WRONG_REGION,
     401: _BAD_KEY,
     403: _DENIED,
-    404: (NodeError, "not an S3 answer", "check the endpoint"),
+    404: (NodeError, "not found", "check the endpoint and the bucket"),
     405: _UNSUPPORTED,
     408: _CUT_SHORT,
     429: _BUSY,
@@ -84,9 +84,7 @@ def status_and_code(error: exceptions.ClientError) -> tuple[int, str]:
 
 
 def refusal(status: int, code: str) -> NodeError:
-    """The error for an answer from the server. Only `NoSuchKey` ever means absence."""
-    if code == "NoSuchKey":
-        return KeyMissingError("no such key")
+    """The error for an answer from the server. It never means that a key is absent."""
     other = _SERVER_ERROR if status >= 500 else (NodeError, "the request was refused", "")
     kind, cause, advice = _BY_CODE.get(code) or _BY_STATUS.get(status, other)
     is_word = re.fullmatch(r"[A-Z][a-z][A-Za-z]{0,60}|XMinio[A-Za-z]{0,60}", code)

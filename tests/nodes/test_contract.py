@@ -2,7 +2,7 @@ import uuid
 
 import pytest
 
-from ecstore.nodes import walk
+from ecstore.nodes import s3_bucket, walk
 from ecstore.nodes.urls import open_node
 from ecstore.testing.memory import FaultyNode, MemoryNode
 from ecstore.testing.nodes import NodeContract
@@ -29,13 +29,25 @@ class TestFaultyWithoutFaults(NodeContract):
         return FaultyNode(MemoryNode(exists=False))
 
 
-class TestS3(NodeContract):
+class SmallPages(NodeContract):
+    many_keys = 70
+
+    @pytest.fixture(autouse=True)
+    def small_pages(self, monkeypatch):
+        monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 17)
+        monkeypatch.setattr(s3_bucket, "DELETE_BATCH", 30)
+
+
+class TestS3(SmallPages):
     @pytest.fixture
-    def node(self, s3_server):
-        return open_node(s3_server.url(uuid.uuid4().hex, "Some prefix/é+1"))
+    def node(self, s3_server, request):
+        # A new bucket is slow on SeaweedFS, so only the tests of `create` get one.
+        name = uuid.uuid4().hex
+        bucket = name if "create" in request.node.name else "contract"
+        return open_node(s3_server.url(bucket, f"Some prefix/é+{name}"))
 
 
-class TestRclone(NodeContract):
+class TestRclone(SmallPages):
     @pytest.fixture
     def node(self, rclone_server):
         return open_node(rclone_server.url(uuid.uuid4().hex))

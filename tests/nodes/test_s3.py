@@ -1,0 +1,323 @@
+"""What an S3 node makes of servers that misbehave, staged by a proxy in front of a real one."""
+
+import random
+import re
+import socket
+import subprocess
+import sys
+import time
+import traceback
+import uuid
+from asyncio import run
+from dataclasses import replace
+
+import boto3
+import pytest
+import urllib3
+
+from ecstore.nodes import s3_bucket
+from ecstore.nodes.base import (
+    KeyMissingError,
+    NodeError,
+    NodeUnreachableError,
+    Timeouts,
+    TransientNodeError,
+)
+from ecstore.nodes.urls import open_node
+from ecstore.testing.nodes import list_all, listed, read, write
+from ecstore.testing.proxy import Cut, Drop, Hang, Proxy, Response, Rewrite
+
+VALUE = random.Random(0).randbytes(600_000)
+
+
+@pytest.fixture
+def proxy(rclone_server):
+    with Proxy(rclone_server.endpoint) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def bucket():
+    return uuid.uuid4().hex
+
+
+@pytest.fixture
+def node(proxy, bucket):
+    node = open_node(proxy.url(bucket, "p"))
+    run(node.create())
+    run(node.write("v", [VALUE]))
+    proxy.log.clear()
+    return node
+
+
+def requests(node):
+    return [
+        lambda: node.write("a", [b"x"]),
+        lambda: node.write("a", [VALUE]),
+        lambda: node.read("v", 0, 10),
+        lambda: node.list(""),
+        lambda: node.copy("v", "a"),
+        lambda: node.delete(["a"]),
+        lambda: node.delete(["a", "b"]),
+    ]
+
+
+def fails(request, kind, message):
+    with pytest.raises(NodeError, match=message) as caught:
+        run(request)
+    assert type(caught.value) is kind
+    assert not re.search("testkey|testsecret", "".join(traceback.format_exception(caught.value)))
+
+
+def substitute(pattern, text):
+    return Rewrite(lambda response: replace(response, body=re.sub(pattern, text, response.body)))
+
+
+def test_a_write_is_one_plain_put(node, proxy):
+    for value in (b"", b"small", VALUE):
+        proxy.log.clear()
+        run(node.write("a", [value]))
+        (put,) = proxy.log
+        assert (put.method, put.query) == ("PUT", {})
+        assert put.headers["content-length"] == str(len(value))
+        assert put.headers["x-amz-content-sha256"] == "UNSIGNED-PAYLOAD"
+        assert not re.search("expect|checksum|md5|content-encoding", str(put.headers.keys()))
+        assert read(node, "a") == value
+
+
+def test_connections_are_kept_alive(node, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(urllib3.util.connection, "create_connection")
+        for request in requests(node) * 2:
+            run(request())
+        assert read(node, "v", len(VALUE)) == b""
+        assert read(node, "v") == VALUE
+
+
+def test_refusals_are_named_and_never_retried(node, proxy):
+    for status, code, kind, message in [
+        (403, "AccessDenied", NodeError, r"access denied \(403 AccessDenied\)"),
+        (403, "InvalidObjectState", NodeError, "archived"),
+        (403, "RequestTimeTooSkewed", NodeError, "clock"),
+        (404, "NoSuchBucket", NodeUnreachableError, "bucket does not exist"),
+        (404, "", NodeError, "check the endpoint"),
+        (429, "TooManyRequests", TransientNodeError, "busy"),
+        (500, "testkey", TransientNodeError, r"server error \(500\)"),
+        (503, "SlowDown", TransientNodeError, "busy"),
+        (507, "XMinioStorageFull", NodeError, "full"),
+    ]:
+        answer = Response.error(status, code, "testkey")
+        proxy.rule = lambda _, answer=answer: answer
+        for request in requests(node):
+            proxy.log.clear()
+            fails(request(), kind, message)
+            assert len(proxy.log) == 1
+
+
+def test_only_a_read_or_a_copy_can_miss_a_key(node, proxy):
+    proxy.rule = lambda _: Response.error(404, "NoSuchKey")
+    fails(node.read("v", 0, 1), KeyMissingError, "no such key")
+    fails(node.list("a/"), NodeError, "NoSuchKey")
+    fails(node.write("a", []), NodeError, "NoSuchKey")
+    run(node.delete(["a"]))
+
+
+def test_a_web_page_is_not_an_answer(node, proxy):
+    proxy.rule = lambda _: Response(200, b"<html><body>Welcome</body></html>")
+    for request in requests(node)[:5]:
+        with pytest.raises(NodeError, match=r"check the endpoint|did not confirm"):
+            run(request())
+
+
+def test_dropped_and_cut_answers_are_transient(node, proxy):
+    proxy.rule = lambda _: Drop()
+    for request in requests(node):
+        fails(request(), TransientNodeError, "dropped")
+    for size in (0, 100):
+        proxy.rule = lambda _, size=size: Cut(size)
+        for request in (node.read("v", 0, 1 << 20), node.list(""), node.copy("v", "a")):
+            fails(request, TransientNodeError, "cut short|dropped|server error")
+
+
+def test_silent_and_absent_servers_are_unreachable(proxy):
+    node = open_node(proxy.url("bucket"), Timeouts(connect=0.05, read=0.05))
+    proxy.rule = lambda _: Hang()
+    fails(node.read("a", 0, 1), NodeUnreachableError, "timed out")
+    fails(node.write("a", [VALUE]), NodeUnreachableError, "timed out")
+    proxy.close()
+    fails(node.list(""), NodeUnreachableError, "connection refused")
+
+
+def test_a_slow_upload_is_not_held_to_the_connect_timeout():
+    async def upload(listener):
+        url = f"s3://bucket?endpoint=http://127.0.0.1:{listener.getsockname()[1]}"
+        await open_node(url, Timeouts(connect=0.01, read=0.5)).write("a", [bytes(32 << 20)])
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        start = time.monotonic()
+        fails(upload(listener), NodeUnreachableError, "timed out")
+    assert time.monotonic() - start >= 1.5  # a second of it waiting for 100 Continue
+
+
+def test_a_silent_server_does_not_hold_up_exit(proxy):
+    proxy.rule = lambda _: Hang()
+    script = (
+        "import asyncio, sys; from ecstore.nodes.urls import open_node, Timeouts\n"
+        "async def main():\n"
+        "    task = asyncio.create_task(open_node(sys.argv[1], Timeouts(900, 900)).list(''))\n"
+        "    await asyncio.to_thread(sys.stdin.read)\n"
+        "asyncio.run(main())"
+    )
+    command = [sys.executable, "-c", script, proxy.url("bucket")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as child:
+        while not proxy.log and child.poll() is None:
+            time.sleep(0.02)
+        child.stdin.close()
+        assert child.wait(60) == 0
+
+
+def test_a_server_that_ignores_ranges(node, proxy):
+    proxy.rule = lambda _: Response(200, VALUE, {"etag": '"x"'})
+    for start, length in [(0, 10), (300_000, 5), (599_990, 100), (600_000, 1), (0, 1 << 30)]:
+        assert read(node, "v", start, length) == VALUE[start : start + length]
+
+
+def test_another_range_is_refused(node, proxy):
+    for headers in [{}, *({"content-range": f"bytes {r}/99"} for r in ("0-9", "10-14", "10-29"))]:
+        proxy.rule = lambda _, headers=headers: Response(206, bytes(10), headers)
+        fails(node.read("v", 10, 10), NodeError, "another range")
+    proxy.rule = lambda _: Response(206, bytes(5), {"content-range": "bytes 10-19/99"})
+    fails(node.read("v", 10, 10), TransientNodeError, "cut short")
+
+
+def test_errors_inside_a_200(node, proxy):
+    proxy.rule = lambda _: Response.error(200, "InternalError")
+    fails(node.copy("v", "a"), TransientNodeError, "server error")
+    fails(node.delete(["a", "b"]), TransientNodeError, "server error")
+    fails(node.list(""), TransientNodeError, "server error")
+    result = "<DeleteResult><Error><Key>p/a</Key><Code>{}</Code></Error></DeleteResult>"
+    proxy.rule = lambda _: Response(200, result.format("AccessDenied").encode())
+    fails(node.delete(["a", "b"]), NodeError, "access denied")
+    proxy.rule = lambda _: Response(200, result.format("NoSuchKey").encode())
+    run(node.delete(["a", "b"]))
+
+
+@pytest.mark.parametrize(("status", "code"), [(501, "NotImplemented"), (400, "MissingContentMD5")])
+def test_deletes_fall_back_to_single_keys(node, proxy, status, code):
+    write(node, "a", "b", "c")
+    proxy.rule = lambda request: Response.error(status, code) if "delete" in request.query else None
+    run(node.delete(["a", "b"]))
+    run(node.delete(["c", "v"]))
+    assert listed(node) == []
+    assert sum("delete" in request.query for request in proxy.log) == 1
+
+
+def test_a_listing_is_whole_or_an_error(node, proxy, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 2)
+    write(node, *"abcd")
+    for action, kind, message in [
+        (substitute(rb"<NextContinuationToken>.*Token>", b""), NodeError, "no way to continue"),
+        (substitute(rb"<IsTruncated>.*</IsTruncated>", b""), NodeError, "not an S3 listing"),
+        (substitute(rb"</Contents>(?s:.*)", b""), TransientNodeError, "cut short|server error"),
+        (substitute(rb"<Key>p", b"<Key>q"), NodeError, "outside the prefix"),
+    ]:
+        proxy.rule = lambda _, action=action: action
+        fails(list_all(node), kind, message)
+    proxy.rule = None
+    cursor = run(node.list("")).cursor
+    proxy.rule = lambda _: Response.error(503, "SlowDown")
+    fails(node.list("", cursor=cursor), TransientNodeError, "busy")
+    proxy.rule = None
+    assert [entry.key for entry in run(node.list("", cursor=cursor)).keys] == ["c", "d"]
+
+
+@pytest.mark.parametrize("period", [1, 5])
+def test_a_listing_that_goes_in_circles(node, proxy, period):
+    page = (
+        "<ListBucketResult><IsTruncated>true</IsTruncated>"
+        "<NextContinuationToken>t{}</NextContinuationToken></ListBucketResult>"
+    )
+    proxy.rule = lambda _: Response(200, page.format(len(proxy.log) % period).encode())
+    fails(list_all(node), NodeError, "circles")
+
+
+def test_deletes_go_in_batches_of_a_thousand(node, proxy):
+    proxy.rule = lambda _: Response(200, b"<DeleteResult/>")
+    run(node.delete([str(n) for n in range(2001)]))
+    assert [request.method for request in proxy.log] == ["POST", "POST", "DELETE"]
+
+
+def test_foreign_keys_are_listed_and_kept(s3_server, bucket):
+    node = open_node(s3_server.url(bucket, "p"))
+    run(node.create())
+    client = boto3.client("s3", endpoint_url=s3_server.endpoint)
+    for key in ("p/.DS_Store", "p/a/.git/x", "p/folder/", "pp/a"):
+        client.put_object(Bucket=bucket, Key=key)
+    assert listed(node) == []
+    run(node.undo_create())
+    client.put_object(Bucket=bucket, Key="p/My Photos/É+%41.JPG")
+    assert listed(node) == ["My Photos/É+%41.JPG"]
+
+
+def test_an_existing_bucket_needs_no_bucket_permissions(node, proxy, bucket):
+    def confined(request):
+        allowed = request.path.startswith(f"/{bucket}/p/") or request.query.get("prefix") == "p/"
+        return None if allowed else Response.error(403, "AccessDenied")
+
+    proxy.rule = confined
+    other = open_node(node.url)
+    assert run(other.create()) is False
+    run(other.undo_create())
+    assert listed(other) == ["v"]
+    proxy.rule = lambda r: Response.error(403, "AccessDenied") if r.method == "PUT" else None
+    fails(open_node(proxy.url("other")).create(), NodeError, "cannot create the bucket: access")
+
+
+@pytest.mark.parametrize("region", ["us-east-1", "auto", "eu-west-1"])
+def test_a_bucket_is_made_in_its_region(proxy, bucket, region):
+    assert run(open_node(f"{proxy.url(bucket)}&region={region}").create())
+    put = proxy.log[-1]
+    assert f"/{region}/s3/" in put.headers["authorization"]
+    assert (put.headers["content-length"] != "0") is (region == "eu-west-1")
+
+
+def test_a_bucket_made_meanwhile_is_not_ours(node, proxy):
+    answers = [
+        Response.error(404, "NoSuchBucket"),
+        Response.error(409, "BucketAlreadyExists"),
+        None,
+    ]
+    proxy.rule = lambda _: answers.pop(0)
+    assert run(open_node(node.url).create()) is False
+
+
+def test_a_redirect_to_the_buckets_region_resends_the_body(node, proxy):
+    moved = Response.error(301, "PermanentRedirect")
+    moved.headers["x-amz-bucket-region"] = "eu-west-1"
+    proxy.rule = lambda r: None if "/eu-west-1/" in r.headers["authorization"] else moved
+    run(node.write("a", [VALUE]))
+    assert read(node, "a") == VALUE
+
+
+def test_each_node_has_its_own_profile(s3_server, bucket, tmp_path, monkeypatch):
+    path = tmp_path / "credentials"
+    profile = "[{}]\naws_access_key_id = testkey\naws_secret_access_key = {}\n"
+    path.write_text(profile.format("good", "testsecret123") + profile.format("bad", "testsecret4"))
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(path))
+    good, bad, missing = (
+        open_node(f"{s3_server.url(bucket)}&profile={name}") for name in ("good", "bad", "missing")
+    )
+    assert run(good.create())
+    wrong_key = r"^access denied \(403 SignatureDoesNotMatch\): check the key$"
+    fails(bad.read("a", 0, 1), NodeError, wrong_key)
+    fails(bad.write("a", [bytes(16 << 20)]), NodeError, wrong_key)
+    fails(missing.list(""), NodeError, "profile 'missing' does not exist")
+
+
+def test_credentials_may_arrive_late(node, monkeypatch):
+    other = open_node(node.url)
+    with monkeypatch.context() as patch:
+        patch.delenv("AWS_ACCESS_KEY_ID")
+        patch.delenv("AWS_SECRET_ACCESS_KEY")
+        fails(other.list(""), NodeError, "no credentials")
+    assert listed(other) == ["v"]
