@@ -6,6 +6,8 @@ node has a sub-chunk in each plane. Undoing a pairwise coupling leaves an MDS co
 
 from functools import partial
 
+import numpy as np
+
 from ecstore.coding import ZERO, Design, codec, gf
 
 _COUPLING = [[1, 2], [2, 1]]
@@ -23,8 +25,11 @@ def clay(k: int, m: int, d: int | None = None) -> Design:
     q = d - k + 1
     if not _fits(n, q):
         raise ValueError(_refusal(k, m, q))
-    design = _coupled(n, q, k)
-    design.nested = partial(_coupled, n, q)
+    design = Design(n, k, q ** -(-n // q))
+    checks = gf.vandermonde(range(n + -n % q), m)
+    for plane in _uncouple(design, q):
+        design.check(checks, plane)
+    design.key_subcode = partial(_key_subcode, design, q)
     grid, planes = _grid(n, q), _gray_planes(n, q)
     for shard in range(n):
         y, x = divmod(grid.index(shard), q)
@@ -36,9 +41,9 @@ def clay(k: int, m: int, d: int | None = None) -> Design:
     return design
 
 
-def _coupled(n: int, q: int, k: int) -> Design:
-    grid, planes = _grid(n, q), _gray_planes(n, q)
-    design = Design(n, k, len(planes))
+def _uncouple(design: Design, q: int) -> list[list[int]]:
+    """Declare the coupled pairs, and give each plane's uncoupled symbols."""
+    grid, planes = _grid(design.n, q), _gray_planes(design.n, q)
     position = {plane: z for z, plane in enumerate(planes)}
 
     def coupled(node: int, z: int) -> int:
@@ -46,7 +51,6 @@ def _coupled(n: int, q: int, k: int) -> Design:
         return ZERO if shard is None else design.stored(shard, z)
 
     uncoupled = [[coupled(node, z) for node in range(len(grid))] for z in range(len(planes))]
-    checks = gf.vandermonde(range(len(grid)), n - k)
     for z, plane in enumerate(planes):
         for node in range(len(grid)):
             y, x = divmod(node, q)
@@ -54,8 +58,31 @@ def _coupled(n: int, q: int, k: int) -> Design:
                 twin, twin_z = y * q + plane[y], position[(*plane[:y], x, *plane[y + 1 :])]
                 uncoupled[z][node], uncoupled[twin_z][twin] = pair = design.auxiliary(2)
                 design.define(pair, _COUPLING, [coupled(node, z), coupled(twin, twin_z)])
-    for symbols in uncoupled:
-        design.check(checks, symbols)
+    return uncoupled
+
+
+def _key_subcode(code: Design, q: int, nodes: int, repairs: int) -> Design | None:
+    """The same coupling, with more checks on each plane, so that fewer shards determine it.
+
+    A repair shows a whole shard and the planes with one x in one section. Those meet each
+    diagonal of planes once, so with a repair watched, the added checks need only agree along it.
+    """
+    if repairs > 1:
+        return None
+    n, whole = code.n, nodes + repairs
+    design, added = Design(n, whole, code.alpha), code.k - whole
+    vandermonde = gf.vandermonde(range(n + -n % q), n - whole)
+    checks = np.hstack([vandermonde, np.eye(n - whole, added, code.k - n, np.uint8)])
+    sums: dict[tuple[int, ...], list[int]] = {}
+    for z, (plane, symbols) in enumerate(
+        zip(_gray_planes(n, q), _uncouple(design, q), strict=True)
+    ):
+        diagonal = tuple((x - plane[0]) % q for x in plane)
+        if diagonal not in sums:
+            sums[diagonal] = design.auxiliary(added) if repairs else [ZERO] * added
+        design.check(checks, symbols + sums[diagonal])
+        if repairs and plane[0] == 0:
+            design.message += [design.stored(shard, z) for shard in range(whole, code.k)]
     return design
 
 

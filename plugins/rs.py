@@ -1,7 +1,5 @@
 """Systematic Cauchy Reed-Solomon. Its parity equals that of ISA-L's `gf_gen_cauchy1_matrix`."""
 
-from functools import partial
-
 import numpy as np
 
 from ecstore.coding import Design, codec, gf
@@ -14,7 +12,7 @@ def rs(k: int, m: int) -> Design:
         raise ValueError("k must be at least 1")
     design = Design(k + m, k)
     design.define(range(k, k + m), gf.cauchy(range(k, k + m), range(k)), range(k))
-    design.nested = partial(_subcode, k + m, k)
+    design.key_subcode = lambda nodes, repairs: None if repairs else _subcode(k + m, k, nodes)
     return design
 
 

@@ -29,26 +29,29 @@ def secure(inner: Design, nodes: int, repairs: int = 0) -> Design:
     if nodes + repairs >= inner.k:
         most = f"nodes={inner.k - 1} is the most" if inner.k > 1 else "k=2 is the least"
         raise ValueError(f"{inner.k} shards hold everything, so no room is left; {most} that works")
-    if inner.nested and not repairs and max(inner.message) < inner.n * inner.alpha:
-        _require_few_keys(inner, nodes)
-        _use_subcode(inner, inner.nested(nodes))
+    _require_few_keys((nodes + repairs) * inner.alpha, inner.alpha)
+    if inner.key_subcode and (subcode := inner.key_subcode(nodes, repairs)):
+        _require_few_keys(len(subcode.message), inner.alpha)
+        _use_subcode(inner, subcode)
     else:
         _use_matrix(inner, _search(inner, nodes, repairs))
-    inner.secrecy, inner.secret_repairs, inner.nested = nodes, repairs, None
+    inner.secrecy, inner.secret_repairs, inner.key_subcode = nodes, repairs, None
     return inner
 
 
-def _require_few_keys(inner: Design, nodes: int) -> None:
-    if nodes * inner.alpha > _MAX_KEYS:
-        most = _MAX_KEYS // inner.alpha
-        advice = f"nodes={most}" if most else "a smaller alpha, as in clay:k=10,m=4+secure:nodes=1"
-        raise ValueError(f"nodes * alpha must be at most {_MAX_KEYS:,}; try {advice}")
+def _require_few_keys(keys: int, alpha: int) -> None:
+    if keys > _MAX_KEYS:
+        most = _MAX_KEYS // alpha
+        advice = f"+secure:nodes={most}" if most else "clay:k=10,m=4+secure:nodes=1"
+        raise ValueError(f"it needs {keys:,} random sub-chunks, over {_MAX_KEYS:,}; try {advice}")
 
 
 def _use_subcode(design: Design, subcode: Design) -> None:
     key_word, keys = design.embed(subcode), set(subcode.message)
+    if not keys < set(design.message) or max(design.message) >= design.n * design.alpha:
+        raise ValueError("the message of a key subcode must be part of a stored message")
     masked = [symbol for symbol in design.message if symbol not in keys]
-    design.random, design.message = list(subcode.message), design.auxiliary(len(masked))
+    design.random, design.message = sorted(keys), design.auxiliary(len(masked))
     for key in design.random:
         design.define([key_word[key]], [[1]], [key])
     for symbol, plain in zip(masked, design.message, strict=True):
@@ -116,7 +119,7 @@ def _affordable(inner: Design, nodes: int, repairs: int) -> bool:
 
 
 def _advice(inner: Design, nodes: int) -> str:
-    for fewer in range(nodes, 0, -1):
-        if fewer * inner.alpha <= _MAX_KEYS if inner.nested else _affordable(inner, fewer, 0):
+    for fewer in range(max(nodes, 1), 0, -1):
+        if inner.key_subcode or _affordable(inner, fewer, 0):
             return f"+secure:nodes={fewer} works on this code"
-    return "try a smaller code, such as clay:k=6,m=3+secure:nodes=1,repairs=1"
+    return "try a smaller code, or clay:k=10,m=4+secure:nodes=1"

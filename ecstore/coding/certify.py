@@ -83,6 +83,8 @@ def _galois() -> Field:
 def _check_encoder(code: Code, field: Field) -> None:
     """The other tests read their matrices off the encoder, so its words must meet the checks."""
     scheme = code.scheme
+    if not code.decodes(range(code.n)):
+        raise ValueError(f"{code.spec} does not decode even with every shard")
     blocks = defaultdict(list)
     for matrix, symbols in scheme.blocks:
         blocks[matrix].append(symbols)

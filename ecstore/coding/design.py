@@ -28,8 +28,9 @@ class Design:
         groups: Shards that repair one another, for placement.
         secrecy: How many shards may be seen with no leak.
         secret_repairs: How many shards' cheap repairs may be watched besides.
-        nested: If the code has an MDS subcode of each smaller k, builds it. Makes a precode
-            cheap, where it would otherwise have to search.
+        key_subcode: Optional. Given how many shards and repairs are seen, builds a subcode that
+            any such view determines and is no larger than, or gives None. The subcode's message
+            must be a part of this one's. Without it, the secure precode searches for one.
     """
 
     MAX_SHARDS: Final = scheme.MAX_SHARDS
@@ -50,7 +51,7 @@ class Design:
         self.groups: list[Sequence[int]] = []
         self.secrecy = 0
         self.secret_repairs = 0
-        self.nested: Callable[[int], Design] | None = None
+        self.key_subcode: Callable[[int, int], Design | None] | None = None
         self._symbols = self.n * self.alpha
         self._blocks: list[tuple[Matrix, list[int]]] = []
         self._repairs: list[tuple[int, int, dict[int, tuple[int, ...]]]] = []

@@ -95,7 +95,7 @@ class Field:
             row = self.multiply(self.invert(work[found, column]), work[found, column:])
             work[found], work[top] = work[top], 0
             others = np.flatnonzero(work[:, column])
-            work[others, column:] ^= self.multiply(work[others, column, None], row)
+            work[others, column:] ^= self.outer(work[others, column], row)
             work[top, column:] = row
             leads.append(column)
         return work[: len(leads)], leads
@@ -112,8 +112,12 @@ class Field:
             rows = self.multiply(self.invert(np.maximum(rows[:, :1], 1)), rows)
             # This clears the pivot's own row too, so that it is never chosen again.
             matrices, others = np.nonzero(work[:, :, column])
-            factors = work[matrices, others, column, None]
-            work[matrices, others, column:] ^= self.multiply(factors, rows[matrices])
+            factors = work[matrices, others, column]
+            work[matrices, others, column:] ^= (
+                self.outer(factors, rows[0])
+                if count == 1
+                else self.multiply(factors[:, None], rows[matrices])
+            )
         return result
 
     def rank(self, matrix: ArrayLike) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import combinations, islice
 from operator import or_
@@ -133,7 +133,12 @@ class Losses:
         unknown = [bits for bits in shards for _ in range(scheme.alpha)]
         unknown += [(1 << len(patterns)) - 1] * (scheme.symbols - scheme.stored)
         blocks = [(self._strengths[m], block) for m, block in scheme.blocks if self._strengths[m]]
-        while stuck := reduce(or_, map(unknown.__getitem__, scheme.message)):
+
+        def any_unknown(symbols: Iterable[int]) -> int:
+            return reduce(or_, map(unknown.__getitem__, symbols))
+
+        # Either will do, since all the shards together decode.
+        while stuck := any_unknown(scheme.message) & any_unknown(range(scheme.stored)):
             if not sum(_peel_block(unknown, *block) for block in blocks):
                 break
             blocks = [block for block in reversed(blocks) if any(unknown[s] for s in block[1])]
@@ -142,9 +147,9 @@ class Losses:
     def _affordable(self, losses: int) -> int:
         """How many patterns of this size `_solved` may be given."""
         if self._scheme.stored > _DENSE_SYMBOLS:
-            return max(8, _SOLVER_BUDGET // (8 * self._scheme.symbols))
+            return max(32, _SOLVER_BUDGET // (8 * self._scheme.symbols))
         height = self._scheme.stored - len(self._scheme.free) + 1
-        return max(8, _RANK_BUDGET // (height * (losses * self._scheme.alpha) ** 2 + 1))
+        return max(32, _RANK_BUDGET // (height * (losses * self._scheme.alpha) ** 2 + 1))
 
     def _solved(self, patterns: Sequence[Pattern]) -> list[bool]:
         scheme = self._scheme

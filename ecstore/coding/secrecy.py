@@ -3,18 +3,20 @@
 import math
 import random
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecstore.coding.field import Field, Matrix, gf
 from ecstore.coding.scheme import Scheme
 from ecstore.coding.solver import Solver
 
-_BUDGET = 2_000_000_000  # field multiplications, were the matrices dense
-_MAX_VIEWS = 100_000
-_BATCH_CELLS = 1 << 22
+_BUDGET = 300_000_000  # field multiplications: counting work, not time, gives one answer anywhere
+_CALL_COST = 10_000
+_MAX_VIEWS = 20_000
+_BATCH_CELLS = 1 << 20
 _MESSAGE_COLUMNS = 32
 
 
@@ -43,23 +45,40 @@ def audit(solver: Solver, field: Field = gf) -> Audit:
     reads = repair_reads(scheme)
     watches = min(scheme.secret_repairs, len(reads))
     total = math.comb(len(reads), watches) * math.comb(scheme.n - watches, scheme.secrecy)
-    rows = _rows(solver)
-    height = scheme.secrecy * scheme.alpha + sum(sorted(map(len, reads.values()))[::-1][:watches])
-    cells = max(1, height * rows.shape[1])
-    limit = min(_MAX_VIEWS, max(1, _BUDGET // (cells * min(height + 1, rows.shape[1]))))
-    every = total <= limit
-    views = list(_all(scheme, reads, watches) if every else _sample(scheme, reads, watches, limit))
-    step = max(1, _BATCH_CELLS // cells)
-    for start in range(0, len(views), step):
-        batch = views[start : start + step]
-        stack = np.zeros((len(batch), height, rows.shape[1]), np.uint8)
-        for matrix, (seen, watched) in zip(stack, batch, strict=True):
-            symbols = sorted(set(scheme.symbols_of(seen)).union(*(reads[s] for s in watched)))
-            matrix[: len(symbols)] = rows[symbols]
-        leaks = field.pivots(stack)[:, len(scheme.random) :].any(axis=1)
+    views = (_all if total <= _MAX_VIEWS else _sample)(scheme, reads, watches)
+    rows, meter = _rows(solver), _Metered(field)
+    tested, size = 0, 1
+    while size > 0 and (batch := list(islice(views, size))):
+        symbols = [
+            sorted(set(scheme.symbols_of(seen)).union(*(reads[shard] for shard in watched)))
+            for seen, watched in batch
+        ]
+        stack = np.zeros((len(batch), max(map(len, symbols)), rows.shape[1]), np.uint8)
+        for matrix, shown in zip(stack, symbols, strict=True):
+            matrix[: len(shown)] = rows[shown]
+        leaks = meter.pivots(stack)[:, len(scheme.random) :].any(axis=1)
+        tested += len(batch)
         if leaks.any():
-            return Audit(total, start + len(batch), batch[int(leaks.argmax())])
-    return Audit(total, len(views), None)
+            return Audit(total, tested, batch[int(leaks.argmax())])
+        affordable = (_BUDGET - meter.spent) * tested // (meter.spent + 1)
+        size = min(affordable, 4 * tested, max(1, _BATCH_CELLS // (stack[0].size + 1)))
+    return Audit(total, tested, None)
+
+
+class _Metered(Field):
+    """Counts the work done, which for sparse views is far less than their size suggests."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self.spent = 0
+
+    def multiply(self, left: ArrayLike, right: ArrayLike) -> Matrix:
+        product = self._field.multiply(left, right)
+        self.spent += product.size + _CALL_COST
+        return product
+
+    def invert(self, values: ArrayLike) -> Matrix:
+        return self._field.invert(values)
 
 
 def repair_reads(scheme: Scheme) -> dict[int, set[int]]:
@@ -85,14 +104,19 @@ def _rows(solver: Solver) -> Matrix:
 
 
 def _all(scheme: Scheme, reads: dict[int, set[int]], watches: int) -> Iterator[View]:
-    for watched in combinations(reads, watches):
-        for seen in combinations(sorted(set(range(scheme.n)) - set(watched)), scheme.secrecy):
-            yield View(seen, watched)
+    """Shuffled, so that they are a fair sample if the budget runs out."""
+    views = [
+        View(seen, watched)
+        for watched in combinations(reads, watches)
+        for seen in combinations(sorted(set(range(scheme.n)) - set(watched)), scheme.secrecy)
+    ]
+    random.Random(scheme.spec).shuffle(views)
+    return iter(views)
 
 
-def _sample(scheme: Scheme, reads: dict[int, set[int]], watches: int, count: int) -> Iterator[View]:
+def _sample(scheme: Scheme, reads: dict[int, set[int]], watches: int) -> Iterator[View]:
     draw = random.Random(scheme.spec)
-    for _ in range(count):
+    for _ in range(_MAX_VIEWS):
         watched = sorted(draw.sample(list(reads), watches))
         seen = draw.sample(sorted(set(range(scheme.n)) - set(watched)), scheme.secrecy)
         yield View(tuple(sorted(seen)), tuple(watched))
