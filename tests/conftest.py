@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+pytest_plugins = ["tests.support.servers", "tests.support.pools"]
+
 # Set before boto3 loads, and inherited by every child process.
 for name in [name for name in os.environ if name.startswith(("AWS_", "ECSTORE_HOME"))]:
     del os.environ[name]

@@ -16,7 +16,7 @@ class NodeError(Exception):
 
 
 class KeyMissingError(NodeError):
-    """The node answered, and said for certain that it has no such key."""
+    """The node said for certain that it has no such key to read or copy."""
 
 
 class TransientNodeError(NodeError):
@@ -104,19 +104,26 @@ class Node(ABC):
 
     @abstractmethod
     async def list(
-        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
     ) -> Page:
         """Return a page of the keys under `prefix` (empty, or ending in `/`), in any order.
 
         Keys and folders are whole, from the node's root, and folders end in `/`. Only a listing
-        that is not recursive has folders, and some of them may be empty. If one key is written
-        and then another in its folder deleted while a listing runs, at least one is listed.
-        A cursor may be sent again after a `TransientNodeError`.
+        that is not recursive has folders, and some of them may be empty. If a key is deleted while
+        a listing runs, after a later-sorting one was written to its folder, at least one of the
+        two is listed. A cursor may be sent again after a `TransientNodeError`. `limit` is a hint
+        that a page of that many keys will do.
         """
 
     @abstractmethod
     async def delete(self, keys: Sequence[str]) -> None:
-        """Remove the keys. A missing one is no error."""
+        """Remove the keys. A missing one is no error, and a crash may bring one back."""
 
     @abstractmethod
     async def copy(self, source: str, target: str) -> None:

@@ -78,9 +78,15 @@ class LocalNode(Node):
         return await self._run(self._read, check_key(key), start, length)
 
     async def list(
-        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
     ) -> Page:
-        return await self._run(self._list, check_prefix(prefix), recursive, details, cursor)
+        return await self._run(self._list, check_prefix(prefix), recursive, details, cursor, limit)
 
     async def delete(self, keys: Sequence[str]) -> None:
         await self._run(self._delete, [check_key(key) for key in keys])
@@ -154,9 +160,11 @@ class LocalNode(Node):
             self._check_root()
             raise KeyMissingError("no such key") from None
 
-    def _list(self, prefix: str, recursive: bool, details: bool, cursor: object) -> Page:
+    def _list(
+        self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None
+    ) -> Page:
         self._check_root()
-        page = walk.list_page(self._root, prefix, recursive, details, cursor)
+        page = walk.list_page(self._root, prefix, recursive, details, cursor, limit)
         self._check_root()  # a root that went meanwhile made its folders look empty
         return page
 

@@ -51,10 +51,18 @@ class S3Node(Node):
         return await self._run(lambda bucket: bucket.read(key, start, length))
 
     async def list(
-        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
     ) -> Page:
         check_prefix(prefix)
-        return await self._run(lambda bucket: bucket.list(prefix, recursive, details, cursor))
+        return await self._run(
+            lambda bucket: bucket.list(prefix, recursive, details, cursor, limit)
+        )
 
     async def delete(self, keys: Sequence[str]) -> None:
         checked = [check_key(key) for key in keys]

@@ -116,9 +116,13 @@ class Bucket:
                 raise NodeError(_NOT_S3)
             return _slice_whole(body, answer["ContentLength"], start, length)
 
-    def list(self, prefix: str, recursive: bool, details: bool, cursor: object) -> Page:
+    def list(
+        self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
+    ) -> Page:
         position = cursor if isinstance(cursor, Cursor) else None
-        options = {} if recursive else {"Delimiter": "/"}
+        options: dict[str, Any] = {} if recursive else {"Delimiter": "/"}
+        if limit:
+            options["MaxKeys"] = limit
         if position:
             options["ContinuationToken"] = position.token
         xml = self._list_xml(Prefix=self._root + prefix, **options)

@@ -19,14 +19,16 @@ class _Position(NamedTuple):
     done: int
 
 
-def list_page(root: str, prefix: str, recursive: bool, details: bool, cursor: object) -> Page:
+def list_page(
+    root: str, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
+) -> Page:
     """The next page under `prefix`. `root` ends in a separator; a missing folder is empty."""
     stack: list[_Position] = (
         list(cursor) if isinstance(cursor, tuple) else [_Position(_scan(root, prefix, details), 0)]
     )
     keys: list[Listed] = []
     folders: list[str] = []
-    budget = PAGE_ENTRIES
+    budget = min(limit or PAGE_ENTRIES, PAGE_ENTRIES)
     while stack and budget:
         entries, done = stack.pop()
         while done < len(entries) and budget:

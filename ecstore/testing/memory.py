@@ -77,16 +77,22 @@ class MemoryNode(Node):
         return self._get(key).value[start : start + length]
 
     async def list(
-        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
     ) -> Page:
         check_prefix(prefix)
         self._check_exists()
         entries = cursor if isinstance(cursor, tuple) else self._scan(prefix, recursive, details)
-        page = entries[: self.page_size]
+        page = entries[: min(limit or self.page_size, self.page_size)]
         return Page(
             [entry for entry in page if isinstance(entry, Listed)],
             [entry for entry in page if isinstance(entry, str)],
-            entries[self.page_size :] or None,
+            entries[len(page) :] or None,
         )
 
     async def delete(self, keys: Sequence[str]) -> None:
@@ -176,12 +182,20 @@ class FaultyNode(Node):
         return await self._around("read", key, lambda: self.inner.read(key, start, length))
 
     async def list(
-        self, prefix: str, *, recursive: bool = True, details: bool = False, cursor: object = None
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
     ) -> Page:
         return await self._around(
             "list",
             prefix,
-            lambda: self.inner.list(prefix, recursive=recursive, details=details, cursor=cursor),
+            lambda: self.inner.list(
+                prefix, recursive=recursive, details=details, cursor=cursor, limit=limit
+            ),
         )
 
     async def delete(self, keys: Sequence[str]) -> None:

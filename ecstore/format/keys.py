@@ -1,0 +1,124 @@
+"""The names of a node's keys, and what each one says without being read."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+POOL = "pool/"
+CODES = "codes/"
+DATA = "data/"
+PROBES = "probes/"
+
+STRIPED = "file"
+INLINE = "tiny"
+TOMBSTONE = "gone"
+KINDS = (STRIPED, INLINE, TOMBSTONE)
+
+MOVED = 0xFFFFFFFF
+"""The generation of a move's tombstone: above that of any recode of the same write."""
+
+_ENTRY = re.compile(
+    r"([0-9a-f]{16})-([0-9a-f]{16})-([0-9a-f]{8})-([0-9a-f]{32})"
+    r"\.([a-z]{1,8})\.(0|[1-9][0-9]{0,18})\.(0|-?[1-9][0-9]{0,19})"
+)
+_SHARD = re.compile(r"data/([0-9a-f]{32})/[0-9]+\.[0-9]+")
+_CODE = re.compile(r"codes/([0-9a-f]{32})")
+_DESCRIPTOR = re.compile(r"pool/[0-9]{8}\.[0-9a-f]{32}")
+_MARKER = re.compile(r"pool/node\.([0-9a-f]{32})\.([0-9a-f]{32})")
+_READY = re.compile(r"pool/ready\.([0-9a-f]{32})")
+
+
+class Entry(NamedTuple):
+    """The last part of a manifest's key. Entries sort as their versions do: highest wins."""
+
+    stamp: int
+    write_id: str
+    generation: int
+    version_id: str
+    kind: str
+    size: int
+    mtime_ns: int
+
+    def __str__(self) -> str:
+        order = f"{self.stamp:016x}-{self.write_id}-{self.generation:08x}-{self.version_id}"
+        return f"{order}.{self.kind}.{self.size}.{self.mtime_ns}"
+
+    @property
+    def live(self) -> bool:
+        return self.kind != TOMBSTONE
+
+
+class Identity(NamedTuple):
+    """What one listing of `pool/` tells of a node."""
+
+    pools: dict[str, list[str]]
+    """The node ids that it has a marker for, by pool id."""
+    ready: frozenset[str]
+    """The node ids under which it has been filled."""
+    descriptors: list[str]
+    """Descriptor keys, oldest first."""
+
+
+def parse_entry(text: str) -> Entry | None:
+    if not (match := _ENTRY.fullmatch(text)):
+        return None
+    stamp, write_id, generation, version_id, kind, size, mtime = match.groups()
+    return Entry(
+        int(stamp, 16), write_id, int(generation, 16), version_id, kind, int(size), int(mtime)
+    )
+
+
+def parse_identity(keys: Iterable[str]) -> Identity:
+    pools: dict[str, list[str]] = {}
+    ready, descriptors = set(), []
+    for key in sorted(keys):
+        if marker := _MARKER.fullmatch(key):
+            pools.setdefault(marker[1], []).append(marker[2])
+        elif filled := _READY.fullmatch(key):
+            ready.add(filled[1])
+        elif _DESCRIPTOR.fullmatch(key):
+            descriptors.append(key)
+    return Identity(pools, frozenset(ready), descriptors)
+
+
+def timed_id(now_ns: int, random: bytes) -> str:
+    """An id that begins with its creation time, from 8 random bytes."""
+    return f"{now_ns:016x}{random.hex()}"
+
+
+def created_ns(identifier: str) -> int:
+    return int(identifier[:16], 16)
+
+
+def descriptor_key(epoch: int, descriptor_id: str) -> str:
+    return f"{POOL}{epoch:08d}.{descriptor_id}"
+
+
+def epoch_of(key: str) -> int:
+    return int(key[len(POOL) :].partition(".")[0])
+
+
+def marker_key(pool_id: str, node_id: str) -> str:
+    return f"{POOL}node.{pool_id}.{node_id}"
+
+
+def ready_key(node_id: str) -> str:
+    return f"{POOL}ready.{node_id}"
+
+
+def shards_prefix(version_id: str) -> str:
+    return f"{DATA}{version_id}/"
+
+
+def shard_key(version_id: str, segment: int, shard: int) -> str:
+    return f"{DATA}{version_id}/{segment}.{shard}"
+
+
+def version_of_shard(key: str) -> str | None:
+    match = _SHARD.fullmatch(key)
+    return match[1] if match else None
+
+
+def fingerprint_of(key: str) -> str | None:
+    match = _CODE.fullmatch(key)
+    return match[1] if match else None

@@ -1,0 +1,218 @@
+"""Manifests, descriptors and stored codes, each in an envelope with its own checksum."""
+
+import errno
+import json
+from typing import Annotated, ClassVar, Literal, Self
+
+from blake3 import blake3
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from ecstore.format import keys, names
+
+FORMAT = 1
+MAX_SLOTS = 1024
+MAX_INLINE_BYTES = 16 * 1024
+MAX_SEGMENT_BYTES = 256 * 2**20
+GRACE_SECONDS = 7 * 86400
+
+Id = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class CorruptRecordError(ValueError):
+    """This copy of a record is damaged. Another node's may be whole."""
+
+
+class UnsupportedFormatError(OSError):
+    """A whole record needs something that this release does not have."""
+
+    def __init__(self, needed: str) -> None:
+        self.needed = needed
+        super().__init__(errno.ENOTSUP, f"this pool uses {needed}; upgrade ecstore to use it")
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str]]:
+        return type(self), (self.needed,)
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
+
+
+class Features(Model):
+    """What a client must know in order to read, to write and to collect. None is defined yet."""
+
+    read: tuple[str, ...] = ()
+    write: tuple[str, ...] = ()
+    gc: tuple[str, ...] = ()
+
+    def require(self, action: Literal["read", "write", "gc"]) -> None:
+        if unknown := getattr(self, action):
+            raise UnsupportedFormatError(f"the {action} feature {unknown[0]!r}")
+
+
+class Record(Model):
+    """Stored as a checksum line, a line of JSON, and then the attachment's raw bytes."""
+
+    MAX_BYTES: ClassVar[int] = 2**20
+
+    format: int = FORMAT
+    features: Features = Features()
+    attachment: bytes = Field(default=b"", exclude=True, repr=False)
+
+    def encode(self) -> bytes:
+        body = b"%s\n%s" % (self.model_dump_json(exclude_none=True).encode(), self.attachment)
+        return b"%s\n%s" % (_checksum(body), body)
+
+    @classmethod
+    def decode(cls, stored: bytes | bytearray | memoryview) -> Self:
+        checksum, _, body = bytes(stored).partition(b"\n")
+        if checksum != _checksum(body):
+            raise CorruptRecordError("its checksum does not match")
+        header, _, attachment = body.partition(b"\n")
+        try:
+            record = cls.model_validate_json(header)
+        except ValidationError as error:
+            _refuse_newer(header)
+            first = error.errors()[0]
+            where = ".".join(map(str, first["loc"]))
+            raise CorruptRecordError(f"it is malformed: {where!r}: {first['msg']}") from None
+        if record.format != FORMAT or record.features.read:
+            _refuse_newer(header)
+        return record.model_copy(update={"attachment": attachment})
+
+
+class Striping(Model):
+    """How a version's bytes were cut into shards, and where those went."""
+
+    code: Id
+    secret: bool
+    nonce: Id
+    segment_size: Annotated[int, Field(ge=1, le=MAX_SEGMENT_BYTES)]
+    block_size: Annotated[int, Field(ge=1, le=2**20)]
+    checksum: Literal["xxh3-64"] = "xxh3-64"
+    slots: Annotated[tuple[Count, ...], Field(min_length=1, max_length=MAX_SLOTS)]
+    rotation: Count
+    epoch: Count
+    """The descriptor under which the shards were first placed, to tell who may have seen them."""
+
+    def slot_of(self, segment: int, shard: int) -> int:
+        return self.slots[(shard + segment * self.rotation) % len(self.slots)]
+
+
+class Manifest(Record):
+    """One version of a path. An inline version's content is the attachment."""
+
+    pool_id: Id
+    escaped_path: str
+    entry_name: str
+    digest: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")] | None = None
+    mode: Annotated[int, Field(ge=0, le=0o7777)] | None = None
+    striping: Striping | None = None
+
+    @property
+    def path(self) -> str:
+        return names.unescape(self.escaped_path)
+
+    @property
+    def entry(self) -> keys.Entry:
+        if entry := keys.parse_entry(self.entry_name):
+            return entry
+        raise ValueError(f"{self.entry_name!r} is not an entry")
+
+    @property
+    def key(self) -> str:
+        return names.folder_of(self.path) + self.entry_name
+
+    def check(self, pool_id: str, key: str) -> Self:
+        """Refuse a manifest that is whole but misplaced, or that contradicts its own key."""
+        try:
+            own_key, entry = self.key, self.entry
+        except ValueError as error:
+            raise CorruptRecordError(f"it is malformed: {error}") from None
+        if (self.pool_id, own_key) != (pool_id, key):
+            raise CorruptRecordError("it belongs to another version")
+        inline_size = entry.size if entry.kind == keys.INLINE else 0
+        striped = self.striping is not None
+        if len(self.attachment) != inline_size or striped != (entry.kind == keys.STRIPED):
+            raise CorruptRecordError("it contradicts its key")
+        return self
+
+
+class PastDomain(Model):
+    """A domain that held a slot's shards before `until_epoch`, and may have kept them."""
+
+    domain: str
+    until_epoch: Count
+
+
+class Slot(Model):
+    id: Count
+    node_id: Id
+    url: str
+    domain: str
+    since_epoch: Count
+    past: tuple[PastDomain, ...] = ()
+
+
+class Descriptor(Record):
+    """A pool's membership and settings. Of several, the one with the highest key holds."""
+
+    pool_id: Id
+    epoch: Annotated[int, Field(ge=1, lt=10**8)]
+    id: Id
+    name_encoding: Literal["escaped-1"] = "escaped-1"
+    code: Id
+    spec: str
+    tolerance: Count
+    slots: Annotated[tuple[Slot, ...], Field(min_length=1, max_length=MAX_SLOTS)]
+    keep_seconds: Count = 0
+    grace_seconds: Annotated[int, Field(ge=1, lt=2**32)] = GRACE_SECONDS
+
+    @model_validator(mode="after")
+    def _slots_are_distinct(self) -> Self:
+        ids, node_ids = {s.id for s in self.slots}, {s.node_id for s in self.slots}
+        if not len(ids) == len(node_ids) == len(self.slots):
+            raise ValueError("a slot or node is listed twice")
+        return self
+
+    @property
+    def key(self) -> str:
+        return keys.descriptor_key(self.epoch, self.id)
+
+    @property
+    def majority(self) -> int:
+        return len(self.slots) // 2 + 1
+
+    @property
+    def half(self) -> int:
+        """The fewest slots that share one with every majority."""
+        return (len(self.slots) + 1) // 2
+
+
+class StoredCode(Record):
+    """The attachment is the code's definition. The tolerance spares each reader the search."""
+
+    MAX_BYTES: ClassVar[int] = 64 * 2**20
+
+    tolerance: Annotated[int, Field(ge=0, le=MAX_SLOTS)]
+
+
+def _checksum(body: bytes) -> bytes:
+    return blake3(body).hexdigest(16).encode()
+
+
+def _refuse_newer(header: bytes) -> None:
+    """Name what a later release added, rather than calling its records corrupt."""
+    try:
+        fields = json.loads(header)
+    except (ValueError, RecursionError):
+        return
+    match fields:
+        case {"format": int(number)} if number != FORMAT:
+            raise UnsupportedFormatError(f"format {number}")
+        case {"features": {"read": [feature, *_]}}:
+            raise UnsupportedFormatError(f"the read feature {feature!r}")
+        case {"name_encoding": str(encoding)} if encoding != "escaped-1":
+            raise UnsupportedFormatError(f"the name encoding {encoding!r}")
+        case {"striping": {"checksum": str(checksum)}} if checksum != "xxh3-64":
+            raise UnsupportedFormatError(f"the checksum {checksum!r}")

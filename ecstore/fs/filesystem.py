@@ -1,0 +1,425 @@
+"""The fsspec filesystem for `ecstore://pool/path`."""
+
+import errno
+import os
+from collections.abc import AsyncIterator, Iterable
+from datetime import UTC, datetime
+from typing import Any
+
+from fsspec.asyn import AsyncFileSystem
+from fsspec.callbacks import DEFAULT_CALLBACK
+from fsspec.compression import compr
+from fsspec.core import get_compression
+
+from ecstore.fs import bulk, listing, local_files
+from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
+from ecstore.fs.bridge import hop, io_loop, on_io_loop, run
+from ecstore.fs.client import Client
+from ecstore.fs.files import CompressedFile, ReadFile, WriteFile, byte_view
+from ecstore.fs.listing import Info
+from ecstore.fs.options import parse_options
+from ecstore.fs.selection import Local, Stored, pair_up, select
+from ecstore.fs.transaction import Transaction
+from ecstore.fs.upkeep import Upkeep
+from ecstore.fs.upload import Upload, uploading
+from ecstore.store import changes
+from ecstore.store.pool import Pool
+from ecstore.store.reader import Reader, open_path, with_current
+
+
+class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
+    """Files striped across the nodes of erasure-coded pools. A path's first part is its pool.
+
+    Options, all plain JSON values:
+        home: The folder of pool definitions. Default: `$ECSTORE_HOME`, or the platform's.
+        pools: Definitions by name, used before those in `home`: each a list of nodes, or the
+            keys of a definition file.
+        auto_repair: Repair in the background the shards that reads find damaged.
+        allow_stale: Read even when too few nodes answer to vote. The result may be out of date.
+        write_margin: How many more losses a write must survive when it is made.
+        connect_timeout, request_timeout: Seconds before a node that must answer is given up on.
+        straggler_timeout: Seconds that a write waits for a node it can do without.
+        memory_budget: Bytes in flight, as a number or as text such as "512M".
+    """
+
+    protocol = "ecstore"
+    root_marker = ""
+    transaction_type = Transaction
+
+    def __init__(self, **options: Any) -> None:
+        self._options = parse_options(options)
+        self._own_client = Client(self._options)
+        super().__init__(**options)
+
+    @property
+    def _client(self) -> Client:
+        if self._own_client.pid != os.getpid():  # its threads and sockets did not survive the fork
+            self._own_client = Client(self._options)
+        return self._own_client
+
+    @property
+    def loop(self) -> Any:
+        return io_loop()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (type(self), self.storage_options, self._client.definitions())
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(each) for each in path]
+        parts = super()._strip_protocol(path).split("/")
+        return "/".join(part for part in parts if part not in ("", "."))
+
+    # Looking
+
+    @on_io_loop
+    async def _info(self, path: str, **kwargs: Any) -> Info:
+        return await listing.info(self._client, self._strip_protocol(path))
+
+    @on_io_loop
+    async def _ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[Any]:
+        found = await listing.ls(self._client, self._strip_protocol(path))
+        return found if detail else [entry["name"] for entry in found]
+
+    @on_io_loop
+    async def _find(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        found = await listing.find(self._client, self._strip_protocol(path), maxdepth, withdirs)
+        return found if detail else list(found)
+
+    async def _walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: Any = None,
+        **kwargs: Any,
+    ) -> AsyncIterator[Any]:
+        """Unlike fsspec's, this raises by default when a directory cannot be listed."""
+        async for step in super()._walk(
+            path, maxdepth, topdown, on_error or _unless_absent, **kwargs
+        ):
+            yield step
+
+    @on_io_loop
+    async def _isfile(self, path: str) -> bool:
+        return await listing.own_file(self._client, self._strip_protocol(path)) is not None
+
+    @on_io_loop
+    async def _isdir(self, path: str) -> bool:
+        return await listing.is_directory(self._client, self._strip_protocol(path))
+
+    async def _du(
+        self,
+        path: str,
+        total: bool = True,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        found = await self._find(path, maxdepth, withdirs, detail=True)
+        sizes = {name: entry["size"] for name, entry in found.items()}
+        return sum(sizes.values()) if total else sizes
+
+    def modified(self, path: str) -> datetime:
+        """A directory is as new as its newest file."""
+        entry = self.info(path)
+        entries = [entry] if "mtime" in entry else self.find(path, detail=True).values()
+        return datetime.fromtimestamp(max((each["mtime"] for each in entries), default=0), UTC)
+
+    def created(self, path: str) -> datetime:
+        """Every write makes a new file, so this is `modified`."""
+        return self.modified(path)
+
+    # Reading and writing
+
+    @on_io_loop
+    async def _cat_file(
+        self, path: str, start: int | None = None, end: int | None = None, **kwargs: Any
+    ) -> bytes:
+        pool, path = self._locate_file(path)
+        return await with_current(pool, path, lambda reader: reader.read(start, end))
+
+    @on_io_loop
+    async def _cat(
+        self, path: Any, recursive: bool = False, on_error: str = "raise", **kwargs: Any
+    ) -> Any:
+        return await bulk.cat(self, Stored(self, self._client), path, recursive, on_error, kwargs)
+
+    @on_io_loop
+    async def _cat_ranges(
+        self,
+        paths: list[str],
+        starts: Any,
+        ends: Any,
+        max_gap: int | None = None,
+        batch_size: int | None = None,
+        on_error: str = "return",
+        **kwargs: Any,
+    ) -> list[Any]:
+        """All ranges of one path come from one version."""
+        if not isinstance(paths, list):
+            raise TypeError("paths must be a list")
+        bounds = [list(x) if isinstance(x, Iterable) else [x] * len(paths) for x in (starts, ends)]
+        ranges = list(zip(self._strip_protocol(paths), *bounds, strict=True))
+        return await bulk.cat_ranges(self._client, ranges, on_error)
+
+    @on_io_loop
+    async def _pipe_file(
+        self, path: str, value: Any, mode: str = "overwrite", code: str | None = None, **kwargs: Any
+    ) -> None:
+        view = byte_view(value)
+        pool, path = self._locate_file(path)
+        async with uploading(pool, path, mode, code, Transaction.current(self)) as upload:
+            if isinstance(value, bytes):
+                await upload.writer.finish(view)
+            else:
+                async with pool.memory.buffers.hold(min(len(view), upload.writer.segment_size)):
+                    await upload.writer.write(view)
+                    await upload.writer.finish()
+
+    @on_io_loop
+    async def _put_file(
+        self,
+        lpath: Any,
+        rpath: str,
+        callback: Any = DEFAULT_CALLBACK,
+        mode: str = "overwrite",
+        code: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """`lpath` may also be a binary file object, such as a pipe."""
+        pool, path = self._locate_file(rpath)
+        if not hasattr(lpath, "read") and await Local().is_directory(lpath := Local().strip(lpath)):
+            return  # fsspec passes directories too, and a pool has no empty ones
+        await local_files.put_file(
+            lpath, pool, path, callback, mode, code, Transaction.current(self)
+        )
+
+    @on_io_loop
+    async def _get_file(
+        self, rpath: str, lpath: Any, callback: Any = DEFAULT_CALLBACK, **kwargs: Any
+    ) -> None:
+        """`lpath` may also be a binary file object, such as a pipe."""
+        pool, path = self._locate_file(rpath)
+        target = lpath if hasattr(lpath, "write") else Local().strip(lpath)
+        await local_files.get_file(pool, path, target, callback)
+
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: Any = None,
+        compression: str | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Modes r, w, x and a, binary or text. `code=` gives the spec for a write."""
+        if "b" not in mode:  # the base class wraps what this returns for the binary mode
+            return super().open(path, mode, block_size, cache_options, compression, **kwargs)
+        path = self._strip_protocol(path)
+        compression = get_compression(path, compression)
+        file = self._open(path, mode, block_size, cache_options=cache_options, **kwargs)
+        if compression is None:
+            return file
+        if isinstance(file, WriteFile):
+            return CompressedFile(file, compr[compression])
+        return compr[compression](file, mode="r")
+
+    def _open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        autocommit: bool | None = None,
+        cache_options: Any = None,
+        cache_type: str | None = None,
+        code: str | None = None,
+        **kwargs: Any,
+    ) -> ReadFile | WriteFile:
+        opened, publish = run(self._begin(path, mode, code, autocommit))
+        if isinstance(opened, Upload):
+            return WriteFile(self, self._strip_protocol(path), mode, opened, publish)
+        return ReadFile(
+            self, opened, block_size=block_size, cache_type=cache_type, cache_options=cache_options
+        )
+
+    async def open_async(
+        self, path: str, mode: str = "rb", code: str | None = None, **kwargs: Any
+    ) -> AsyncReadFile | AsyncWriteFile:
+        if kwargs.get("compression"):
+            raise ValueError("open_async does not compress")
+        opened, publish = await hop(self._begin(path, mode, code, kwargs.get("autocommit")))
+        if isinstance(opened, Upload):
+            return AsyncWriteFile(self, self._strip_protocol(path), mode, opened, publish)
+        return AsyncReadFile(self, opened)
+
+    async def _begin(
+        self, path: str, mode: str, code: str | None, autocommit: bool | None
+    ) -> tuple[Reader | Upload, bool]:
+        """What an open file works on, and whether closing it publishes."""
+        if mode not in ("rb", "wb", "xb", "ab"):
+            raise ValueError(f"the mode must be 'rb', 'wb', 'xb' or 'ab', not {mode!r}")
+        pool, path = self._locate_file(path)
+        if mode == "rb":
+            return await open_path(pool, path), False
+        upload = await Upload.open(pool, path, mode[0], code)
+        if not autocommit and (transaction := Transaction.current(self)):
+            transaction.files.append(upload)
+            return upload, False
+        return upload, autocommit is not False
+
+    # Changing
+
+    @on_io_loop
+    async def _rm_file(self, path: str, **kwargs: Any) -> None:
+        path = self._strip_protocol(path)
+        try:
+            await changes.remove(*self._client.locate_file(path))
+        except FileNotFoundError:
+            if await self._isdir(path):
+                raise IsADirectoryError(
+                    errno.EISDIR, "Is a directory; pass recursive=True", path
+                ) from None
+            raise
+
+    @on_io_loop
+    async def _rm(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
+    ) -> None:
+        await bulk.remove(self, self._client, path, recursive, maxdepth)
+
+    @on_io_loop
+    async def _cp_file(
+        self, path1: str, path2: str, code: str | None = None, **kwargs: Any
+    ) -> None:
+        await changes.copy(*self._ends(path1, path2, code))
+
+    @on_io_loop
+    async def _mv_file(
+        self, path1: str, path2: str, code: str | None = None, **kwargs: Any
+    ) -> None:
+        await changes.move(*self._ends(path1, path2, code))
+
+    def mv_file(self, path1: str, path2: str, **kwargs: Any) -> None:
+        run(self._mv_file(path1, path2, **kwargs))
+
+    def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, changes.Target]:
+        pool, path = self._locate_file(source)
+        return pool, path, changes.Target(*self._locate_file(target), code)
+
+    @on_io_loop
+    async def _copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        on_error: str | None = None,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        await bulk.copy(self, self._client, path1, path2, recursive, maxdepth, on_error, **kwargs)
+
+    @on_io_loop
+    async def _mv(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        await bulk.move(self, self._client, path1, path2, recursive, maxdepth, **kwargs)
+
+    def mv(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        run(self._mv(path1, path2, recursive, maxdepth, **kwargs))
+
+    @on_io_loop
+    async def _put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        batch_size: int | None = None,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        pairs = await pair_up(
+            Local(), lpath, Stored(self, self._client), rpath, recursive, maxdepth
+        )
+        await bulk.transfer_each(
+            pairs, self._put_file, callback, batch_size or self.batch_size, kwargs
+        )
+
+    @on_io_loop
+    async def _get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        batch_size: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        pairs = await pair_up(
+            Stored(self, self._client), rpath, Local(), lpath, recursive, maxdepth
+        )
+        bulk.refuse_escapes(pairs)
+        await bulk.transfer_each(
+            pairs, self._get_file, callback, batch_size or self.batch_size, kwargs
+        )
+
+    @on_io_loop
+    async def _expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
+    ) -> list[str]:
+        return sorted((await select(Stored(self, self._client), path, recursive, maxdepth)).found)
+
+    def rmdir(self, path: str) -> None:
+        """A directory goes with its last file, so there is never an empty one to remove."""
+        if "/" in self._strip_protocol(path) and self.isdir(path):
+            raise OSError(errno.ENOTEMPTY, "Directory not empty", path)
+
+    # Transactions
+
+    @property
+    def transaction(self) -> Transaction:
+        return Transaction.current(self) or Transaction(self)
+
+    def start_transaction(self) -> Transaction:
+        return Transaction(self).__enter__()
+
+    def end_transaction(self) -> None:
+        self.transaction.complete()
+
+
+def _unless_absent(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error
+
+
+def _unpickle(
+    cls: type[ECStoreFileSystem], options: dict[str, Any], pools: dict[str, Any]
+) -> ECStoreFileSystem:
+    """Where this process would take a pool's name to mean something else, pin the sender's."""
+    fs = cls(**options)
+    known = fs._client.definitions()
+    if all(known.get(name) == definition for name, definition in pools.items()):
+        return fs
+    return cls(**options | {"pools": pools})

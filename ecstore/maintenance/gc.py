@@ -1,0 +1,219 @@
+"""Removes superseded versions, spent tombstones and orphans, and only what is certainly so."""
+
+from collections.abc import Callable, Collection, Sequence
+
+from ecstore.errors import UnavailableError, describe_answers
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import UnsupportedFormatError
+from ecstore.maintenance.examine import Sighting, examine
+from ecstore.maintenance.mend import spread
+from ecstore.maintenance.reports import GcReport
+from ecstore.maintenance.stock import Shards, Stock, list_shards, take_stock
+from ecstore.nodes.base import Listed, NodeError
+from ecstore.nodes.link import Link, metered
+from ecstore.store.asking import Request
+from ecstore.store.catalog import Name
+from ecstore.store.changes import recover_manifest
+from ecstore.store.concurrency import map_bounded
+from ecstore.store.lease import Lease
+from ecstore.store.pool import Pool
+
+_AT_ONCE = 16
+_NS = 10**9
+
+
+async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
+    await pool.roster.connect()
+    pool.roster.descriptor.features.require("write")
+    pool.roster.descriptor.features.require("gc")
+    collector = Collector(pool, dry_run)
+    with metered() as traffic:
+        await collector.run()
+    collector.report.charge(traffic)
+    return collector.report
+
+
+class Collector:
+    """Every age is judged as of the start, before anything was listed."""
+
+    def __init__(self, pool: Pool, dry_run: bool) -> None:
+        self.report = GcReport(dry_run=dry_run)
+        self._pool = pool
+        self._roster = pool.roster
+        self._dry_run = dry_run
+        self._grace_ns = pool.roster.descriptor.grace_seconds * _NS
+        self._keep_ns = pool.roster.descriptor.keep_seconds * _NS
+        self._lease = Lease(pool, "")
+        self._now = pool.runtime.now_ns()
+        self._node_now: dict[Link, int] = {}
+        self._shards: dict[str, Shards] = {}
+
+    async def run(self) -> None:
+        await self._on_every_node(self._read_clock)
+        stock = await take_stock(self._pool, "", [names.NAMES, keys.PROBES])
+        self._require_everyone(stock.voters, stock.offline)
+        self._refuse_unknown(stock)
+        self._shards, answered = await list_shards(self._pool, keys.DATA, stock.voters)
+        self._require_everyone(answered, {})
+        manifests: dict[Link, list[str]] = {link: [] for link in stock.voters}
+        versions: list[str] = []
+
+        async def judge(name: Name) -> None:
+            for entry in await self._garbage(stock, name):
+                versions.append(entry.version_id)
+                for link, copy in stock.copies(name, entry).items():
+                    manifests[link].append(copy.key)
+                    self.report.bytes_freed += copy.size
+
+        await map_bounded(judge, stock.names.values(), _AT_ONCE)
+        named = {entry.version_id for name in stock.names.values() for entry in name.holders}
+        orphans = [v for v in self._shards if v not in named and self._is_spent_orphan(v)]
+        self.report.orphans = len(orphans)
+        await self._delete(lambda link: manifests[link])
+        # Only now that no node has a manifest that leads to them.
+        await self._delete(lambda link: self._leftovers(stock, link, [*versions, *orphans]))
+        if not self._dry_run:
+            await self._on_every_node(self._sweep)
+
+    async def _garbage(self, stock: Stock, name: Name) -> list[Entry]:
+        entries = sorted(name.holders)
+        if len(entries) == 1:
+            spent = self._is_spent_tombstone(stock, name, entries[0])
+            self.report.tombstones += spent
+            return entries if spent else []
+        settled = [
+            entry
+            for entry in entries
+            if self._roster.has_majority(name.holders[entry])
+            and (not self._keep_ns or self._is_older(stock, name, entry, self._keep_ns))
+        ]
+        old = [entry for entry in entries if settled and entry < settled[-1]]
+        if not old or not await self._can_stand_alone(stock, name, settled[-1], old):
+            return []
+        self.report.versions += sum(entry.live for entry in old)
+        self.report.tombstones += sum(not entry.live for entry in old)
+        return old
+
+    async def _can_stand_alone(
+        self, stock: Stock, name: Name, successor: Entry, old: list[Entry]
+    ) -> bool:
+        """Whether the successor is readable, and is on each node that is to lose a manifest."""
+        copies = {stock.slots[link]: c.size for link, c in stock.copies(name, successor).items()}
+        shards = self._shards.get(successor.version_id, {})
+        online = frozenset(stock.slots.values())
+        health = await examine(
+            self._pool, Sighting(name.folder, successor, True, online, copies, shards)
+        )
+        manifest = health.manifest or await recover_manifest(self._pool, name, successor)
+        if health.lost or manifest is None:
+            if not health.gone:
+                self.report.kept[health.path] = "the version that replaced them cannot be read"
+            return False
+        losers = dict.fromkeys(link for entry in old for link in name.holders[entry])
+        lacking = [link for link in losers if link not in name.holders[successor]]
+        if lacking and not self._dry_run:
+            _, problems = await spread(self._pool, manifest, lacking, self._lease)
+            if problems:
+                self.report.kept[health.path] = describe_answers(problems)
+                return False
+        return True
+
+    def _is_spent_tombstone(self, stock: Stock, name: Name, entry: Entry) -> bool:
+        # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
+        age = self._grace_ns + self._keep_ns
+        # A stamp from a fast clock must stay, or a later write could come to rank below a copy.
+        return (
+            not entry.live
+            and entry.stamp < self._now - age
+            and self._is_older(stock, name, entry, age)
+        )
+
+    def _is_older(self, stock: Stock, name: Name, entry: Entry, age_ns: int) -> bool:
+        copies = stock.copies(name, entry)
+        stored = [copy.mtime_ns < self._node_now[link] - age_ns for link, copy in copies.items()]
+        # A majority that old is proof enough; a copy that repair made since does not start it anew.
+        settled = sum(stored) >= min(len(stored), self._roster.descriptor.majority)
+        return keys.created_ns(entry.version_id) < self._now - age_ns and settled
+
+    def _is_spent_orphan(self, version_id: str) -> bool:
+        # A hard link keeps its source's mtime, and a writer's clock may be slow: both must agree.
+        return keys.created_ns(version_id) < self._now - self._grace_ns and all(
+            self._has_expired(self._roster.links[slot], listed)
+            for slot, shards in self._shards[version_id].items()
+            for listed in shards.values()
+        )
+
+    def _has_expired(self, link: Link, listed: Listed) -> bool:
+        return listed.mtime_ns < self._node_now[link] - self._grace_ns
+
+    def _leftovers(self, stock: Stock, link: Link, versions: Sequence[str]) -> list[str]:
+        slot = stock.slots[link]
+        found = [x for v in versions for x in self._shards.get(v, {}).get(slot, {}).values()]
+        probes = (x for x in stock.listed[link].values() if x.key.startswith(keys.PROBES))
+        found += [listed for listed in probes if self._has_expired(link, listed)]
+        self.report.bytes_freed += sum(listed.size for listed in found)
+        return [listed.key for listed in found]
+
+    async def _delete(self, keys_on: Callable[[Link], list[str]]) -> None:
+        async def delete(link: Link) -> None:
+            if link not in self._node_now:
+                raise NodeError("it has only just joined")
+            doomed = keys_on(link)
+            if not self._dry_run:
+                await link.delete(doomed)
+
+        await self._on_every_node(delete)
+
+    async def _read_clock(self, link: Link) -> None:
+        """A node's times are judged by its own clock, so that a wrong one here deletes nothing."""
+        if self._dry_run:
+            self._node_now[link] = self._now
+            return
+        key = keys.PROBES + self._pool.runtime.random(16).hex()
+        await link.write(key, [b"\n"])
+        listing = await link.listing(keys.PROBES, details=True)
+        await link.delete([key])
+        times = [listed.mtime_ns for listed in listing.keys if listed.key == key]
+        if not (times and times[0]):
+            raise NodeError("it does not list the time of a new key")
+        self._node_now[link] = times[0]
+
+    async def _sweep(self, link: Link) -> None:
+        before_ns = min(self._now, self._node_now[link]) - self._grace_ns
+        freed = await link.call(lambda node: node.sweep(before_ns), seconds=3600)
+        self.report.bytes_freed += freed
+
+    async def _on_every_node(self, request: Request[None]) -> None:
+        async def checked(link: Link) -> None:
+            await self._roster.confirm(link)
+            await request(link)
+
+        everyone = len(self._roster.descriptor.slots)
+        answers = await self._roster.ask_all(checked, lambda links: len(links) == everyone)
+        self._require_everyone(answers.values, self._roster.describe(answers))
+
+    def _require_everyone(self, links: Collection[Link], answers: dict[str, str]) -> None:
+        if len(links) < len(self._roster.descriptor.slots) or not self._node_now.keys() >= set(
+            links
+        ):
+            others = [link for link in self._roster.links.values() if link not in links]
+            causes = {
+                k.name: "being filled" if self._roster.is_filling(k) else "no answer"
+                for k in others
+            }
+            problem = "gc stopped, as it needs every node; bring them back, or replace them"
+            raise UnavailableError(problem, self._pool.name, causes | answers)
+
+    def _refuse_unknown(self, stock: Stock) -> None:
+        """A key that cannot be understood may be all that refers to some shards."""
+        for link, listed in stock.listed.items():
+            for key in listed:
+                entry = keys.parse_entry(key.rpartition("/")[2])
+                if entry and entry.kind not in keys.KINDS:
+                    raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
+                if not entry and key.startswith(names.NAMES):
+                    problem = (
+                        f"gc stopped, as {key!r} is no manifest's key; remove it if it is junk"
+                    )
+                    raise UnavailableError(problem, self._pool.name, {link.name: "holds it"})

@@ -1,0 +1,182 @@
+"""Mends one version: its shards first, then its manifests."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from ecstore.errors import StorageError, describe_answers
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
+from ecstore.maintenance.examine import Health
+from ecstore.maintenance.rebuild import rebuild
+from ecstore.maintenance.reports import Fault
+from ecstore.maintenance.stock import Stock, kept_versions, take_stock
+from ecstore.nodes.link import Link
+from ecstore.store.catalog import Name
+from ecstore.store.changes import recover_manifest
+from ecstore.store.concurrency import map_bounded
+from ecstore.store.fetch import SegmentFetch, payload_wants
+from ecstore.store.lease import Lease
+from ecstore.store.pool import Pool
+from ecstore.store.reclaim import reclaim
+from ecstore.store.striped import Striped, load_striped
+
+_SEGMENTS_AT_ONCE = 3
+
+
+@dataclass
+class Outcome:
+    remaining: list[Fault]
+    lost: bool = False
+    gone: bool = False
+    error: str | None = None
+    read: list[int] = field(default_factory=lambda: [0, 0, 0, 0])
+    """Bytes and requests that rebuilding took, then those that plain RS would have taken."""
+
+
+@dataclass(frozen=True)
+class Job:
+    health: Health
+    allow_stale: bool = False
+
+
+async def mend(pool: Pool, job: Job) -> Outcome:
+    """Whatever goes wrong is in the outcome, so that one hopeless version stops no other."""
+    await pool.roster.connect()
+    pool.roster.descriptor.features.require("write")
+    mending = _Mending(pool, job)
+    try:
+        await mending.run()
+    except StorageError as error:
+        mending.outcome.error = error.strerror
+    return mending.outcome
+
+
+async def spread(
+    pool: Pool, manifest: Manifest, links: Collection[Link], lease: Lease
+) -> tuple[list[Link], dict[str, str]]:
+    """Write a manifest to these nodes. Returns those that took it, and why the others did not."""
+
+    async def put(link: Link) -> None:
+        await pool.roster.confirm(link)
+        lease.check()
+        await link.write(manifest.key, [manifest.encode()])
+
+    answers = await pool.roster.ask_all(put, lambda done: len(done) == len(links), links)
+    return list(answers.values), answers.problems()
+
+
+async def clear_if_superseded(pool: Pool, name: Name, entry: Entry) -> None:
+    """Take back shards that were rebuilt for a version just as it was being reclaimed."""
+    newest = name.newest
+    if newest and newest > entry and not pool.roster.descriptor.keep_seconds:
+        holders = name.holders[newest]
+        if pool.roster.has_majority(holders) and entry not in name.holders:
+            await reclaim(pool, name.folder, [entry], holders)
+
+
+class _Mending:
+    def __init__(self, pool: Pool, job: Job) -> None:
+        self._pool = pool
+        self._health = job.health
+        self._allow_stale = job.allow_stale
+        self._entry = job.health.sighting.entry
+        self._problems: dict[str, str] = {}
+        self._mended: set[tuple[str | None, int | None]] = set()
+        self.outcome = Outcome(job.health.faults, job.health.lost, error=job.health.error)
+
+    async def run(self) -> None:
+        health, outcome = self._health, self.outcome
+        if (
+            health.manifest
+            and health.shards
+            and (striped := await load_striped(self._pool, health.manifest))
+        ):
+            await self._mend_shards(striped)
+        lease = Lease(self._pool, health.sighting.folder)
+        folder = health.sighting.folder
+        stock = await take_stock(self._pool, "", [folder], allow_stale=self._allow_stale)
+        name = stock.names.get(folder) or Name(folder)
+        if self._entry == name.newest or self._entry in kept_versions(self._pool, stock, name):
+            await self._mend_manifests(stock, name, lease)
+        else:
+            outcome.gone = name.newest is None or name.newest > self._entry
+            if self._mended:
+                await clear_if_superseded(self._pool, name, self._entry)
+        outcome.remaining = [
+            fault
+            for fault in health.faults
+            if fault.kind == "offline" or (fault.node, fault.segment) not in self._mended
+        ]
+        if self._problems and not outcome.error:
+            outcome.error = describe_answers(self._problems)
+
+    async def _mend_shards(self, striped: Striped) -> None:
+        pool, health, outcome = self._pool, self._health, self.outcome
+        failed: list[int] = []
+
+        async def mend_segment(index: int) -> None:
+            segment, bad = striped.segment(index), health.shards[index]
+            shards = [shard for shard, kind in bad.items() if kind != "offline"]
+            unreadable = [
+                s for s, kind in bad.items() if kind in ("offline", "missing", "inconsistent")
+            ]
+            try:
+                rebuilt = await rebuild(
+                    pool, segment, health.path, shards, unreadable, Lease(pool, "")
+                )
+            except StorageError as error:
+                failed.append(index)
+                outcome.error = error.strerror
+                # Rot that the listings could not show may turn out to be fatal.
+                outcome.lost |= not await _is_readable(pool, striped, index)
+                return
+            self._problems |= rebuilt.problems
+            self._mended.update(
+                (pool.roster.name_of(segment.slot(s)), index) for s in rebuilt.shards
+            )
+            if rebuilt.shards:
+                k = striped.code.k
+                costs = rebuilt.read.bytes_read, rebuilt.read.requests, k * segment.stored_size, k
+                outcome.read = [
+                    total + cost for total, cost in zip(outcome.read, costs, strict=True)
+                ]
+
+        worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
+        await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
+        if outcome.lost and not health.sighting.deep and not failed:
+            # Short shards count for nothing in a listing, but their first blocks may have sufficed.
+            outcome.lost = not all(
+                [await _is_readable(pool, striped, index) for index in range(striped.segments)]
+            )
+
+    async def _mend_manifests(self, stock: Stock, name: Name, lease: Lease) -> None:
+        pool, entry = self._pool, self._entry
+        holders = name.holders[entry]
+        unknown = len(pool.roster.descriptor.slots) - len({*stock.voters, *holders})
+        if self.outcome.lost and len(holders) + unknown < pool.roster.descriptor.majority:
+            return  # never acknowledged, so it must not come to hide the version before it
+        bad = self._health.bad_copies
+        lacking = [link for link, slot in stock.slots.items() if link not in holders or slot in bad]
+        self._mended.update((link.name, None) for link in holders if link not in lacking)
+        if entry != name.newest:  # on its own, a kept version would pass for the current one
+            lacking = [link for link in lacking if link in name.holders[max(name.holders)]]
+        if lacking and (
+            manifest := self._health.manifest or await recover_manifest(pool, name, entry)
+        ):
+            took, problems = await spread(pool, manifest, lacking, lease)
+            self._mended.update((link.name, None) for link in took)
+            self._problems |= problems
+        elif lacking and entry.live:
+            self.outcome.lost = True
+            self.outcome.error = self.outcome.error or "no copy of its manifest can be read"
+
+
+async def _is_readable(pool: Pool, striped: Striped, index: int) -> bool:
+    segment = striped.segment(index)
+    try:
+        async with pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
+            out = memoryview(bytearray(segment.size))
+            await SegmentFetch(pool, segment, "", thrifty=True).run(payload_wants(segment, 0, out))
+    except StorageError:
+        return False
+    return True

@@ -1,0 +1,260 @@
+"""Puts a new node in a slot and fills it. Every step can be run again."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from ecstore.errors import DataLossError, UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.records import Descriptor, PastDomain, Slot
+from ecstore.maintenance.mend import spread
+from ecstore.maintenance.pool_records import stored_codes
+from ecstore.maintenance.reports import HealthReport
+from ecstore.maintenance.scrub import Pass, scrub
+from ecstore.maintenance.stock import Stock, take_stock
+from ecstore.nodes.base import Node, NodeError
+from ecstore.nodes.link import Link, metered
+from ecstore.store import admission
+from ecstore.store.catalog import Name
+from ecstore.store.changes import recover_manifest
+from ecstore.store.concurrency import map_bounded
+from ecstore.store.copies import is_lost
+from ecstore.store.definition import Definition
+from ecstore.store.lease import Lease
+from ecstore.store.placement import check_fit, overexposure
+from ecstore.store.pool import Pool
+from ecstore.store.roster import TRUST_SECONDS, read_identity
+from ecstore.store.striped import load_striped
+
+_AT_ONCE = 16
+
+
+async def replace_node(
+    pool: Pool, old: str, new: str, how: Pass
+) -> tuple[HealthReport, Definition]:
+    """Returns how the fill went, and the local definition that now describes the pool."""
+    with metered() as traffic:
+        report = await Replacement(pool, old, new, replace(how, mend=True)).run()
+    report.charge(traffic)
+    descriptor, links = pool.roster.descriptor, pool.roster.links
+    nodes = tuple(links[s.id].node.url if s.id in links else s.url for s in descriptor.slots)
+    return report, Definition(pool.name, nodes, descriptor.pool_id, descriptor.epoch)
+
+
+class Replacement:
+    def __init__(self, pool: Pool, old: str, new: str, how: Pass) -> None:
+        self._pool = pool
+        self._roster = pool.roster
+        self._how = how
+        self._voters: list[Link] = []
+        self._old = self._open(old)
+        # A link of its own, which no roster has tied to an earlier node's marker.
+        self._new = Link(self._open(new), pool.settings.request_timeout)
+
+    async def run(self) -> HealthReport:
+        await self._roster.connect()
+        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
+        self._roster.descriptor.features.require("write")
+        slot = await self._pool.runtime.compute(self._find_slot)
+        if not await self._is_installed(slot):
+            slot = await self._install(slot)
+        link = self._roster.adopt(self._new.node.url)
+        await self._on_new(lambda _: self._roster.confirm(link, fresh=True))
+        report = await scrub(self._pool, "", self._how)
+        if not self._roster.votes(link):
+            await self._complete_names(link)
+            await self._on_new(lambda _: self._mark_ready(link, slot))
+        return report
+
+    def _open(self, url: str) -> Node:
+        return self._pool.runtime.open_node(url, self._pool.settings.timeouts)
+
+    def _find_slot(self) -> Slot:
+        slots, links = self._roster.descriptor.slots, self._roster.links
+        nodes = {s.id: links[s.id].node if s.id in links else self._open(s.url) for s in slots}
+        listed = dict(zip(nodes, map(self._open, self._pool.definition.nodes), strict=False))
+        old, new = self._old.location(), self._new.node.location()
+        matches = [
+            *(s for s in slots if nodes[s.id].location() == old),
+            *(s for s in slots if s.id in listed and listed[s.id].location() == old),
+            # The same command again, after the local definition was brought up to date.
+            *(s for s in slots if s.since_epoch > 1 and nodes[s.id].location() == new),
+        ]
+        if not matches:
+            known = ", ".join(node.url for node in nodes.values())
+            raise ValueError(
+                f"{self._old.name} is not a node of {self._pool.name}, which has {known}"
+            )
+        others = [node for slot_id, node in nodes.items() if slot_id != matches[0].id]
+        admission.refuse_overlap([*others, self._new.node])
+        return matches[0]
+
+    async def _is_installed(self, slot: Slot) -> bool:
+        """Whether the new place already is the slot's node, and so needs only filling."""
+        link = self._roster.links.get(slot.id)
+        if link is None or link.node.location() != self._new.node.location():
+            return False
+        try:
+            identity = await read_identity(self._new)
+        except NodeError:  # if it matters, installing it fails with the cause
+            return False
+        return slot.node_id in identity.pools.get(self._roster.descriptor.pool_id, ())
+
+    async def _install(self, old: Slot) -> Slot:
+        descriptor, slot = self._successor(old)
+        try:
+            await self._check_secrecy(descriptor, slot)
+            await self._on_new(lambda link: link.call(lambda node: node.create()))
+            # Shards and codes prove themselves; an old manifest could bring a deleted file back.
+            await self._on_new(lambda k: admission.refuse_occupied(k, (keys.DATA, keys.CODES)))
+            await admission.probe([self._new], self._pool.runtime, self._pool.name)
+            await self._announce(descriptor)
+        except BaseException:
+            with suppress(NodeError):
+                await self._new.call(lambda node: node.undo_create())
+            raise
+        await self._outwait_trust()
+        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
+        if slot not in self._roster.descriptor.slots:
+            raise UnavailableError(
+                "another replacement overtook this one; run it again", self._pool.name
+            )
+        marker = keys.marker_key(descriptor.pool_id, slot.node_id)
+        await self._on_new(lambda link: link.write(marker, [b"\n"]))
+        return slot
+
+    def _successor(self, old: Slot) -> tuple[Descriptor, Slot]:
+        runtime, descriptor, node = self._pool.runtime, self._roster.descriptor, self._new.node
+        epoch = self._roster.newest_epoch() + 1
+        past = {each.domain: each for each in old.past}
+        past[old.domain] = PastDomain(domain=old.domain, until_epoch=epoch)
+        slot = Slot(
+            id=old.id,
+            node_id=runtime.random(16).hex(),
+            url=node.url,
+            domain=node.domain,
+            since_epoch=epoch,
+            past=tuple(past.values()),
+        )
+        slots = tuple(slot if each is old else each for each in descriptor.slots)
+        fresh_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
+        return descriptor.model_copy(update={"epoch": epoch, "id": fresh_id, "slots": slots}), slot
+
+    async def _check_secrecy(self, descriptor: Descriptor, slot: Slot) -> None:
+        pool = self._pool
+        check_fit(await pool.codes.choose(None), descriptor.slots)
+        fingerprints = await stored_codes(pool, list(self._roster.links.values()))
+        if not any([await self._is_secret(fingerprint) for fingerprint in fingerprints]):
+            return
+
+        async def check(name: Name) -> None:
+            for entry in name.holders:
+                copies = (
+                    (await pool.catalog.read_copies(name, entry)).values
+                    if entry.kind == keys.STRIPED
+                    else {}
+                )
+                for manifest in list(copies.values())[:1]:
+                    if striped := await load_striped(pool, manifest):
+                        segments = range(striped.segments)
+                        why = overexposure(
+                            striped.code, striped.striping, segments, descriptor.slots, slot.domain
+                        )
+                        if why:
+                            path = pool.catalog.full_path(manifest.path)
+                            raise ValueError(f"{path}: {why}; choose a node in another domain")
+
+        stock = await self._take_stock(names.NAMES)
+        await map_bounded(check, stock.names.values(), _AT_ONCE)
+
+    async def _is_secret(self, fingerprint: str) -> bool:
+        try:
+            return bool((await self._pool.codes.load(fingerprint, self._pool.name)).secrecy)
+        except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
+            return False
+
+    async def _announce(self, descriptor: Descriptor) -> None:
+        """Put the new epoch on a majority, so that every vote from now on shows it."""
+        roster = self._roster
+        need = 1 if self._how.allow_stale else descriptor.majority
+        online = await roster.muster(need)
+        if len(online.values) >= need:
+            if roster.descriptor.epoch >= descriptor.epoch:
+                raise UnavailableError(
+                    "another replacement overtook this one; run it again", self._pool.name
+                )
+            value = descriptor.encode()
+            written = await roster.ask_all(
+                lambda link: link.write(descriptor.key, [value]),
+                lambda done: len(done) >= need,
+                online.values,
+            )
+            if len(written.values) >= need:
+                return
+            online.failures |= written.failures
+            online.values = {link: online.values[link] for link in written.values}
+        raise UnavailableError(
+            f"a replacement needs {need} of the {len(descriptor.slots)} nodes. If the others are "
+            "gone for good, --allow-stale goes on without the changes that only they knew of",
+            self._pool.name,
+            roster.describe(online),
+        )
+
+    async def _outwait_trust(self) -> None:
+        """After this, no client still counts the old node."""
+        await asyncio.sleep(2 * TRUST_SECONDS)
+
+    async def _complete_names(self, link: Link) -> None:
+        """Before a node may vote, it must hold each name's version, or a later one."""
+        lease = Lease(self._pool, "")
+        stock = await self._take_stock(names.NAMES)
+        if link not in stock.slots:
+            raise self._unfinished(stock.offline)
+        lacking = [n for n in stock.names.values() if link not in n.holders[max(n.holders)]]
+        await map_bounded(lambda name: self._hand_on(name, link, lease), lacking, _AT_ONCE)
+
+    async def _hand_on(self, name: Name, link: Link, lease: Lease) -> None:
+        """Give the node the newest version of a name that has a whole copy."""
+        pool = self._pool
+        for entry in sorted(name.holders, reverse=True):
+            if link in name.holders[entry]:
+                return
+            if manifest := await recover_manifest(pool, name, entry):
+                took, problems = await spread(pool, manifest, [link], lease)
+                if not took:
+                    raise self._unfinished(problems)
+                return
+            later = (await self._take_stock(name.folder)).names.get(name.folder, name)
+            if max(later.holders) > max(name.holders):
+                await self._hand_on(later, link, lease)
+                return
+            failures = (await pool.catalog.read_copies(name, entry)).failures
+            if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
+                raise self._unfinished({k.name: str(why) for k, why in failures.items()})
+            # It may have been acknowledged, and then an older version must not win by default.
+            unknown = len(self._roster.descriptor.slots) - len(self._voters)
+            if len(name.holders[entry]) + unknown >= self._roster.descriptor.majority:
+                key = name.folder + str(entry)
+                await self._on_new(lambda _: link.write(key, [b""]))  # noqa: B023 (awaited here)
+                return
+
+    async def _take_stock(self, prefix: str) -> Stock:
+        stock = await take_stock(self._pool, "", [prefix], allow_stale=self._how.allow_stale)
+        self._voters = stock.voters
+        return stock
+
+    async def _mark_ready(self, link: Link, slot: Slot) -> None:
+        if (await self._roster.confirm(link, fresh=True)).node_id != slot.node_id:
+            raise NodeError("it was replaced again")
+        descriptor = self._roster.descriptor
+        await link.write(descriptor.key, [descriptor.encode()])
+        await link.write(keys.ready_key(slot.node_id), [b"\n"])
+        await self._roster.confirm(link, fresh=True)
+
+    async def _on_new(self, work: Callable[[Link], Awaitable[object]]) -> None:
+        await admission.on_each([self._new], work, "the new node cannot be used", self._pool.name)
+
+    def _unfinished(self, answers: dict[str, str]) -> UnavailableError:
+        problem = "the new node is not filled yet; run the same command again"
+        return UnavailableError(problem, self._pool.name, answers)

@@ -1,0 +1,134 @@
+"""What the maintenance calls return. Fields may be added in later releases, but none removed."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from ecstore.nodes.link import Traffic
+
+FINE, FAILED, DAMAGED, UNREADABLE = 0, 1, 3, 4
+
+FaultKind = Literal[
+    "offline",
+    "missing",
+    "wrong-size",
+    "corrupt",
+    "inconsistent",
+    "wrong-digest",
+    "manifest-missing",
+    "manifest-corrupt",
+    "tombstone-missing",
+    "record-missing",
+    "record-corrupt",
+]
+
+
+class Report(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+
+class Fault(Report):
+    path: str
+    node: str | None
+    shard: int | None = None
+    segment: int | None = None
+    kind: FaultKind
+    version: str | None = None
+    """Set for a kept version, which is not the path's current one."""
+
+
+class Work(Report):
+    bytes_read: int = 0
+    bytes_written: int = 0
+    requests: int = 0
+
+    def charge(self, traffic: Traffic) -> None:
+        self.bytes_read, self.bytes_written = traffic.bytes_read, traffic.bytes_written
+        self.requests = traffic.requests
+
+
+class HealthReport(Work):
+    """From `scrub`, `repair` and `replace_node`. After a repair, it tells what is left."""
+
+    objects: int = 0
+    degraded: list[str] = []
+    lost: list[str] = []
+    repaired: list[str] = []
+    damage: list[Fault] = []
+    """Every fault that was found, mended or not."""
+    unrepaired: int = 0
+    """How many of those faults remain."""
+    errors: dict[str, str] = {}
+    """Why a path could not be checked or mended."""
+    offline: dict[str, str] = {}
+    rs_bytes_read: int = 0
+    rs_requests: int = 0
+    """What plain Reed-Solomon with the same k would have read to rebuild the same shards."""
+    rebuild_bytes_read: int = 0
+    rebuild_requests: int = 0
+    """What was read to rebuild them."""
+
+    @property
+    def exit_status(self) -> int:
+        if self.lost:
+            return UNREADABLE
+        return DAMAGED if self.unrepaired or self.errors or self.offline else FINE
+
+
+class GcReport(Work):
+    dry_run: bool = False
+    versions: int = 0
+    tombstones: int = 0
+    orphans: int = 0
+    bytes_freed: int = 0
+    kept: dict[str, str] = {}
+    """Why old versions of a path stay although they are due."""
+
+
+class RecodeReport(Work):
+    objects: int = 0
+    recoded: list[str] = []
+    unchanged: int = 0
+    errors: dict[str, str] = {}
+    warnings: list[str] = []
+
+
+class Version(Report):
+    version: str
+    size: int
+    mtime: float
+    written: float
+    deleted: bool
+    current: bool
+
+
+class NodeStatus(Report):
+    slot: int
+    name: str
+    url: str
+    domain: str
+    state: Literal["online", "filling", "offline"]
+    problem: str | None = None
+    latency_seconds: float | None = None
+    free_bytes: int | None = None
+    total_bytes: int | None = None
+
+
+class PoolStatus(Report):
+    pool: str
+    code: str | None = None
+    overhead: float | None = None
+    survives_nodes: int | None = None
+    survives_domains: int | None = None
+    """These two count from a pool with every node online and nothing to repair."""
+    keep_versions_seconds: int | None = None
+    readable: bool
+    writable: bool
+    nodes: list[NodeStatus]
+    advice: list[str] = []
+
+    @property
+    def exit_status(self) -> int:
+        if not self.readable:
+            return UNREADABLE
+        return FINE if all(node.state == "online" for node in self.nodes) else DAMAGED

@@ -1,0 +1,130 @@
+"""Each node's state, and what to do next. It reads no file's shards; that is scrub's job."""
+
+import asyncio
+import shlex
+from collections.abc import Collection
+
+from ecstore.coding.code import Code
+from ecstore.errors import StorageError, UnavailableError
+from ecstore.maintenance.reports import NodeStatus, PoolStatus
+from ecstore.nodes.link import Link
+from ecstore.store.draft import write_margin
+from ecstore.store.placement import place, survival
+from ecstore.store.pool import Pool
+
+
+async def status(pool: Pool) -> PoolStatus:
+    try:
+        await pool.roster.connect()
+    except UnavailableError as error:
+        return _all_offline(pool, error)
+    nodes = await _nodes(pool)
+    descriptor = pool.roster.descriptor
+    voters = [node.slot for node in nodes if node.state == "online"]
+    takers = [node.slot for node in nodes if node.state != "offline"]
+    report = PoolStatus(
+        pool=pool.name,
+        code=descriptor.spec,
+        keep_versions_seconds=descriptor.keep_seconds,
+        readable=len(voters) >= descriptor.half,
+        writable=len(voters) >= descriptor.half and len(takers) >= descriptor.majority,
+        nodes=nodes,
+    )
+    try:
+        code = await pool.codes.choose(None)
+    except StorageError as error:
+        report.readable = report.writable = False
+        report.advice.append(str(error.strerror))
+    else:
+        await pool.runtime.compute(_judge, pool, code, report, voters, takers)
+    report.advice += _advice(pool, report, len(voters))
+    return report
+
+
+async def _nodes(pool: Pool) -> list[NodeStatus]:
+    roster, loop = pool.roster, asyncio.get_running_loop()
+
+    async def look(link: Link) -> tuple[float, tuple[int, int] | None]:
+        await roster.confirm(link, fresh=True)  # the first request also pays for connecting
+        started = loop.time()
+        await roster.confirm(link, fresh=True)
+        return loop.time() - started, await link.call(lambda node: node.space())
+
+    await roster.muster(roster.descriptor.half)  # a newer descriptor may name other nodes
+    answers = await roster.ask_all(look, bool)
+    nodes = []
+    for slot in roster.descriptor.slots:
+        link = roster.links.get(slot.id)
+        node = NodeStatus(
+            slot=slot.id,
+            name=link.name if link else slot.url,
+            url=link.node.url if link else slot.url,
+            domain=slot.domain,
+            state="offline",
+        )
+        if link in answers.values:
+            node.state = "online" if roster.votes(link) else "filling"
+            node.latency_seconds, space = answers.values[link]
+            node.free_bytes, node.total_bytes = space or (None, None)
+        else:
+            node.problem = (
+                str(answers.failures.get(link, "no answer"))
+                if link
+                else "not in the local definition"
+            )
+        nodes.append(node)
+    return nodes
+
+
+def _judge(
+    pool: Pool, code: Code, report: PoolStatus, voters: Collection[int], takers: Collection[int]
+) -> None:
+    slots = pool.roster.descriptor.slots
+    report.survives_nodes, report.survives_domains = survival(code, slots)
+    report.overhead = code.n * code.alpha / len(code.message)
+
+    def shards_on(placed_among: Collection[int], present: Collection[int]) -> list[int]:
+        placed = place(code, slots, placed_among, b"").slots[: code.n]
+        return [shard for shard, slot in enumerate(placed) if slot in present]
+
+    if len(slots) > code.n:  # some file will have shards on every one of the missing nodes
+        report.readable &= len(slots) - len(voters) <= code.tolerance
+    else:
+        report.readable &= code.decodes(shards_on(voters, voters))
+    report.writable &= code.survives(shards_on(takers, takers), write_margin(code, pool.settings))
+
+
+def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
+    advice = []
+    for node in report.nodes:
+        url = shlex.quote(node.url)
+        if node.state == "filling":
+            advice.append(
+                f"finish filling {node.name}: ecstore node replace {pool.name} {url} {url}"
+            )
+        elif node.state == "offline":
+            advice.append(
+                f"bring {node.name} back and run: ecstore repair ecstore://{pool.name}; "
+                f"if it is gone for good: ecstore node replace {pool.name} {url} NEW"
+            )
+        elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
+            advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
+    if voters < pool.roster.descriptor.half:
+        advice.append("too few nodes are left to vote; as a last resort, pass --allow-stale")
+    return advice or [f"to check the files themselves: ecstore scrub ecstore://{pool.name}"]
+
+
+def _all_offline(pool: Pool, error: UnavailableError) -> PoolStatus:
+    nodes = [
+        NodeStatus(
+            slot=slot,
+            name=link.name,
+            url=link.node.url,
+            domain=link.node.domain,
+            state="offline",
+            problem=error.answers.get(link.name),
+        )
+        for slot, link in enumerate(map(pool.roster.link_to, pool.definition.nodes))
+    ]
+    advice = [f"no node is online; if they have moved: ecstore attach {pool.name} NODE..."]
+    return PoolStatus(pool=pool.name, readable=False, writable=False, nodes=nodes, advice=advice)

@@ -1,0 +1,101 @@
+"""Takes stock of what every node holds, those still being filled included."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from ecstore.errors import UnavailableError
+from ecstore.format import keys
+from ecstore.format.keys import Entry
+from ecstore.nodes.base import Listed
+from ecstore.nodes.link import Link
+from ecstore.store.catalog import Name, group_names
+from ecstore.store.pool import Pool
+
+Shards = dict[int, dict[str, Listed]]
+"""One version's shard keys, by slot."""
+
+
+@dataclass
+class Stock:
+    names: dict[str, Name]
+    listed: dict[Link, dict[str, Listed]]
+    slots: dict[Link, int]
+    """The nodes that answered."""
+    voters: list[Link]
+    offline: dict[str, str]
+
+    def copies(self, name: Name, entry: Entry) -> dict[Link, Listed]:
+        key = name.folder + str(entry)
+        return {link: self.listed[link][key] for link in name.holders[entry]}
+
+    def superseded_ns(self, name: Name, successor: Entry) -> int:
+        """When a version took over. Of the clocks that have a view, the latest is believed."""
+        stored = min(copy.mtime_ns for copy in self.copies(name, successor).values())
+        return max(stored, keys.created_ns(successor.version_id))
+
+
+async def take_stock(
+    pool: Pool, path: str, prefixes: Sequence[str], *, allow_stale: bool = False
+) -> Stock:
+    roster = pool.roster
+    await roster.connect()
+    need = 1 if allow_stale else roster.descriptor.half
+
+    async def ask(link: Link) -> dict[str, Listed]:
+        pages = [await link.listing(prefix, bulk=True, details=True) for prefix in prefixes]
+        await roster.confirm(link, fresh=True)
+        return {listed.key: listed for page in pages for listed in page.keys}
+
+    def enough(links: Collection[Link]) -> bool:
+        return sum(not roster.is_filling(link) for link in links) >= need
+
+    answers = await roster.ask_all(ask, enough)
+    slots = {link: slot.id for link in answers.values if (slot := roster.slot_of(link))}
+    voters = [link for link in slots if roster.votes(link)]
+    described = roster.describe(answers)
+    if len(voters) < need:
+        problem = (
+            f"only {len(voters)} of {len(roster.descriptor.slots)} nodes can vote; {need} must"
+        )
+        raise UnavailableError(problem, pool.catalog.full_path(path), described)
+    listed = {link: answers.values[link] for link in slots}
+    listings = {link: found.values() for link, found in listed.items()}
+    names = await pool.runtime.compute(
+        group_names, listings, size=2048 * sum(map(len, listed.values()))
+    )
+    offline = {node: answer for node, answer in described.items() if answer != "ok"}
+    return Stock(names, listed, slots, voters, offline)
+
+
+async def list_shards(
+    pool: Pool, prefix: str, links: Iterable[Link]
+) -> tuple[dict[str, Shards], dict[Link, int]]:
+    """The shard keys under a prefix by version id, and the slots of the nodes that answered."""
+
+    async def ask(link: Link) -> tuple[int, Sequence[Listed]]:
+        page = await link.listing(prefix, bulk=True, details=True)
+        return (await pool.roster.confirm(link)).id, page.keys
+
+    answers = (await pool.roster.ask_all(ask, bool, links)).values
+
+    def group() -> dict[str, Shards]:
+        found: dict[str, Shards] = {}
+        for slot, listing in answers.values():
+            for listed in listing:
+                if version_id := keys.version_of_shard(listed.key):
+                    found.setdefault(version_id, {}).setdefault(slot, {})[listed.key] = listed
+        return found
+
+    return await pool.runtime.compute(group), {link: slot for link, (slot, _) in answers.items()}
+
+
+def kept_versions(pool: Pool, stock: Stock, name: Name) -> list[Entry]:
+    """The superseded versions that are still within `keep_versions`, newest first."""
+    keep_ns = pool.roster.descriptor.keep_seconds * 10**9
+    kept = []
+    entries = sorted(name.holders, reverse=True)
+    for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
+        if pool.runtime.now_ns() >= stock.superseded_ns(name, successor) + keep_ns:
+            break
+        kept.append(entry)
+    return kept

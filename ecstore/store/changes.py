@@ -1,0 +1,205 @@
+"""Deleting, copying and moving."""
+
+from contextlib import aclosing
+from typing import NamedTuple
+
+from ecstore.coding.code import Code
+from ecstore.errors import DataLossError, UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
+from ecstore.nodes.link import Link
+from ecstore.store import tree
+from ecstore.store.catalog import Name
+from ecstore.store.concurrency import map_bounded
+from ecstore.store.draft import Draft, Order
+from ecstore.store.lease import Lease
+from ecstore.store.pool import Pool
+from ecstore.store.quorum import put_on_majority
+from ecstore.store.reader import Reader, with_current
+from ecstore.store.striped import Segment, Striped
+from ecstore.store.writer import Precondition, Writer
+
+_AT_ONCE = 16
+_SEGMENTS_AT_ONCE = 4
+
+
+class Target(NamedTuple):
+    pool: Pool
+    path: str
+    code: str | None = None
+    """A spec. None keeps the source's code within a pool, and its secrecy between pools."""
+
+
+async def remove(pool: Pool, path: str) -> None:
+    await _bury(pool, path, await _existing(pool, path))
+
+
+async def settle_tree(pool: Pool, path: str) -> None:
+    """Settle every name at and under a path, so that all listings of it agree from now on."""
+    lease = Lease(pool, path)
+    scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
+    await map_bounded(lambda name: settle(pool, name, path, lease), scan.names.values(), _AT_ONCE)
+
+
+async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
+    """See that a majority holds a name's newest version. The lease dates from before the lookup."""
+    entry = name.newest
+    if entry is None or pool.roster.has_majority(name.holders[entry]):
+        return None
+    pool.roster.descriptor.features.require("write")
+    if (manifest := await recover_manifest(pool, name, entry)) is None:
+        again = await pool.catalog.lookup_folder(name.folder, subject, everyone=True)
+        if again.newest == entry:
+            raise DataLossError("a manifest cannot be read", pool.catalog.full_path(subject))
+        return await settle(pool, again, subject, lease)
+    lease.check()
+    roster = pool.roster
+    answers = await put_on_majority(
+        roster, manifest.key, manifest.encode(), holders=name.holders[entry]
+    )
+    if not roster.has_majority(answers.values):
+        raise UnavailableError(
+            "its last change is on too few nodes to rely on",
+            pool.catalog.full_path(manifest.path),
+            roster.describe(answers),
+        )
+    return None
+
+
+async def recover_manifest(pool: Pool, name: Name, entry: Entry) -> Manifest | None:
+    """A whole copy from any node. A tombstone says no more than its key, so it needs none."""
+    path = tree.spelled_path(pool.catalog, name)
+    if path is not None and not entry.live:
+        pool_id = pool.roster.descriptor.pool_id
+        return Manifest(pool_id=pool_id, escaped_path=names.escape(path), entry_name=str(entry))
+    return next(iter((await pool.catalog.read_copies(name, entry)).values.values()), None)
+
+
+async def copy(pool: Pool, path: str, target: Target) -> None:
+    await with_current(pool, path, lambda reader: copy_version(reader, target))
+
+
+async def move(pool: Pool, path: str, target: Target) -> None:
+    async def copy_away(reader: Reader) -> Entry:
+        await copy_version(reader, target, mtime_ns=reader.entry.mtime_ns)
+        return reader.entry
+
+    await pool.roster.connect()
+    await target.pool.roster.connect()
+    if (pool.roster.descriptor.pool_id, path) == (
+        target.pool.roster.descriptor.pool_id,
+        target.path,
+    ):
+        await pool.catalog.resolve(path)
+        return
+    await Draft(pool, path).muster()  # fail before copying if the source cannot be deleted
+    name = await _existing(pool, path)
+    moved = await with_current(pool, path, copy_away)
+    name.holders.setdefault(moved, [])
+    # Just above the version that was copied, so that a write made meanwhile survives.
+    await _bury(pool, path, name, (moved.stamp, moved.write_id, keys.MOVED))
+
+
+async def copy_version(
+    reader: Reader,
+    target: Target,
+    *,
+    mtime_ns: int | None = None,
+    precondition: Precondition | None = None,
+) -> Manifest:
+    """Copy on the nodes where that gives a whole version, else by reading and writing."""
+    code = await _code_for(reader, target)
+    striped = reader.striped
+    if target.pool is reader.pool and striped and code.fingerprint == striped.code.fingerprint:
+        copied = await _copy_on_nodes(target, striped, mtime_ns, precondition)
+        if copied:
+            return copied
+    return await rewrite(reader, target, code, mtime_ns=mtime_ns, precondition=precondition)
+
+
+async def rewrite(
+    reader: Reader,
+    target: Target,
+    code: Code,
+    *,
+    mtime_ns: int | None = None,
+    precondition: Precondition | None = None,
+    order: Order | None = None,
+) -> Manifest:
+    async with await Writer.open(target.pool, target.path, code) as writer:
+        footprint = 2 * reader.chunk_size + min(reader.size, writer.segment_size)
+        async with target.pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
+            await writer.write_all(pieces)
+            await writer.finish()
+        return await writer.commit(
+            mtime_ns=mtime_ns, mode=reader.manifest.mode, precondition=precondition, order=order
+        )
+
+
+async def _code_for(reader: Reader, target: Target) -> Code:
+    chosen = await target.pool.codes.choose(target.code)
+    source = reader.striped.code if reader.striped else None
+    if target.code is not None or source is None:
+        return chosen
+    if target.pool is reader.pool:
+        return source
+    return await target.pool.codes.adopt(source) if source.secrecy > chosen.secrecy else chosen
+
+
+async def _copy_on_nodes(
+    target: Target, source: Striped, mtime_ns: int | None, precondition: Precondition | None
+) -> Manifest | None:
+    pool = target.pool
+    draft = Draft(pool, target.path)
+    whole = not (await draft.muster()).failures
+
+    async def copy_segment(index: int) -> None:
+        nonlocal whole
+        old = source.segment(index)
+        new = Segment(draft.version_id, old.striping, old.code, index, old.size)
+
+        async def put(link: Link, shard: int) -> None:
+            await link.copy(old.key(shard), new.key(shard), old.stored_size)
+
+        try:
+            if whole and not await draft.place(new, put):
+                whole = False
+        except UnavailableError:
+            whole = False
+
+    try:
+        await map_bounded(copy_segment, range(source.segments), _SEGMENTS_AT_ONCE)
+        if not whole:
+            return None
+        seen = await pool.catalog.predecessors(target.path, checked=precondition is not None)
+        if precondition:
+            precondition(seen)
+        manifest = draft.manifest(
+            draft.successor(seen),
+            keys.STRIPED,
+            source.entry.size,
+            mtime_ns,
+            mode=source.manifest.mode,
+            digest=source.manifest.digest,
+            striping=source.striping,
+        )
+        await draft.publish(manifest, seen)
+        return manifest
+    finally:
+        await draft.discard()
+
+
+async def _existing(pool: Pool, path: str) -> Name:
+    """The name of a live file. A file that is reported as deleted stays so."""
+    lease = Lease(pool, path)
+    name = await pool.catalog.lookup(path, everyone=True)
+    if not name.live:
+        await settle(pool, name, path, lease)
+        raise pool.catalog.not_found(path)
+    return name
+
+
+async def _bury(pool: Pool, path: str, seen: Name, order: Order | None = None) -> None:
+    draft = Draft(pool, path)
+    await draft.publish(draft.manifest(order or draft.successor(seen), keys.TOMBSTONE), seen)

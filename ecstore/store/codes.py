@@ -1,0 +1,114 @@
+"""The codes that a pool keeps, so that its data outlives the plugins that wrote it."""
+
+import asyncio
+
+from ecstore.coding.code import Code
+from ecstore.coding.registry import get_code
+from ecstore.errors import UnavailableError
+from ecstore.format import keys
+from ecstore.format.records import CorruptRecordError, StoredCode
+from ecstore.nodes.link import Link
+from ecstore.store.asking import Answers, race
+from ecstore.store.copies import BadCopyError, no_copy, read_record
+from ecstore.store.quorum import put_on_majority
+from ecstore.store.roster import Roster
+from ecstore.store.runtime import Runtime
+
+
+def encode_code(code: Code) -> bytes:
+    return StoredCode(tolerance=code.tolerance, attachment=code.definition).encode()
+
+
+def vet(code: Code) -> bytes:
+    """Check a code that is new to a pool, and return its record. This may take seconds."""
+    if code.secrecy:
+        from ecstore.coding.certify import certify  # galois is slow to import
+
+        certify(code)
+    return encode_code(code)
+
+
+class Codes:
+    def __init__(self, pool: str, roster: Roster, runtime: Runtime) -> None:
+        self._pool = pool
+        self._roster = roster
+        self._runtime = runtime
+        self._known: dict[str, Code] = {}
+        self._by_spec: dict[str, Code] = {}
+        self._holders: dict[str, list[Link]] = {}
+        self._loading = asyncio.Lock()
+
+    async def load(self, fingerprint: str, subject: str) -> Code:
+        if fingerprint not in self._known:
+            async with self._loading:
+                if fingerprint not in self._known:
+                    copies = await self._fetch(fingerprint)
+                    if not copies.values:
+                        raise no_copy(f"its code, {fingerprint},", subject, copies)
+        return self._known[fingerprint]
+
+    async def choose(self, spec: str | None) -> Code:
+        """The code that a spec names, or the pool's default. It need not be stored yet."""
+        await self._roster.connect()
+        if spec is None:
+            return await self.load(self._roster.descriptor.code, self._pool)
+        if spec not in self._by_spec:
+            self._by_spec[spec] = await self.adopt(await self._runtime.compute(_build, spec))
+        return self._by_spec[spec]
+
+    async def adopt(self, code: Code) -> Code:
+        """Take the pool's own record of a code if it has one, and otherwise vet it."""
+        fingerprint = code.fingerprint
+        async with self._loading:
+            if fingerprint not in self._known:
+                await self._fetch(fingerprint, await self._listed_on(keys.CODES + fingerprint))
+            if fingerprint not in self._known:
+                await self._runtime.compute(vet, code)
+                self._known[fingerprint] = code
+        return self._known[fingerprint]
+
+    async def store(self, code: Code) -> None:
+        """See that a majority holds the code, as it must before a manifest names it."""
+        roster, fingerprint = self._roster, code.fingerprint
+        holders = self._holders.get(fingerprint, [])
+        if fingerprint == roster.descriptor.code or len(holders) == len(roster.descriptor.slots):
+            return
+        key = keys.CODES + fingerprint
+        holders = holders or await self._listed_on(key)
+        answers = await put_on_majority(roster, key, encode_code(code), holders=holders)
+        if not roster.has_majority(answers.values):
+            raise UnavailableError(
+                f"too few nodes took the code {code.spec}", self._pool, roster.describe(answers)
+            )
+        self._holders[fingerprint] = list(answers.values)
+
+    async def read_copy(self, link: Link, fingerprint: str) -> Code:
+        record = await read_record(link, keys.CODES + fingerprint, StoredCode, lambda r: r)
+        try:
+            return await self._runtime.compute(_parse, record, fingerprint)
+        except ValueError as error:
+            raise BadCopyError(f"damaged code: {error}") from None
+
+    async def _listed_on(self, key: str) -> list[Link]:
+        answers = await self._roster.ask_all(lambda link: link.listing(keys.CODES), bool)
+        return [k for k, page in answers.values.items() if any(key == x.key for x in page.keys)]
+
+    async def _fetch(self, fingerprint: str, links: list[Link] | None = None) -> Answers[Code]:
+        links = self._roster.by_preference() if links is None else links
+        copies = await race(links, lambda k: self.read_copy(k, fingerprint), self._roster.hedging)
+        for code in copies.values.values():
+            self._known[fingerprint] = code
+        return copies
+
+
+def _build(spec: str) -> Code:
+    code = get_code(spec)
+    _ = code.fingerprint  # computed here, off the event loop
+    return code
+
+
+def _parse(record: StoredCode, fingerprint: str) -> Code:
+    code = Code.from_definition(record.attachment, record.tolerance)
+    if code.fingerprint != fingerprint:
+        raise CorruptRecordError("it is another code")
+    return code

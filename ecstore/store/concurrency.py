@@ -1,0 +1,85 @@
+"""Bounds on work and memory in flight."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_SMALLEST_SHARE = 512 * 1024  # what a small operation is charged, to bound how many run at once
+
+
+class Budget:
+    """A first-come semaphore over bytes. A claim larger than the whole budget runs alone."""
+
+    def __init__(self, size: int) -> None:
+        self._size = self._free = size
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+
+    async def claim(self, size: int) -> Callable[[], None]:
+        """Wait for the bytes, and return the function that gives them back."""
+        size = min(max(size, _SMALLEST_SHARE), self._size)
+        granted = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, granted))
+        self._give_back(0)
+        try:
+            await granted
+        except asyncio.CancelledError:
+            self._give_back(0 if granted.cancelled() else size)
+            raise
+        return lambda: self._give_back(size)
+
+    @asynccontextmanager
+    async def hold(self, size: int) -> AsyncIterator[None]:
+        give_back = await self.claim(size)
+        try:
+            yield
+        finally:
+            give_back()
+
+    def _give_back(self, size: int) -> None:
+        self._free += size
+        while self._waiting:
+            wanted, granted = self._waiting[0]
+            if not granted.cancelled():
+                if wanted > self._free:
+                    return
+                self._free -= wanted
+                granted.set_result(None)
+            self._waiting.popleft()
+
+
+def spawn(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    """Start a task that may be dropped, without asyncio then logging its error as unhandled."""
+    task = asyncio.get_running_loop().create_task(work)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    return task
+
+
+async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    """Cancel tasks and wait until they have cleaned up."""
+    if running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running)
+
+
+async def map_bounded(work: Callable[[T], Awaitable[R]], items: Iterable[T], limit: int) -> list[R]:
+    """Apply `work` to `limit` items at a time. The first error stops the rest and is raised."""
+    numbered = list(enumerate(items))
+    if len(numbered) < 2:
+        return [await work(item) for _, item in numbered]
+    results: dict[int, R] = {}
+    queue = iter(numbered)
+
+    async def worker() -> None:
+        for index, item in queue:
+            results[index] = await work(item)
+
+    workers = [spawn(worker()) for _ in range(min(limit, len(numbered)))]
+    try:
+        await asyncio.gather(*workers)
+    finally:
+        await stop(workers)
+    return [results[index] for index, _ in numbered]

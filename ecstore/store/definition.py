@@ -1,0 +1,132 @@
+"""A pool's local definition: which pool a name means, and where to look for its nodes."""
+
+import codecs
+import difflib
+import errno
+import json
+import os
+import re
+import tempfile
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from ecstore.nodes.urls import open_node
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
+_KEYS = ("id", "epoch", "nodes")
+_MAX_BYTES = 2**20
+
+
+class UnknownPoolError(OSError, ValueError):
+    """No definition has that name. Not `FileNotFoundError`: that would read as an empty pool."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    nodes: tuple[str, ...]
+    id: str | None = None
+    """None takes the pool that the nodes belong to."""
+    epoch: int | None = None
+    """A node that joined after this epoch is looked for where the descriptor says."""
+
+    def fields(self) -> dict[str, Any]:
+        fields = {"id": self.id, "epoch": self.epoch, "nodes": list(self.nodes)}
+        return {key: value for key, value in fields.items() if value is not None}
+
+
+def home_folder(home: str | os.PathLike[str] | None = None) -> Path:
+    chosen = home or os.environ.get("ECSTORE_HOME") or platformdirs.user_config_dir("ecstore")
+    return Path(chosen).expanduser().absolute()
+
+
+def definition_path(name: str, home: Path) -> Path:
+    if not _NAME.fullmatch(name):
+        raise ValueError(
+            f"{name!r} cannot name a pool: use up to 63 letters, digits, '.', '_' and '-', "
+            "starting with a letter or digit"
+        )
+    return home / f"{name}.toml"
+
+
+def pool_names(home: Path) -> list[str]:
+    files = os.listdir(home) if home.exists() else []
+    stems = (file.removesuffix(".toml") for file in files if file.endswith(".toml"))
+    return sorted(filter(_NAME.fullmatch, stems))
+
+
+def load_definition(name: str, home: Path) -> Definition:
+    path = definition_path(name, home)
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_BYTES + 1)
+    except (FileNotFoundError, NotADirectoryError):
+        close = difflib.get_close_matches(name, pool_names(home), n=1)
+        hint = f"did you mean {close[0]!r}?" if close else "run 'ecstore init' or 'ecstore attach'"
+        raise UnknownPoolError(errno.ENXIO, f"unknown pool {name!r}: no {path}; {hint}") from None
+    try:
+        if len(raw) > _MAX_BYTES:
+            raise ValueError("it is too large for a pool's definition")
+        return parse_definition(name, tomllib.loads(_decode(raw)), home)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def parse_definition(name: str, fields: object, base: Path | None = None) -> Definition:
+    """Check a definition's fields. A bare list stands for `{"nodes": [...]}`."""
+    if not isinstance(fields, Mapping):
+        fields = {"nodes": fields}
+    for key in fields:
+        if key not in _KEYS:
+            close = difflib.get_close_matches(str(key).lower(), _KEYS, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
+            raise ValueError(f"unknown key {key!r}; {hint}")
+    pool_id, epoch, nodes = (fields.get(key) for key in _KEYS)
+    if not (isinstance(nodes, list | tuple) and nodes):
+        raise ValueError("'nodes' must be a list of directories and URLs")
+    if not all(isinstance(node, str | os.PathLike) for node in nodes):
+        raise ValueError("each of 'nodes' must be a directory or URL, in quotes")
+    if not (
+        pool_id is None or (isinstance(pool_id, str) and re.fullmatch("[0-9a-f]{32}", pool_id))
+    ):
+        raise ValueError("'id' must be the pool's 32 hexadecimal digits, in quotes")
+    if not (epoch is None or type(epoch) is int):
+        raise ValueError("'epoch' must be a whole number")
+    return Definition(name, tuple(open_node(node, base=base).url for node in nodes), pool_id, epoch)
+
+
+def save_definition(definition: Definition, home: Path) -> None:
+    path = definition_path(definition.name, home)
+    lines = [f'id = "{definition.id}"', f"epoch = {definition.epoch}", "nodes = ["]
+    lines += [f"    {json.dumps(url, ensure_ascii=False)}," for url in definition.nodes]
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    handle, temporary = tempfile.mkstemp(dir=home, prefix=".")
+    try:
+        with open(handle, "w", encoding="utf-8") as file:
+            file.write("\n".join(lines) + "\n]\n")
+            file.flush()
+            os.fsync(handle)
+        os.replace(temporary, path)
+    except BaseException:
+        os.unlink(temporary)
+        raise
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub("\r+\n?", "\n", raw.decode(encoding))
+    except UnicodeDecodeError:
+        raise ValueError("its text encoding is unknown; save it as UTF-8") from None

@@ -1,0 +1,178 @@
+"""A version on its way to being current: shards first, then manifests, then reclaiming."""
+
+import logging
+import warnings
+from collections.abc import Awaitable, Callable, Collection
+from typing import Any
+
+from ecstore.coding.code import Code
+from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answers
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest, Slot
+from ecstore.nodes.link import Link
+from ecstore.store.asking import Answers
+from ecstore.store.catalog import Name
+from ecstore.store.lease import Lease
+from ecstore.store.pool import Pool
+from ecstore.store.quorum import put_on_majority
+from ecstore.store.reclaim import delete_shards, reclaim
+from ecstore.store.settings import Settings
+from ecstore.store.striped import Segment, admit_shard
+
+log = logging.getLogger(__name__)
+
+Order = tuple[int, str, int]
+"""A version's stamp, write id and generation."""
+
+
+def write_margin(code: Code, settings: Settings) -> int:
+    margin = int(code.tolerance > 1) if settings.write_margin is None else settings.write_margin
+    return min(code.tolerance, margin)
+
+
+class Draft:
+    """Invisible until `publish`. The pool must be connected."""
+
+    def __init__(self, pool: Pool, path: str, version_id: str | None = None) -> None:
+        pool.roster.descriptor.features.require("write")
+        self.path = path
+        self.version_id = version_id or keys.timed_id(pool.runtime.now_ns(), pool.runtime.random(8))
+        self._pool = pool
+        self._roster = pool.roster
+        self._subject = pool.catalog.full_path(path)
+        self._lease = Lease(pool, path)
+        self._code: Code | None = None
+        # For each segment, the node id that took each shard. Few differ, so a set stays small.
+        self._takers: set[tuple[str | None, ...]] = set()
+        self._missed: dict[str, str] = {}
+        self._sent_to: dict[Link, None] = {}
+        self._publishing = False
+
+    async def muster(self) -> Answers[Slot]:
+        """Find the nodes that can take writes, and fail early if they are too few."""
+        self._lease.check()
+        online = await self._roster.muster(self._roster.descriptor.majority)
+        if not self._roster.has_majority(online.values):
+            raise UnavailableError(
+                f"only {len(online.values)} of {len(self._roster.descriptor.slots)} nodes are "
+                f"online, and a change needs {self._roster.descriptor.majority}",
+                self._subject,
+                self._roster.describe(online),
+            )
+        return online
+
+    async def place(self, segment: Segment, put: Callable[[Link, int], Awaitable[None]]) -> bool:
+        """Have `put` store each shard of a segment on its node. Returns whether all were."""
+        self._code = code = segment.code
+        online = await self.muster()
+        links = self._roster.links
+        shard_on = {links[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in links}
+
+        async def send(link: Link) -> str:
+            slot = await admit_shard(self._pool, link, segment, shard_on[link])
+            self._sent_to[link] = None
+            await put(link, shard_on[link])
+            return slot.node_id
+
+        def enough(takers: Collection[Link]) -> bool:
+            return self._is_safe([shard_on[link] for link in takers])
+
+        answers = await self._roster.ask_all(send, enough, shard_on, online.failures)
+        self._missed |= answers.problems()
+        if not enough(answers.values):
+            raise self._too_few_shards(self._roster.describe(answers))
+        taken = {shard_on[link]: node_id for link, node_id in answers.values.items()}
+        self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
+        return len(taken) == code.n
+
+    def successor(self, seen: Name) -> Order:
+        """The order of a new write: above all that was seen, whatever the clock says."""
+        newest = seen.newest
+        stamp = max(self._pool.runtime.now_ns(), newest.stamp + 1 if newest else 0)
+        return stamp, self._pool.runtime.random(8).hex(), 0
+
+    def manifest(
+        self, order: Order, kind: str, size: int = 0, mtime_ns: int | None = None, **fields: Any
+    ) -> Manifest:
+        mtime_ns = self._pool.runtime.now_ns() if mtime_ns is None else mtime_ns
+        entry = Entry(*order, self.version_id, kind, size, mtime_ns)
+        if keys.parse_entry(str(entry)) != entry:
+            raise ValueError(f"{self._subject}: its size or time is out of range: {entry}")
+        return Manifest(
+            pool_id=self._roster.descriptor.pool_id,
+            escaped_path=names.escape(self.path),
+            entry_name=str(entry),
+            **fields,
+        )
+
+    async def publish(self, manifest: Manifest, seen: Name) -> None:
+        """Make the version current, unless a higher one exists, and reclaim those it outranks."""
+        if self._code is not None:
+            await self._pool.codes.store(self._code)
+        online = await self.muster()
+        if not self._shards_are_safe(online.values.values()):
+            online = await self._roster.muster(len(self._roster.links))
+            if not self._shards_are_safe(online.values.values()):
+                raise self._too_few_shards(self._roster.describe(online) | self._missed)
+        self._lease.check()
+        self._publishing = True
+        holders = await put_on_majority(
+            self._roster, manifest.key, manifest.encode(), skip=online.failures
+        )
+        if not self._roster.has_majority(holders.values):
+            raise UnavailableError(
+                "too few nodes took the change, so it may or may not take effect",
+                self._subject,
+                self._roster.describe(holders),
+            )
+        # After a long pause the shards may have been collected, or their nodes replaced.
+        self._lease.check()
+        if not self._shards_are_safe(self._roster.descriptor.slots):
+            raise UnavailableError("its nodes were replaced while it was written", self._subject)
+        if not self._roster.descriptor.keep_seconds:
+            entry = manifest.entry
+            old = [other for other in seen.holders if other < entry and other.kind in keys.KINDS]
+            await reclaim(self._pool, seen.folder, old, holders.values)
+        self._warn(self._missed | holders.problems())
+
+    async def discard(self) -> None:
+        """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
+
+        async def remove(link: Link) -> None:
+            await self._roster.confirm(link)
+            await delete_shards(link, self.version_id)
+
+        if self._sent_to and not self._publishing:
+            self._takers.add(())  # so that it can never be published
+            await self._roster.ask_all(remove, bool, self._sent_to)
+
+    def _is_safe(self, shards: Collection[int]) -> bool:
+        return self._code is not None and self._code.survives(
+            shards, write_margin(self._code, self._pool.settings)
+        )
+
+    def _shards_are_safe(self, slots: Collection[Slot]) -> bool:
+        present = {slot.node_id for slot in slots}
+        return all(
+            self._is_safe([shard for shard, node_id in enumerate(takers) if node_id in present])
+            for takers in self._takers
+        )
+
+    def _too_few_shards(self, answers: dict[str, str]) -> UnavailableError:
+        margin = write_margin(self._code, self._pool.settings) if self._code else 0
+        goal = f"to survive {margin} more lost (see write_margin)" if margin else "to read it back"
+        return UnavailableError(
+            f"not written: too few nodes took shards {goal}", self._subject, answers
+        )
+
+    def _warn(self, missed: dict[str, str]) -> None:
+        if missed:
+            log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
+            # Without the path and cause, Python shows this once for each set of nodes.
+            warnings.warn(
+                f"a write to {self._pool.name} missed {', '.join(sorted(missed))}; "
+                f"run 'ecstore status {self._pool.name}'",
+                DegradedWriteWarning,
+                stacklevel=1,
+            )

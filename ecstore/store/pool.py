@@ -1,0 +1,45 @@
+"""One client's connection to one pool."""
+
+from collections.abc import Callable, Collection
+
+from ecstore.format.records import Manifest
+from ecstore.store.catalog import Catalog
+from ecstore.store.codes import Codes
+from ecstore.store.concurrency import Budget
+from ecstore.store.definition import Definition
+from ecstore.store.roster import Roster
+from ecstore.store.runtime import Runtime
+from ecstore.store.settings import Settings
+
+
+class Memory:
+    """The memory budget, in two halves that are always claimed in this order."""
+
+    def __init__(self, size: int) -> None:
+        self.buffers = Budget(size // 2)
+        """Segments being read from a source or written to a target."""
+        self.shards = Budget(size // 2)
+        """Segments being coded, and their shards on the way to or from nodes."""
+
+
+class Pool:
+    """Belongs to one event loop. Making one does no I/O."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        settings: Settings | None = None,
+        runtime: Runtime | None = None,
+        memory: Memory | None = None,
+    ) -> None:
+        self.definition = definition
+        self.name = definition.name
+        self.settings = settings or Settings()
+        self.runtime = runtime or Runtime()
+        self.memory = memory or Memory(int(self.settings.memory_budget))
+        self.roster = Roster(definition, self.settings, self.runtime)
+        self.catalog = Catalog(self.name, self.roster, self.runtime, self.settings.allow_stale)
+        self.codes = Codes(self.name, self.roster, self.runtime)
+        self.degraded_reads = 0
+        self.on_damage: Callable[[Manifest, int, Collection[int]], None] | None = None
+        """Told of a segment's shards that a read found missing or corrupt on a live node."""

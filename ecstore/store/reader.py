@@ -1,0 +1,144 @@
+"""Reads one version: any range, or all of it as a stream."""
+
+import asyncio
+import errno
+import io
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from typing import TypeVar
+
+import numpy as np
+from blake3 import blake3
+
+from ecstore.errors import DataLossError, StorageError, UnavailableError
+from ecstore.format.framing import DIGEST_SIZE
+from ecstore.format.records import Manifest
+from ecstore.store.catalog import MAX_RACES
+from ecstore.store.concurrency import map_bounded, spawn, stop
+from ecstore.store.fetch import SegmentFetch, payload_wants
+from ecstore.store.pool import Pool
+from ecstore.store.striped import Segment, Striped, load_striped
+
+T = TypeVar("T")
+
+_SEGMENTS_AT_ONCE = 4
+
+
+class Reader:
+    """Pinned to its manifest: once that version is reclaimed, reads raise `ESTALE`."""
+
+    def __init__(self, pool: Pool, manifest: Manifest, striped: Striped | None) -> None:
+        self.pool = pool
+        self.manifest = manifest
+        self.striped = striped
+        self.entry = manifest.entry
+        self.size = self.entry.size
+        self.path = pool.catalog.full_path(manifest.path)
+
+    @property
+    def chunk_size(self) -> int:
+        """The size of the pieces that `stream` yields."""
+        return min(self.size, self.striped.striping.segment_size) if self.striped else self.size
+
+    async def read(self, start: int | None = None, end: int | None = None) -> bytes:
+        """The content's `[start:end]`."""
+        start, end, _ = slice(start, end).indices(self.size)
+        if self.striped is None or start >= end:
+            return self.manifest.attachment[start:end]
+        result = io.BytesIO(bytes(end - start))  # filled in place, and handed over with no copy
+        await self.read_into(start, result.getbuffer())
+        return result.getvalue()
+
+    async def read_into(self, start: int, out: memoryview) -> None:
+        """Fill `out`, which must not reach past the end."""
+        if self.striped is None:
+            out[:] = self.manifest.attachment[start : start + len(out)]
+            return
+        striped, size, end = self.striped, self.striped.striping.segment_size, start + len(out)
+
+        async def read_segment(index: int) -> None:
+            low, high = max(start, index * size), min(end, (index + 1) * size)
+            part = out[low - start : high - start]
+            await self._read_segment(striped.segment(index), low - index * size, part)
+
+        await self.pool.roster.connect()
+        try:
+            await map_bounded(
+                read_segment, range(start // size, -(-end // size)), _SEGMENTS_AT_ONCE
+            )
+        except StorageError as error:
+            if await self._was_superseded():
+                raise OSError(
+                    errno.ESTALE, "The file was replaced or deleted while being read", self.path
+                ) from error
+            raise
+
+    async def stream(self) -> AsyncGenerator[memoryview, None]:
+        """Yield the content, reading one piece ahead. The last comes only if the digest matches."""
+        hasher = blake3()
+
+        async def read_piece(start: int) -> memoryview:
+            piece = np.empty(min(self.chunk_size, self.size - start), np.uint8).data
+            await self.read_into(start, piece)
+            return piece
+
+        ahead: list[asyncio.Task[memoryview]] = [spawn(read_piece(0))] if self.size else []
+        position = 0
+        try:
+            while ahead:
+                piece = await ahead.pop()
+                position += len(piece)
+                if position < self.size:
+                    ahead.append(spawn(read_piece(position)))
+                await self.pool.runtime.compute(hasher.update, piece, size=len(piece))
+                if not ahead and hasher.hexdigest() != await self.digest():
+                    raise DataLossError("its content does not match its digest", self.path)
+                yield piece
+        finally:
+            await stop(ahead)
+
+    async def digest(self) -> str:
+        """The content's BLAKE3, as the writer recorded it."""
+        if self.striped is None or not self.striped.striping.secret:
+            return self.manifest.digest or ""
+        trailer = bytearray(DIGEST_SIZE)
+        await self.read_into(self.size, memoryview(trailer))
+        return trailer.hex()
+
+    async def _read_segment(self, segment: Segment, start: int, out: memoryview) -> None:
+        # A degraded read fetches the same columns of about every shard.
+        footprint = segment.code.n * segment.code.alpha * min(segment.framing.width, len(out))
+        async with self.pool.memory.shards.hold(footprint):
+            fetch = SegmentFetch(self.pool, segment, self.path)
+            await fetch.run(payload_wants(segment, start, out))
+        self.pool.degraded_reads += fetch.degraded
+        if self.pool.on_damage and (damaged := fetch.damaged()):
+            self.pool.on_damage(self.manifest, segment.index, damaged)
+
+    async def _was_superseded(self) -> bool:
+        try:
+            name = await self.pool.catalog.lookup(self.manifest.path)
+        except UnavailableError:
+            return False
+        if self.pool.roster.descriptor.keep_seconds and self.entry in name.holders:
+            return False
+        return name.newest is None or name.newest > self.entry
+
+
+async def open_version(pool: Pool, manifest: Manifest) -> Reader:
+    return Reader(pool, manifest, await load_striped(pool, manifest))
+
+
+async def open_path(pool: Pool, path: str) -> Reader:
+    return await open_version(pool, await pool.catalog.resolve(path))
+
+
+async def with_current(pool: Pool, path: str, use: Callable[[Reader], Awaitable[T]]) -> T:
+    """Run `use` on the current version, and start over if that is reclaimed under it."""
+    for _ in range(MAX_RACES):
+        reader = await open_path(pool, path)
+        try:
+            return await use(reader)
+        except OSError as error:
+            if (error.errno, error.filename) != (errno.ESTALE, reader.path):
+                raise
+    raise UnavailableError("it is overwritten too fast to read", pool.catalog.full_path(path))

@@ -1,0 +1,98 @@
+"""Directories, which exist only as long as a live file is under them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ecstore.errors import DataLossError
+from ecstore.format import names
+from ecstore.format.keys import Entry
+from ecstore.store.catalog import Catalog, Name
+from ecstore.store.concurrency import map_bounded
+
+_AT_ONCE = 16
+_GUESSES = 2
+
+
+class Children(NamedTuple):
+    files: dict[str, Entry]
+    directories: list[str]
+
+
+def is_under(path: str, directory: str) -> bool:
+    return not directory or path.startswith(directory + "/")
+
+
+def prefixes_of(path: str) -> list[str]:
+    """The prefixes that hold a path's own versions and everything under it."""
+    everything = names.tree_of(path).everything
+    own = names.folder_of(path) if path else everything
+    return [everything] if own.startswith(everything) else [everything, own]
+
+
+async def find(catalog: Catalog, path: str) -> dict[str, Entry]:
+    """The file at a path, if there is one, and every file under it."""
+    scan = await catalog.scan(path, prefixes_of(path))
+    files = await live_files(catalog, scan.names.values(), path)
+    return {p: entry for p, entry in files.items() if p == path or is_under(p, path)}
+
+
+async def children(catalog: Catalog, directory: str) -> Children:
+    tree = names.tree_of(directory)
+    scan = await catalog.scan(directory, [tree.files], tree.prefix if tree.whole else "")
+    start = len(directory) + 1 if directory else 0
+    files, directories = {}, set()
+    for path, entry in (await live_files(catalog, scan.names.values(), directory)).items():
+        if is_under(path, directory):
+            if (slash := path.find("/", start)) < 0:
+                files[path] = entry
+            else:
+                directories.add(path[:slash])
+    # A folder on a node may hold only tombstones, or nothing.
+    candidates = list(filter(None, map(_directory_of, scan.folders)))
+    alive = await map_bounded(lambda path: is_directory(catalog, path), candidates, _AT_ONCE)
+    directories.update(path for path, exists in zip(candidates, alive, strict=True) if exists)
+    return Children(files, sorted(directories))
+
+
+async def is_directory(catalog: Catalog, directory: str) -> bool:
+    tree = names.tree_of(directory)
+    if tree.whole:
+        seen, complete = await catalog.glimpse(directory, tree.prefix)
+        live = [name for name in seen.values() if name.live]
+        if complete:
+            return bool(live)
+        for name in live[:_GUESSES]:
+            if (await catalog.lookup_folder(name.folder, directory)).live:
+                return True
+    return any(path != directory for path in await find(catalog, directory))
+
+
+async def live_files(catalog: Catalog, found: Iterable[Name], subject: str) -> dict[str, Entry]:
+    files, hashed = {}, []
+    for name in found:
+        if entry := name.live:
+            if (path := spelled_path(catalog, name)) is None:
+                hashed.append(name)
+            else:
+                files[path] = entry
+    for manifest in await map_bounded(lambda n: catalog.current(n, subject), hashed, _AT_ONCE):
+        if manifest:
+            files[manifest.path] = manifest.entry
+    return files
+
+
+def spelled_path(catalog: Catalog, name: Name) -> str | None:
+    """The path that a name's key spells out, or None if it is hashed."""
+    try:
+        return names.path_of(name.folder)
+    except ValueError:
+        holders = {link.name: "holds it" for links in name.holders.values() for link in links}
+        problem = f"a manifest lies under {name.folder!r}, which is no name's key"
+        raise DataLossError(problem, catalog.full_path(""), holders) from None
+
+
+def _directory_of(folder: str) -> str | None:
+    try:
+        return names.directory_of(folder)
+    except ValueError:  # the folder of files, or something foreign
+        return None
