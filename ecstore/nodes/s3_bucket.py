@@ -121,8 +121,7 @@ class Bucket:
     ) -> Page:
         position = cursor if isinstance(cursor, Cursor) else None
         options: dict[str, Any] = {} if recursive else {"Delimiter": "/"}
-        if limit:
-            options["MaxKeys"] = limit
+        options["MaxKeys"] = min(limit or PAGE_KEYS, PAGE_KEYS)
         if position:
             options["ContinuationToken"] = position.token
         xml = self._list_xml(Prefix=self._root + prefix, **options)
@@ -170,9 +169,7 @@ class Bucket:
             raise NodeError(_NOT_S3)
 
     def _list_xml(self, **options: Any) -> bytes:
-        answer: Any = self._client().list_objects_v2(
-            Bucket=self._name, MaxKeys=PAGE_KEYS, **options
-        )
+        answer: Any = self._client().list_objects_v2(Bucket=self._name, **options)
         xml: bytes = answer.get("Xml", b"")
         return xml
 
