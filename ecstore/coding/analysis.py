@@ -94,6 +94,8 @@ def explain(code: Code) -> Explanation:
 def _beyond(code: Code, tolerance: int) -> list[Survival]:
     levels = []
     for losses in range(tolerance + 1, min(code.n, tolerance + _LEVELS_BEYOND) + 1):
+        if code.scheme.fewest_shards <= code.n - losses < code.k:
+            break  # fewer than k shards, which only a slow search could show to be hopeless
         tally = code.losses.tally(losses)
         share = tally.survived / tally.tested
         levels.append(Survival(losses=losses, share=share, **tally._asdict()))

@@ -13,7 +13,7 @@ from ecstore.coding.field import Field, Matrix, gf
 from ecstore.coding.scheme import Scheme
 from ecstore.coding.solver import Solver
 
-_BUDGET = 300_000_000  # field multiplications: counting work, not time, gives one answer anywhere
+_BUDGET = 120_000_000  # field multiplications: counting work, not time, gives one answer anywhere
 _CALL_COST = 10_000
 _MAX_VIEWS = 20_000
 _BATCH_CELLS = 1 << 20
