@@ -1,1 +1,40 @@
 """Commands: parse, call, print."""
+
+import gc
+import os
+import signal
+import sys
+from typing import NoReturn
+
+
+def main() -> NoReturn:
+    """The process around a command: its signals and its exit status."""
+    stopped_by = signal.SIGINT
+
+    def terminate(*_: object) -> None:
+        nonlocal stopped_by
+        stopped_by = signal.SIGTERM
+        raise KeyboardInterrupt  # so that it cleans up as Ctrl-C does
+
+    signal.signal(signal.SIGTERM, terminate)
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
+    try:
+        from ecstore.cli.app import execute
+
+        status = execute(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = 128 + stopped_by
+    except BrokenPipeError:
+        status = 141  # as if killed by SIGPIPE
+    _let_go_of_output()
+    gc.freeze()  # spares a last collection of everything that was imported
+    sys.exit(status)
+
+
+def _let_go_of_output() -> None:
+    """Python would complain at exit of any output that it still cannot flush."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

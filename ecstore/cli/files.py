@@ -1,0 +1,116 @@
+"""Commands that read, write and delete files."""
+
+import errno
+from typing import Annotated
+
+import typer
+
+from ecstore.cli import problems
+from ecstore.cli.arguments import (
+    SCHEME,
+    AllowStale,
+    Json,
+    Url,
+    Urls,
+    WriteMargin,
+    connect,
+    stored_path,
+)
+from ecstore.cli.output import moment, say, say_json, size
+from ecstore.cli.plan import make_plan
+from ecstore.cli.transfer import carry_out
+from ecstore.fs.bridge import run
+
+Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
+Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]
+Recursive = Annotated[
+    bool, typer.Option("--recursive", "-r", "-R", help="Take directories with all that they hold.")
+]
+Code = Annotated[str | None, typer.Option(metavar="SPEC", help="Store with this code.")]
+
+
+def cp(
+    sources: Sources,
+    target: Target,
+    recursive: Recursive = False,
+    code: Code = None,
+    write_margin: WriteMargin = None,
+    allow_stale: AllowStale = False,
+) -> int:
+    """Copy files into, out of or between pools.
+
+    The other side is a local path, any fsspec URL, or - for a pipe. A DST that is a directory or
+    ends in / takes the sources into it. A SRC that ends in / means its contents.
+
+    Examples:
+      ecstore cp -r photos ecstore://vault/
+      ecstore cp ecstore://vault/photos/cat.jpg .
+      tar c docs | ecstore cp - ecstore://vault/docs.tar --code clay:k=4,m=2
+    """
+    if code is not None and not target.startswith(SCHEME):
+        raise problems.UsageError(f"--code needs a DST in a pool: {SCHEME}POOL/PATH")
+    fs = connect(allow_stale=allow_stale, write_margin=write_margin)
+    return carry_out(fs, make_plan(fs, sources, target, recursive=recursive), code)
+
+
+def mv(sources: Sources, target: Target, write_margin: WriteMargin = None) -> int:
+    """Move files and directories into, out of or between pools.
+
+    Each source is deleted only once its copy is safely stored. Paths work as for cp.
+
+    Example: ecstore mv ecstore://vault/inbox ecstore://archive/2026/
+    """
+    fs = connect(write_margin=write_margin)
+    return carry_out(fs, make_plan(fs, sources, target, recursive=True, moving=True))
+
+
+def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
+    """Write files to standard output.
+
+    Example: ecstore cat ecstore://vault/docs.tar | tar x
+    """
+    sources = [SCHEME + stored_path(url) for url in urls]
+    fs = connect(allow_stale=allow_stale)
+    return carry_out(fs, make_plan(fs, sources, "-", recursive=False), bar=False)
+
+
+def rm(urls: Urls, recursive: Recursive = False) -> int:
+    """Delete files.
+
+    Example: ecstore rm -r ecstore://vault/photos/2019
+    """
+    paths = [stored_path(url, spelled_out=True) for url in urls]
+    fs = connect()
+    status = 0
+    for path in paths:
+        try:
+            run(fs._rm(path, recursive=recursive))
+        except IsADirectoryError:
+            problem = "Is a directory; add -r to delete all that it holds"
+            status = problems.report(OSError(errno.EISDIR, problem, SCHEME + path))
+        except OSError as error:
+            status = problems.report(error)
+    return status
+
+
+def restore(
+    url: Url,
+    version: Annotated[
+        str | None,
+        typer.Argument(metavar="VERSION", help="An id from 'ecstore versions', or its start."),
+    ] = None,
+    write_margin: WriteMargin = None,
+    as_json: Json = False,
+) -> None:
+    """Bring back a deleted file, or an earlier version of one.
+
+    With no VERSION, it undoes the last write or delete.
+
+    Example: ecstore restore ecstore://vault/notes.txt
+    """
+    path = stored_path(url)
+    restored = connect(write_margin=write_margin).restore(path, version)
+    if as_json:
+        say_json(restored.model_dump())
+    else:
+        say(f"Restored {SCHEME}{path}: {size(restored.size)}, modified {moment(restored.mtime)}.")

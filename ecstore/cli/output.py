@@ -1,0 +1,95 @@
+"""Everything that is printed goes through here, and comes out as plain text on whole lines."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import TextIO
+
+# Control characters, line separators, and marks that reorder the text around them.
+_CONTROLS = r"\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069"
+_UNSAFE = re.compile(rf"[{_CONTROLS}\ud800-\udfff]")
+_UNSAFE_IN_PIPE = re.compile(rf"[{_CONTROLS}\ud800-\udc7f\udd00-\udfff]")
+
+_USER_INFO = re.compile(r"://(?:[^\s/]*:\S*|[^\s/]*)@")
+_SECRET_OPTION = re.compile(
+    r"([?&][\w.-]*(?:key|secret|token|pass|credential|sig|auth)[\w.-]*=)[^\s&'\"]+", re.IGNORECASE
+)
+
+
+def plain(text: str) -> str:
+    """Spell out, as `\\n` or `\\x1b`, whatever a terminal would act on or cannot show."""
+    return _UNSAFE.sub(_spell, text)
+
+
+def _spell(match: re.Match[str]) -> str:
+    point = ord(match[0])
+    return f"\\x{point - 0xDC00:02x}" if 0xDC80 <= point <= 0xDCFF else ascii(match[0])[1:-1]
+
+
+def without_secrets(text: str) -> str:
+    return _SECRET_OPTION.sub(r"\1***", _USER_INFO.sub("://***@", text))
+
+
+def say(line: str = "") -> None:
+    """A line of results."""
+    _write(sys.stdout, plain(line))
+
+
+def tell(line: str) -> None:
+    """A line for stderr. It may repeat a URL as it was typed."""
+    _write(sys.stderr, plain(without_secrets(line)))
+
+
+def warn(message: str) -> None:
+    tell(f"warning: {message}")
+
+
+def _write(stream: TextIO, line: str) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(line.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+
+
+def say_names(lines: Iterable[str], *, null: bool = False) -> None:
+    """Lines for scripts: in a pipe, a name keeps its bytes. With `null`, its controls as well."""
+    if sys.stdout.isatty():
+        for line in lines:
+            say(line)
+        return
+    sys.stdout.flush()
+    for line in lines:
+        text = f"{line}\0" if null else _UNSAFE_IN_PIPE.sub(_spell, line) + "\n"
+        try:
+            sys.stdout.buffer.write(os.fsencode(text))
+        except UnicodeEncodeError:  # no argument could name it either
+            sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
+
+
+def say_json(value: object) -> None:
+    """ASCII, so that every name survives exactly."""
+    sys.stdout.write(json.dumps(value, indent=2) + "\n")
+
+
+def say_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
+    """Columns as wide as they need to be: a path is never cut or wrapped."""
+    cells = [[plain(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def size(count: float) -> str:
+    if count < 1024:
+        return f"{count:.0f} B"
+    power = next((power for power in range(1, 6) if count < 1023.95 * 1024**power), 6)
+    return f"{count / 1024**power:.1f} {'KMGTPE'[power - 1]}iB"
+
+
+def moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds).isoformat(" ", "seconds")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

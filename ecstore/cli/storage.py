@@ -1,0 +1,75 @@
+"""Commands that change the space that files take, and never their contents."""
+
+from typing import Annotated
+
+import typer
+
+from ecstore.cli.arguments import (
+    SCHEME,
+    DryRun,
+    Json,
+    PoolName,
+    Url,
+    WriteMargin,
+    connect,
+    pool_name,
+    stored_path,
+)
+from ecstore.cli.output import counted, say, say_json, size, tell, warn
+from ecstore.cli.problems import FAILED
+from ecstore.cli.progress import run_watched
+
+
+def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
+    """Free the space of old versions and interrupted writes.
+
+    Every node must answer.
+
+    Example: ecstore gc vault --dry-run
+    """
+    name = pool_name(pool)
+    fs = connect()
+    report = run_watched(fs, "gc", fs._gc(name, dry_run))
+    for path, reason in report.kept.items():
+        warn(f"{SCHEME}{path} keeps its old versions: {reason}")
+    if as_json:
+        say_json(report.model_dump())
+        return
+    say(
+        f"{'Would free' if dry_run else 'Freed'} {size(report.bytes_freed)}: "
+        f"{counted(report.versions, 'old version')}, {counted(report.tombstones, 'tombstone')}, "
+        f"{counted(report.orphans, 'orphan')}."
+    )
+
+
+def recode(
+    url: Url,
+    code: Annotated[str, typer.Option(metavar="SPEC", help="The new code.")],
+    drop_secrecy: Annotated[
+        bool, typer.Option("--drop-secrecy", help="Let secret files take a code that is not.")
+    ] = False,
+    write_margin: WriteMargin = None,
+    as_json: Json = False,
+) -> int:
+    """Store files again under another code.
+
+    The pool's own code, which new files get, stays as it is.
+
+    Example: ecstore recode ecstore://vault/archive --code clay:k=4,m=2
+    """
+    path = stored_path(url)
+    fs = connect(write_margin=write_margin)
+    report = run_watched(fs, "recode", fs._recode(path, code, drop_secrecy))
+    for warning in report.warnings:
+        warn(warning)
+    for name, problem in report.errors.items():
+        tell(f"error: {SCHEME}{name} was not recoded: {problem}")
+    if as_json:
+        say_json(report.model_dump())
+    else:
+        say(
+            f"{counted(report.objects, 'file')}: {len(report.recoded):,} recoded, "
+            f"{report.unchanged:,} unchanged, {len(report.errors):,} failed. "
+            f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)}."
+        )
+    return FAILED if report.errors else 0
