@@ -23,7 +23,7 @@ def clay(k: int, m: int, d: int | None = None) -> Design:
     if not k < d < n:
         raise ValueError(f"d must be from k+1 to n-1, here {k + 1} to {n - 1}")
     q = d - k + 1
-    if not _fits(n, q):
+    if not _fits(k, m, q):
         raise ValueError(_refusal(k, m, q))
     design = Design(n, k, q ** -(-n // q))
     checks = gf.vandermonde(range(n + -n % q), m)
@@ -102,21 +102,23 @@ def _gray_planes(n: int, q: int) -> list[tuple[int, ...]]:
     return planes
 
 
-def _fits(n: int, q: int) -> bool:
-    sections = -(-n // q)
-    if sections * q > Design.MAX_SHARDS:
+def _fits(k: int, m: int, q: int) -> bool:
+    nodes = k + m + -(k + m) % q
+    if nodes > Design.MAX_SHARDS:
         return False
-    return bool(q**sections <= min(Design.MAX_ALPHA, Design.MAX_STORED // n))
+    alpha: int = q ** (nodes // q)
+    # Each uncoupled symbol is in the m checks of its plane, and has half of a pair's block.
+    coefficients = alpha * nodes * (m + 4)
+    most = min(Design.MAX_ALPHA, Design.MAX_STORED // (k + m))
+    return alpha <= most and coefficients <= Design.MAX_COEFFICIENTS
 
 
 def _refusal(k: int, m: int, q: int) -> str:
-    n, largest = k + m, Design.MAX_SHARDS
-    if n > largest:
-        return f"{n} shards are too many; at most {largest} work, and clay:k=10,m=4 is typical"
-    options = [f"clay:k={k},m={m},d={k + s - 1}" for s in range(m, 1, -1) if _fits(n, s)][:1]
-    options += [f"clay:k={j},m={m}" for j in range(k - 1, 0, -1) if _fits(j + m, m)][:1]
+    if k + m > Design.MAX_SHARDS:
+        return f"{k + m} shards are too many; at most {Design.MAX_SHARDS} work"
+    options = [f"clay:k={k},m={m},d={k + s - 1}" for s in range(m, 1, -1) if _fits(k, m, s)][:1]
+    options += [f"clay:k={j},m={m}" for j in range(k - 1, 0, -1) if _fits(j, m, m)][:1]
     return (
-        f"it needs alpha = {q}^{-(-n // q)} sub-chunks a shard on {n + -n % q} nodes; the limits "
-        f"are {Design.MAX_ALPHA:,} a shard, {Design.MAX_STORED:,} in all and {largest} nodes. "
-        f"Try {' or '.join([*options, f'rs:k={k},m={m}'])}"
+        f"alpha = {q}^{-(-(k + m) // q)} is too large: the limit is {Design.MAX_ALPHA:,}, or less "
+        f"with many shards. Try {' or '.join([*options, f'rs:k={k},m={m}'])}"
     )

@@ -36,6 +36,7 @@ class Design:
     MAX_SHARDS: Final = scheme.MAX_SHARDS
     MAX_ALPHA: Final = scheme.MAX_ALPHA
     MAX_STORED: Final = scheme.MAX_STORED
+    MAX_COEFFICIENTS: Final = scheme.MAX_COEFFICIENTS
 
     def __init__(self, n: int, k: int, alpha: int = 1) -> None:
         if not 1 <= k <= n:

@@ -15,6 +15,7 @@ MAX_ALPHA = 4096
 MAX_STORED = 1 << 17
 MAX_SYMBOLS = 1 << 20
 MAX_BLOCK_SYMBOLS = 4096
+MAX_COEFFICIENTS = 1 << 20  # over all the blocks: the solver's work follows this
 MAX_SPEC_LENGTH = 256
 MAX_DEFINITION_BYTES = 16 << 20
 
@@ -128,6 +129,8 @@ class Scheme(_Record):
             _require(matrix < len(self.matrices), "a block names a matrix that is not there")
             _require(2 * len(symbols) == len(self.matrices[matrix][0]), "a block is misshapen")
             _require_distinct(symbols, self.symbols, "the symbols of a block")
+        total = sum(len(self.matrices[matrix]) * len(symbols) for matrix, symbols in self.blocks)
+        _require(total <= MAX_COEFFICIENTS, f"its checks exceed {MAX_COEFFICIENTS:,} coefficients")
 
     def _validate_repairs(self) -> None:
         for selection in self.selections:

@@ -20,6 +20,7 @@ from ecstore.coding.rules import Rule, Rules, expand, slice_rules
 from ecstore.coding.scheme import Scheme
 
 _PROBE_WIDTH = 16  # a random probe misses a fault once in 256 ** 16
+_CACHED_COEFFICIENTS = 1 << 21
 _CACHED_SYMBOLS = 1 << 18
 _NEVER = 1 << 30
 
@@ -33,7 +34,9 @@ class Solver:
                 self.blocks_of[symbol].append((block, 1 << column))
         ranks = [gf.rank(matrix) for matrix in scheme.arrays]
         self.needs = [len(symbols) - ranks[matrix] for matrix, symbols in scheme.blocks]
-        self.solve_block = lru_cache(maxsize=8192)(self._solve_block)
+        largest = max((matrix.size for matrix in scheme.arrays), default=1)
+        solutions = min(8192, max(4, _CACHED_COEFFICIENTS // largest))
+        self.solve_block = lru_cache(maxsize=solutions)(self._solve_block)
         peelings = min(256, max(3, _CACHED_SYMBOLS // scheme.symbols))
         self._peel = lru_cache(maxsize=peelings)(self._peel_afresh)
 
@@ -168,24 +171,26 @@ def _eliminate(peeled: _Peeling, wanted: Sequence[int]) -> Rules | None:
     checks = _checks(peeled.solver.scheme, blocks)
     # With every solved symbol at zero, what remains is the effect of the guesses.
     zeros = {s: Rule((), b"") for rule in checks.values() for s in rule.sources if peeled.solved[s]}
-    effects = zeros | rules | checks
-    probe = gf.seeded("guesses", len(guesses), _PROBE_WIDTH)
-    moved = run_rules(effects, guesses, probe, [*checks, *wanted])
-    binding = list(compress(checks, moved.max(axis=1)))
-    if not binding and moved.any():
-        return None
+    effects, watched = zeros | rules | checks, list(checks)
+    if len(guesses) > _PROBE_WIDTH:
+        # A narrow probe shows which checks bind the guesses. If none does, that settles it.
+        probe = gf.seeded("guesses", len(guesses), _PROBE_WIDTH)
+        moved = run_rules(effects, guesses, probe, [*checks, *wanted]).max(axis=1)
+        watched = list(compress(checks, moved))
+        if not watched and moved.any():
+            return None
 
     identity = np.eye(len(guesses), dtype=np.uint8)
-    effect = run_rules(effects, guesses, identity, [*binding, *wanted])
-    chosen = gf.reduce(effect[: len(binding)].T)[1]
+    effect = run_rules(effects, guesses, identity, [*watched, *wanted])
+    chosen = gf.reduce(effect[: len(watched)].T)[1]
     settled = len(chosen) == len(guesses)
     targets = guesses if settled else wanted
-    weights = _combine(effect[chosen], identity if settled else effect[len(binding) :])
+    weights = _combine(effect[chosen], identity if settled else effect[len(watched) :])
     if weights is None:
         return None
     # Each target plus its mix of checks is still that target, and the guesses cancel in it.
     sums = dict(zip(targets, np.eye(len(targets), dtype=np.uint8), strict=True))
-    sums.update(zip((binding[row] for row in chosen), weights.T, strict=True))
+    sums.update(zip((watched[row] for row in chosen), weights.T, strict=True))
     terms = expand(rules | checks, sums)
     symbols, matrix = list(terms), np.array(list(terms.values())).T
     return rules | {t: Rule.of(symbols, row) for t, row in zip(targets, matrix, strict=True)}

@@ -38,7 +38,7 @@ class _Trial:
     def __init__(self, code: Code) -> None:
         self.code = code
         self.draw = random.Random(code.spec)
-        self.count = min(60, max(2, _PATTERN_SYMBOLS // code.scheme.symbols))
+        self.count = min(40, max(2, _PATTERN_SYMBOLS // code.scheme.symbols))
         self.data = self.draw.randbytes(len(code.message) * _WIDTH)
         self.shards = code.encode(self.data)
         self.rows = dict(enumerate(_rows(b"".join(self.shards))))

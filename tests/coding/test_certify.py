@@ -20,7 +20,6 @@ def altered(spec, **changes):
         ("rs:k=10,m=10", 184_756, 0),
         ("lrc:k=12,l=2,g=2+secure:nodes=3", 560, 560),
         ("clay:k=4,m=2+secure:nodes=1,repairs=1", 15, 30),
-        ("clay:k=10,m=4+secure:nodes=1", 1001, 14),
     ],
 )
 def test_usual_codes_are_certified_exhaustively(spec, patterns, views):

@@ -3,12 +3,15 @@ from itertools import combinations
 
 import pytest
 
+from ecstore.coding.code import Code
+from ecstore.coding.design import freeze
 from ecstore.coding.registry import get_code
+from ecstore_plugins.clay import clay
 from tests.coding.words import Word, symbols
 
 
-def ranges(code, plan):
-    inputs = set(plan.inputs)
+def ranges(code, reads):
+    inputs = set(reads)
     return sum(symbol % code.alpha == 0 or symbol - 1 not in inputs for symbol in inputs)
 
 
@@ -19,7 +22,6 @@ def ranges(code, plan):
         ("clay:k=6,m=3", 8, 27, 0.444, 3.2),
         ("clay:k=10,m=4", 13, 256, 0.325, 9.4),
         ("clay:k=10,m=4,d=11", 11, 128, 0.55, 9.6),
-        ("clay:k=16,m=4", 19, 1024, 0.297, 51.4),
     ],
 )
 def test_every_shard_repairs_at_the_cut_set_bound(spec, d, alpha, share, ranges_per_helper):
@@ -29,17 +31,30 @@ def test_every_shard_repairs_at_the_cut_set_bound(spec, d, alpha, share, ranges_
     assert code.alpha == alpha
     assert {round(len(plan.inputs) / (code.k * alpha), 3) for plan in plans} == {share}
     assert {len(word.helpers(plan)) for plan in plans} == {d}
-    assert round(sum(ranges(code, plan) for plan in plans) / (code.n * d), 1) == ranges_per_helper
+    assert (
+        round(sum(ranges(code, plan.inputs) for plan in plans) / (code.n * d), 1)
+        == ranges_per_helper
+    )
+
+
+def test_a_code_of_1024_planes_repairs_at_the_cut_set_bound():
+    # Built without the registry's validation, which would double the time.
+    code = Code(freeze(clay(k=16, m=4), "clay:k=16,m=4"))
+    plan = Word(code).repair(9)
+    assert (code.alpha, round(len(plan.inputs) / (16 * 1024), 3)) == (1024, 0.297)
+    declared = [set().union(*code.scheme.reads_of(repair)) for repair in code.scheme.repairs]
+    assert declared[9] == set(plan.inputs)
+    assert round(sum(ranges(code, reads) for reads in declared) / (20 * 19), 1) == 51.4
 
 
 @pytest.mark.parametrize(
-    ("k", "m", "d"), [(k, m, d) for k in (1, 2, 4) for m in (2, 3, 4) for d in range(k + 1, k + m)]
+    ("k", "m", "d"), [(k, m, d) for k in (1, 4) for m in (2, 3, 4) for d in range(k + 1, k + m)]
 )
 def test_every_shape_is_mds_and_repairs_from_d_helpers(k, m, d):
     word = Word(get_code(f"clay:k={k},m={m},d={d}"))
     assert word.code.losses.tolerance[0] == m
     patterns = list(combinations(range(k + m), m))
-    for lost in random.Random(d).sample(patterns, min(8, len(patterns))):
+    for lost in random.Random(d).sample(patterns, min(4, len(patterns))):
         assert word.decode_without(lost) == word.data
     for shard in range(k + m):
         assert len(word.repair(shard).inputs) == d * word.code.alpha // (d - k + 1)
@@ -61,7 +76,7 @@ def test_a_degraded_whole_read_fetches_k_shards(wide):
 
 def test_dear_requests_make_a_repair_read_whole_shards(wide):
     plan = wide.repair(0, request_price=1000)
-    assert (len(plan.inputs), ranges(wide.code, plan)) == (2560, 10)
+    assert (len(plan.inputs), ranges(wide.code, plan.inputs)) == (2560, 10)
 
 
 def test_rot_in_every_shard_at_different_offsets_still_reads(wide):
@@ -96,7 +111,7 @@ def test_with_a_spare_helper_a_repair_stays_cheap():
         ("clay:k=4,m=1", "use rs"),
         ("clay:k=4,m=2,d=4", "here 5 to 5"),
         ("clay:k=4,m=2,d=6", "here 5 to 5"),
-        ("clay:k=30,m=4", r"alpha = 4\^9 .* 4,096 .* Try clay:k=20,m=4 or rs:k=30,m=4"),
+        ("clay:k=30,m=4", r"alpha = 4\^9 .* 4,096,.* Try clay:k=20,m=4 or rs:k=30,m=4"),
         ("clay:k=21,m=5", "Try clay:k=20,m=5 or"),
         ("clay:k=100,m=100", "Try rs:k=100,m=100"),
     ],

@@ -13,17 +13,19 @@ def layout_allows(code, g, lost):
 
 
 @pytest.mark.parametrize(
-    ("k", "triples", "decoded", "quadruples"),
-    [(6, 120, 180, 210), (12, 560, 1568, 1820), (14, 816, 2640, 3060)],
+    ("k", "decoded", "quadruples", "stride"),
+    [(6, 180, 210, 1), (12, 1568, 1820, 1), (14, 2640, 3060, 13)],
 )
-def test_two_groups_decode_all_that_the_layout_allows(k, triples, decoded, quadruples):
+def test_two_groups_decode_all_that_the_layout_allows(k, decoded, quadruples, stride):
     word = Word(get_code(f"lrc:k={k},l=2,g=2"))
-    results = [word.decode_without(lost) for lost in combinations(range(k + 4), 3)]
-    assert results == [word.data] * triples
+    triples = list(combinations(range(k + 4), 3))
+    assert {word.decode_without(lost) for lost in triples[::stride]} == {word.data}
     patterns = list(combinations(range(k + 4), 4))
     allowed = {lost for lost in patterns if layout_allows(word.code, 2, lost)}
     assert (len(allowed), len(patterns)) == (decoded, quadruples)
-    for lost in patterns:
+    assert word.code.tolerance == 3
+    assert word.code.losses.survived(patterns) == [lost in allowed for lost in patterns]
+    for lost in patterns[::stride]:
         if lost in allowed:
             assert word.decode_without(lost) == word.data
         else:

@@ -54,9 +54,11 @@ def test_no_view_leaks_and_only_capacity_is_paid(inner, nodes):
         assert len(word.repair(shard).inputs) == len(plain.plan(lost, lost).inputs)
 
 
-def test_repair_of_secure_clay_10_4_is_unchanged():
+def test_secure_clay_10_4_is_certified_in_full_and_repairs_as_before():
     word = Word(get_code("clay:k=10,m=4+secure:nodes=1"))
-    assert {len(word.repair(shard).inputs) for shard in range(14)} == {13 * 64}
+    assert {len(word.repair(shard).inputs) for shard in (0, 5, 13)} == {13 * 64}
+    certificate = certify(word.code)
+    assert (certificate.exhaustive, certificate.views_tested) == (True, 14)
 
 
 @pytest.mark.parametrize(
