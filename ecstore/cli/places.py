@@ -113,7 +113,7 @@ class Remote(_OnFsspec):
     def __init__(self, url: str) -> None:
         self._scheme = url.partition(":")[0]
         with self._errors(url):
-            fs, path = fsspec.core.url_to_fs(url)
+            fs, path = fsspec.core.url_to_fs(url, skip_instance_cache=True)
         super().__init__(fs, path if "://" in path else path.rstrip("/"))
 
     def label(self, path: str) -> str:
@@ -147,6 +147,7 @@ class Remote(_OnFsspec):
                 return self.fs.open(path, mode)
             with suppress(OSError):  # object stores need no folder, and may refuse to make one
                 self.fs.makedirs(self.fs._parent(path), exist_ok=True)
+            self.fs.start_transaction()  # some heed only this, and some only `autocommit`
             return self.fs.open(path, mode, autocommit=False)
 
         def end(verdict: str) -> None:

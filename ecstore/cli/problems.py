@@ -1,6 +1,7 @@
 """How errors, warnings and the log reach the user."""
 
 import logging
+import re
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ def report(error: Exception) -> int:
         for line in "".join(traceback.format_exception(error)).splitlines():
             tell(line)
         return FAILED
-    tell(f"error: {cause(error)}")
+    tell(f"error: {with_flags(cause(error))}")
     if step := _next_step(error):
         tell(step)
     return USAGE if isinstance(error, UsageError) else FAILED
@@ -45,6 +46,11 @@ def cause(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error) or type(error).__name__
+
+
+def with_flags(message: str) -> str:
+    """The library points to its options by their Python names."""
+    return re.sub(r"\bsee (write|drop|allow)[-_](margin|secrecy|stale)\b", r"see --\1-\2", message)
 
 
 def _next_step(error: Exception) -> str | None:

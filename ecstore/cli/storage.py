@@ -16,7 +16,7 @@ from ecstore.cli.arguments import (
     stored_path,
 )
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.problems import FAILED
+from ecstore.cli.problems import FAILED, with_flags
 from ecstore.cli.progress import run_watched
 
 
@@ -61,9 +61,9 @@ def recode(
     fs = connect(write_margin=write_margin)
     report = run_watched(fs, "recode", fs._recode(path, code, drop_secrecy))
     for warning in report.warnings:
-        warn(warning)
+        warn(with_flags(warning))
     for name, problem in report.errors.items():
-        tell(f"error: {SCHEME}{name} was not recoded: {problem}")
+        tell(f"error: {SCHEME}{name} was not recoded: {with_flags(problem)}")
     if as_json:
         say_json(report.model_dump())
     else:
