@@ -38,6 +38,6 @@ class DegradedWriteWarning(UserWarning):
 def describe_answers(answers: Mapping[str, str]) -> str:
     """One line that lists the nodes, grouped by what they answered."""
     nodes_by_answer: dict[str, list[str]] = {}
-    for node, answer in answers.items():
+    for node, answer in sorted(answers.items()):
         nodes_by_answer.setdefault(answer, []).append(node)
     return "; ".join(f"{', '.join(nodes)}: {answer}" for answer, nodes in nodes_by_answer.items())
