@@ -58,8 +58,7 @@ async def spread(
 
     async def put(link: Link) -> None:
         await pool.roster.confirm(link)
-        lease.check()
-        await link.write(manifest.key, [manifest.encode()])
+        await link.write(manifest.key, [manifest.encode()], lease.check)
 
     answers = await pool.roster.ask_all(put, lambda done: len(done) == len(links), links)
     return list(answers.values), answers.problems()

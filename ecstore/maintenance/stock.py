@@ -40,18 +40,21 @@ async def take_stock(
     roster = pool.roster
     await roster.connect()
     need = 1 if allow_stale else roster.descriptor.half
+    filling: set[Link] = set()
 
     async def ask(link: Link) -> dict[str, Listed]:
+        voter_id = await roster.voter_id(link)
         pages = [await link.listing(prefix, bulk=True, details=True) for prefix in prefixes]
-        await roster.confirm(link, fresh=True)
+        if (await roster.confirm(link, fresh=True)).node_id != voter_id:
+            filling.add(link)
         return {listed.key: listed for page in pages for listed in page.keys}
 
     def enough(links: Collection[Link]) -> bool:
-        return sum(not roster.is_filling(link) for link in links) >= need
+        return sum(not (link in filling or roster.is_filling(link)) for link in links) >= need
 
     answers = await roster.ask_all(ask, enough)
     slots = {link: slot.id for link in answers.values if (slot := roster.slot_of(link))}
-    voters = [link for link in slots if roster.votes(link)]
+    voters = [link for link in slots if roster.votes(link) and link not in filling]
     described = roster.describe(answers)
     if len(voters) < need:
         problem = (

@@ -92,9 +92,18 @@ class Link:
             traffic.bytes_read += len(data)
         return data
 
-    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+    async def write(
+        self, key: str, chunks: Sequence[Bytes], guard: Callable[[], None] | None = None
+    ) -> None:
+        """`guard` may raise to stop the write. It runs after any queueing, before each attempt."""
+
+        def attempt() -> Awaitable[None]:
+            if guard:
+                guard()
+            return self.node.write(key, chunks)
+
         size = sum(map(len, chunks))
-        await self._change(size, lambda: self.node.write(key, chunks))
+        await self._change(size, attempt)
         for traffic in self._counters():
             traffic.bytes_written += size
 

@@ -30,6 +30,8 @@ class Name:
 
     folder: str
     holders: dict[Entry, list[Link]] = field(default_factory=dict)
+    unproven: Sequence[Link] = ()
+    """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
 
     @property
     def newest(self) -> Entry | None:
@@ -122,7 +124,11 @@ class Catalog:
             shows_absence=lambda page: checked,
             spread=zlib.crc32(folder.encode()),
         )
-        return _name_in(folder, {link: page.keys for link, page in votes.items()})
+        name = _name_in(folder, {link: page.keys for link, page in votes.items()})
+        blank = [link for link, page in votes.items() if not page.keys]
+        if not checked and len(votes) - len(blank) < self._roster.descriptor.half:
+            name.unproven = blank
+        return name
 
     async def resolve(self, path: str) -> Manifest:
         """The current version's manifest."""
@@ -146,6 +152,8 @@ class Catalog:
             try:
                 name = await self.lookup_folder(name.folder, path, distrust=distrust)
             except UnavailableError:
+                if not distrust:  # it may only have been reclaimed
+                    raise
                 break
             if name.live == entry and not any(_is_news(copies, k) for k in name.holders[entry]):
                 break
@@ -162,7 +170,8 @@ class Catalog:
 
     async def read_copy(self, link: Link, key: str) -> Manifest:
         pool_id = self._roster.descriptor.pool_id
-        return await read_record(link, key, Manifest, lambda found: found.check(pool_id, key))
+        reading = read_record(link, key, Manifest, lambda found: found.check(pool_id, key))
+        return await self._roster.vouch(link, reading)
 
     async def scan(
         self, directory: str, deep: Sequence[str], shallow: str = "", *, everyone: bool = False

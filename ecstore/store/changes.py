@@ -53,10 +53,9 @@ async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
         if again.newest == entry:
             raise DataLossError("a manifest cannot be read", pool.catalog.full_path(subject))
         return await settle(pool, again, subject, lease)
-    lease.check()
     roster = pool.roster
     answers = await put_on_majority(
-        roster, manifest.key, manifest.encode(), holders=name.holders[entry]
+        roster, manifest.key, manifest.encode(), holders=name.holders[entry], guard=lease.check
     )
     if not roster.has_majority(answers.values):
         raise UnavailableError(

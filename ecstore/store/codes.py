@@ -7,6 +7,7 @@ from ecstore.coding.registry import get_code
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, StoredCode
+from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers, race
 from ecstore.store.copies import BadCopyError, no_copy, read_record
@@ -73,9 +74,9 @@ class Codes:
         holders = self._holders.get(fingerprint, [])
         if fingerprint == roster.descriptor.code or len(holders) == len(roster.descriptor.slots):
             return
-        key = keys.CODES + fingerprint
-        holders = holders or await self._listed_on(key)
-        answers = await put_on_majority(roster, key, encode_code(code), holders=holders)
+        key, record = keys.CODES + fingerprint, encode_code(code)
+        holders = holders or await self._whole_on(key, record)
+        answers = await put_on_majority(roster, key, record, holders=holders)
         if not roster.has_majority(answers.values):
             raise UnavailableError(
                 f"too few nodes took the code {code.spec}", self._pool, roster.describe(answers)
@@ -83,11 +84,22 @@ class Codes:
         self._holders[fingerprint] = list(answers.values)
 
     async def read_copy(self, link: Link, fingerprint: str) -> Code:
-        record = await read_record(link, keys.CODES + fingerprint, StoredCode, lambda r: r)
+        reading = read_record(link, keys.CODES + fingerprint, StoredCode, lambda r: r)
+        record = await self._roster.vouch(link, reading)
         try:
             return await self._runtime.compute(_parse, record, fingerprint)
         except ValueError as error:
             raise BadCopyError(f"damaged code: {error}") from None
+
+    async def _whole_on(self, key: str, record: bytes) -> list[Link]:
+        async def is_whole(link: Link) -> bool:
+            try:
+                return await link.read(key, 0, len(record) + 1) == record
+            except KeyMissingError:
+                return False
+
+        answers = await self._roster.ask_all(is_whole, bool)
+        return [link for link, whole in answers.values.items() if whole]
 
     async def _listed_on(self, key: str) -> list[Link]:
         answers = await self._roster.ask_all(lambda link: link.listing(keys.CODES), bool)

@@ -13,6 +13,7 @@ from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers
 from ecstore.store.catalog import Name
+from ecstore.store.concurrency import spawn
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.quorum import put_on_majority
@@ -117,15 +118,13 @@ class Draft:
                 raise self._too_few_shards(self._roster.describe(online) | self._missed)
         self._lease.check()
         self._publishing = True
-        holders = await put_on_majority(
-            self._roster, manifest.key, manifest.encode(), skip=online.failures
-        )
-        if not self._roster.has_majority(holders.values):
-            raise UnavailableError(
-                "too few nodes took the change, so it may or may not take effect",
-                self._subject,
-                self._roster.describe(holders),
-            )
+        # Beside the manifests and not before them, so that a new file waits for no extra trip.
+        ranking = spawn(self._check_rank(manifest.entry, seen))
+        try:
+            holders = await self._spread(manifest, online)
+            await ranking
+        finally:
+            ranking.cancel()
         # After a long pause the shards may have been collected, or their nodes replaced.
         self._lease.check()
         if not self._shards_are_safe(self._roster.descriptor.slots):
@@ -146,6 +145,30 @@ class Draft:
         if self._sent_to and not self._publishing:
             self._takers.add(())  # so that it can never be published
             await self._roster.ask_all(remove, bool, self._sent_to)
+
+    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[None]:
+        key, value, guard = manifest.key, manifest.encode(), self._lease.check
+        holders = await put_on_majority(self._roster, key, value, skip=online.failures, guard=guard)
+        if not self._roster.has_majority(holders.values):
+            raise UnavailableError(
+                "too few nodes took the change, so it may or may not take effect",
+                self._subject,
+                self._roster.describe(holders),
+            )
+        return holders
+
+    async def _check_rank(self, entry: Entry, seen: Name) -> None:
+        """An unmounted voter may have hidden a version from a faster clock, which would win."""
+        roster = self._roster
+        proofs = await roster.ask_all(lambda k: roster.confirm(k, fresh=True), bool, seen.unproven)
+        if proofs.failures:
+            newest = (await self._pool.catalog.predecessors(self.path, checked=True)).newest
+            if newest and newest > entry:
+                raise UnavailableError(
+                    "a node went offline, and another version outranks this one; write it again",
+                    self._subject,
+                    proofs.problems(),
+                )
 
     def _is_safe(self, shards: Collection[int]) -> bool:
         return self._code is not None and self._code.survives(

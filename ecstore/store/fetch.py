@@ -351,11 +351,20 @@ class SegmentFetch:
             start = part.stop
         return out if out is not None else memoryview(b"")
 
+    async def _doubt_missing(self) -> None:
+        """An unmounted disk lacks every shard, and has lost none."""
+        roster = self._pool.roster
+        missing = [s for s, why in self.failed.items() if isinstance(why, KeyMissingError)]
+        shard_on = {self._links[shard]: shard for shard in missing}
+        proofs = await roster.ask_all(lambda link: roster.confirm(link, fresh=True), bool, shard_on)
+        self.failed |= {shard_on[link]: why for link, why in proofs.failures.items()}
+
     async def _failure(self, wants: Sequence[Want]) -> OSError:
         # Nodes that are already known to be down have not all been asked, but must be named.
         for shard, link in self._links.items():
             if link.unreachable and shard not in self.failed:
                 self.failed[shard] = NodeError(link.unreachable)
+        await self._doubt_missing()
         answers = {}
         for shard in range(self._code.n):
             if shard in self._without or isinstance(self.failed.get(shard), KeyMissingError):

@@ -35,9 +35,10 @@ async def poll(
     need = 1 if allow_stale else descriptor.half
 
     async def vote(link: Link) -> T:
+        voter_id = await roster.voter_id(link)
         answer = await question(link)
-        await roster.confirm(link, fresh=shows_absence(answer))
-        if not (allow_stale or roster.votes(link)):
+        slot = await roster.confirm(link, fresh=shows_absence(answer))
+        if not (allow_stale or (slot.node_id == voter_id and roster.votes(link))):
             raise NodeError("it is still being filled")
         return answer
 
@@ -72,6 +73,7 @@ async def put_on_majority(
     *,
     holders: Collection[Link] = (),
     skip: dict[Link, NodeError] | None = None,
+    guard: Callable[[], None] | None = None,
 ) -> Answers[None]:
     """Write a record to every node but its `holders`, and say which nodes now count as having it.
 
@@ -82,7 +84,7 @@ async def put_on_majority(
     async def put(link: Link) -> None:
         written_as[link] = (await roster.confirm(link)).node_id
         if link not in holders:
-            await link.write(key, [value])
+            await link.write(key, [value], guard)
 
     async def still_counts(link: Link) -> None:
         if (await roster.confirm(link)).node_id != written_as[link]:

@@ -66,7 +66,7 @@ class Reader:
                 read_segment, range(start // size, -(-end // size)), _SEGMENTS_AT_ONCE
             )
         except StorageError as error:
-            if await self._was_superseded():
+            if await self._was_superseded(error):
                 raise OSError(
                     errno.ESTALE, "The file was replaced or deleted while being read", self.path
                 ) from error
@@ -114,10 +114,12 @@ class Reader:
         if self.pool.on_damage and (damaged := fetch.damaged()):
             self.pool.on_damage(self.manifest, segment.index, damaged)
 
-    async def _was_superseded(self) -> bool:
+    async def _was_superseded(self, error: StorageError) -> bool:
         try:
             name = await self.pool.catalog.lookup(self.manifest.path)
         except UnavailableError:
+            if isinstance(error, DataLossError):  # its shards may only have been reclaimed
+                raise
             return False
         if self.pool.roster.descriptor.keep_seconds and self.entry in name.holders:
             return False

@@ -4,14 +4,14 @@ import asyncio
 import itertools
 import logging
 import statistics
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, Descriptor, Slot
-from ecstore.nodes.base import NodeError
+from ecstore.nodes.base import KeyMissingError, NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers, Hedging, Request, fan_out, race
 from ecstore.store.concurrency import spawn
@@ -124,6 +124,23 @@ class Roster:
         if slot := self.slot_of(link):
             return slot
         raise NodeError("it was replaced, or is a copy of another node")
+
+    async def voter_id(self, link: Link) -> str | None:
+        """The id under which a node may vote, to be taken before it is asked and compared after.
+
+        What a node answered while it was being filled does not become a vote when it is ready.
+        """
+        if not self.votes(link):
+            await self.confirm(link)
+        return self._slots[link].node_id if self.votes(link) else None
+
+    async def vouch(self, link: Link, request: Awaitable[T]) -> T:
+        """Believe that a node lacks a key only if it then proves to be the node it should be."""
+        try:
+            return await request
+        except KeyMissingError:
+            await self.confirm(link, fresh=True)
+            raise
 
     def slot_of(self, link: Link) -> Slot | None:
         """The slot that a node's last proof entitles it to, under the newest descriptor."""
