@@ -24,6 +24,7 @@ _ENTRY = re.compile(
 _SHARD = re.compile(r"data/([0-9a-f]{32})/[0-9]+\.[0-9]+")
 _CODE = re.compile(r"codes/([0-9a-f]{32})")
 _DESCRIPTOR = re.compile(r"pool/[0-9]{8}\.[0-9a-f]{32}")
+_CLAIM = POOL + "claim."
 _MARKER = re.compile(r"pool/node\.([0-9a-f]{32})\.([0-9a-f]{32})")
 _READY = re.compile(r"pool/ready\.([0-9a-f]{32})")
 
@@ -96,6 +97,16 @@ def descriptor_key(epoch: int, descriptor_id: str) -> str:
 
 def epoch_of(key: str) -> int:
     return int(key[len(POOL) :].partition(".")[0])
+
+
+def claim_key(key: str) -> str:
+    """Says that a replacement is about to write the descriptor with this key."""
+    return _CLAIM + key.removeprefix(POOL)
+
+
+def claimed_key(claim: str) -> str | None:
+    key = POOL + claim.removeprefix(_CLAIM)
+    return key if _DESCRIPTOR.fullmatch(key) else None
 
 
 def marker_key(pool_id: str, node_id: str) -> str:

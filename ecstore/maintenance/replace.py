@@ -8,6 +8,7 @@ from dataclasses import replace
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.records import Descriptor, PastDomain, Slot
+from ecstore.maintenance.election import Election, overtaken
 from ecstore.maintenance.mend import spread
 from ecstore.maintenance.pool_records import stored_codes
 from ecstore.maintenance.reports import HealthReport
@@ -102,14 +103,14 @@ class Replacement:
         return slot.node_id in identity.pools.get(self._roster.descriptor.pool_id, ())
 
     async def _install(self, old: Slot) -> Slot:
-        descriptor, slot = self._successor(old)
+        election = Election(self._pool, self._outgoing(old), self._how.allow_stale)
+        descriptor, slot = self._successor(old, await election.next_epoch())
         try:
             await self._check_secrecy(descriptor, slot)
             await self._on_new(lambda link: link.call(lambda node: node.create()))
-            # Shards and codes prove themselves; an old manifest could bring a deleted file back.
-            await self._on_new(lambda k: admission.refuse_occupied(k, (keys.DATA, keys.CODES)))
+            await self._on_new(self._clear_new)
             await admission.probe([self._new], self._pool.runtime, self._pool.name)
-            await self._announce(descriptor)
+            await election.announce(descriptor)
         except BaseException:
             with suppress(NodeError):
                 await self._new.call(lambda node: node.undo_create())
@@ -117,16 +118,15 @@ class Replacement:
         await self._outwait_trust()
         await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
         if slot not in self._roster.descriptor.slots:
-            raise UnavailableError(
-                "another replacement overtook this one; run it again", self._pool.name
-            )
+            raise overtaken(self._pool)
         marker = keys.marker_key(descriptor.pool_id, slot.node_id)
         await self._on_new(lambda link: link.write(marker, [b"\n"]))
         return slot
 
-    def _successor(self, old: Slot) -> tuple[Descriptor, Slot]:
+    def _successor(self, old: Slot, epoch: int) -> tuple[Descriptor, Slot]:
         runtime, descriptor, node = self._pool.runtime, self._roster.descriptor, self._new.node
-        epoch = self._roster.newest_epoch() + 1
+        if old not in descriptor.slots:
+            raise overtaken(self._pool)
         past = {each.domain: each for each in old.past}
         past[old.domain] = PastDomain(domain=old.domain, until_epoch=epoch)
         slot = Slot(
@@ -137,7 +137,7 @@ class Replacement:
             since_epoch=epoch,
             past=tuple(past.values()),
         )
-        slots = tuple(slot if each is old else each for each in descriptor.slots)
+        slots = tuple(slot if each == old else each for each in descriptor.slots)
         fresh_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
         return descriptor.model_copy(update={"epoch": epoch, "id": fresh_id, "slots": slots}), slot
 
@@ -174,32 +174,23 @@ class Replacement:
         except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
             return False
 
-    async def _announce(self, descriptor: Descriptor) -> None:
-        """Put the new epoch on a majority, so that every vote from now on shows it."""
-        roster = self._roster
-        need = 1 if self._how.allow_stale else descriptor.majority
-        online = await roster.muster(need)
-        if len(online.values) >= need:
-            if roster.descriptor.epoch >= descriptor.epoch:
-                raise UnavailableError(
-                    "another replacement overtook this one; run it again", self._pool.name
-                )
-            value = descriptor.encode()
-            written = await roster.ask_all(
-                lambda link: link.write(descriptor.key, [value]),
-                lambda done: len(done) >= need,
-                online.values,
-            )
-            if len(written.values) >= need:
-                return
-            online.failures |= written.failures
-            online.values = {link: online.values[link] for link in written.values}
-        raise UnavailableError(
-            f"a replacement needs {need} of the {len(descriptor.slots)} nodes. If the others are "
-            "gone for good, --allow-stale goes on without the changes that only they knew of",
-            self._pool.name,
-            roster.describe(online),
-        )
+    def _outgoing(self, slot: Slot) -> list[Link]:
+        """The old node, if an interrupted run gave its slot to the new place and got no further."""
+        roster, old, new = self._roster, self._old.location(), self._new.node.location()
+        places = {slot_id: link.node.location() for slot_id, link in roster.links.items()}
+        interrupted = places.get(slot.id) == new and old not in places.values()
+        return [roster.link_to(self._old.url)] if interrupted else []
+
+    async def _clear_new(self, link: Link) -> None:
+        """A marker alone, of no node of the pool, is what an overtaken run left behind."""
+        descriptor = self._roster.descriptor
+        identity = await read_identity(link)
+        node_ids = identity.pools.get(descriptor.pool_id, [])
+        in_use = any(slot.node_id in node_ids for slot in descriptor.slots)
+        if not (in_use or identity.ready or identity.descriptors):
+            await link.delete([keys.marker_key(descriptor.pool_id, each) for each in node_ids])
+        # Shards and codes prove themselves; an old manifest could bring a deleted file back.
+        await admission.refuse_occupied(link, (keys.DATA, keys.CODES))
 
     async def _outwait_trust(self) -> None:
         """After this, no client still counts the old node."""
@@ -236,7 +227,7 @@ class Replacement:
             unknown = len(self._roster.descriptor.slots) - len(self._voters)
             if len(name.holders[entry]) + unknown >= self._roster.descriptor.majority:
                 key = name.folder + str(entry)
-                await self._on_new(lambda _: link.write(key, [b""]))  # noqa: B023 (awaited here)
+                await self._on_new(lambda _: link.write(key, [b""], lease.check))  # noqa: B023
                 return
 
     async def _take_stock(self, prefix: str) -> Stock:
