@@ -24,7 +24,7 @@ _NS = 10**9
 
 
 async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
-    await pool.roster.connect()
+    await pool.roster.muster(1)  # a client that has been idle may not know of a replacement
     pool.roster.descriptor.features.require("write")
     pool.roster.descriptor.features.require("gc")
     collector = Collector(pool, dry_run)
@@ -46,6 +46,7 @@ class Collector:
         self._keep_ns = pool.roster.descriptor.keep_seconds * _NS
         self._lease = Lease(pool, "")
         self._now = pool.runtime.now_ns()
+        self._node_ids = {slot.node_id for slot in pool.roster.descriptor.slots}
         self._node_now: dict[Link, int] = {}
         self._shards: dict[str, Shards] = {}
 
@@ -68,7 +69,7 @@ class Collector:
 
         await map_bounded(judge, stock.names.values(), _AT_ONCE)
         named = {entry.version_id for name in stock.names.values() for entry in name.holders}
-        orphans = [v for v in self._shards if v not in named and self._is_spent_orphan(v)]
+        orphans = [v for v in self._shards if v not in named and self._is_spent_orphan(stock, v)]
         self.report.orphans = len(orphans)
         await self._delete(lambda link: manifests[link])
         # Only now that no node has a manifest that leads to them.
@@ -127,6 +128,8 @@ class Collector:
             not entry.live
             and entry.stamp < self._now - age
             and self._is_older(stock, name, entry, age)
+            # A listing under way may have seen what it hides, on a node that has only just got it.
+            and all(self._has_expired(*copy) for copy in stock.copies(name, entry).items())
         )
 
     def _is_older(self, stock: Stock, name: Name, entry: Entry, age_ns: int) -> bool:
@@ -136,12 +139,12 @@ class Collector:
         settled = sum(stored) >= min(len(stored), self._roster.descriptor.majority)
         return keys.created_ns(entry.version_id) < self._now - age_ns and settled
 
-    def _is_spent_orphan(self, version_id: str) -> bool:
+    def _is_spent_orphan(self, stock: Stock, version_id: str) -> bool:
         # A hard link keeps its source's mtime, and a writer's clock may be slow: both must agree.
         return keys.created_ns(version_id) < self._now - self._grace_ns and all(
-            self._has_expired(self._roster.links[slot], listed)
-            for slot, shards in self._shards[version_id].items()
-            for listed in shards.values()
+            self._has_expired(link, listed)
+            for link, slot in stock.slots.items()
+            for listed in self._shards[version_id].get(slot, {}).values()
         )
 
     def _has_expired(self, link: Link, listed: Listed) -> bool:
@@ -157,8 +160,6 @@ class Collector:
 
     async def _delete(self, keys_on: Callable[[Link], list[str]]) -> None:
         async def delete(link: Link) -> None:
-            if link not in self._node_now:
-                raise NodeError("it has only just joined")
             doomed = keys_on(link)
             if not self._dry_run:
                 await link.delete(doomed)
@@ -186,7 +187,9 @@ class Collector:
 
     async def _on_every_node(self, request: Request[None]) -> None:
         async def checked(link: Link) -> None:
-            await self._roster.confirm(link)
+            node_id = (await self._roster.confirm(link)).node_id
+            if node_id not in self._node_ids:
+                raise NodeError("it has only just joined")
             await request(link)
 
         everyone = len(self._roster.descriptor.slots)
