@@ -41,7 +41,7 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
     if path and not stock.names:
         raise pool.catalog.not_found(path)
     report = HealthReport(offline=stock.offline)
-    for fault, mended in await check_records(pool, list(stock.slots), mend=how.mend):
+    for fault, mended in await check_records(pool, list(stock.slots), deep=how.deep, mend=how.mend):
         report.damage.append(fault)
         report.unrepaired += not mended
     healths = await how.runner(pool, examine, await _sightings(pool, path, stock, how.deep))
