@@ -1,0 +1,116 @@
+"""Memory and extra load stay bounded, on nodes in memory that a test can hold up."""
+
+import asyncio
+import tracemalloc
+
+import pytest
+
+from ecstore.nodes.link import CONCURRENCY, Link
+from ecstore.store import asking
+from ecstore.store.concurrency import Budget
+from ecstore.store.creation import Founding
+from ecstore.store.pool import Pool
+from ecstore.store.runtime import Runtime
+from ecstore.store.settings import Settings
+from ecstore.store.writer import Writer
+from ecstore.testing.memory import FaultyNode, MemoryNode
+
+pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
+
+
+class Sink(MemoryNode):
+    """Keeps no shard, so that what is left in memory is the client's."""
+
+    async def write(self, key, chunks):
+        await super().write(key, [] if key.startswith("data/") else chunks)
+
+
+class InMemory(Runtime):
+    def __init__(self):
+        super().__init__()
+        self.nodes = {f"memory://{i}": FaultyNode(Sink(str(i))) for i in range(6)}
+
+    def open_node(self, url, timeouts):
+        return self.nodes[url]
+
+
+def test_a_node_stuck_on_writes_neither_stalls_a_stream_nor_grows_memory():
+    settings = Settings(shard_size=2**18, memory_budget=2**23, straggler_timeout=0.2)
+    stuck = []
+
+    async def hang_on_shards(operation, key):
+        if key.startswith("data/"):
+            stuck.append(key)
+            await asyncio.Event().wait()
+
+    async def stream():
+        runtime = InMemory()
+        definition = await Founding("p", list(runtime.nodes), settings, runtime).create(None)
+        runtime.nodes["memory://2"].before = hang_on_shards
+        async with await Writer.open(Pool(definition, settings, runtime), "a") as writer:
+            tracemalloc.start()
+            for _ in range(64):
+                await writer.write(memoryview(bytes(2**20)))
+            await writer.finish()
+            return (await writer.commit()).entry.size, tracemalloc.get_traced_memory()[1]
+
+    try:
+        size, peak = asyncio.run(stream())
+    finally:
+        tracemalloc.stop()
+    assert size == 64 * 2**20
+    assert peak < 12 * 2**20
+    assert len(stuck) <= 3
+
+
+def test_a_thousand_calls_at_once_never_crowd_a_node():
+    running = [0]
+
+    async def enter(operation, key):
+        running.append(running[-1] + 1)
+        await asyncio.sleep(0)
+
+    async def leave(operation, key):
+        running.append(running[-1] - 1)
+
+    async def flood():
+        link = Link(FaultyNode(MemoryNode(), enter, leave), 30)
+        await asyncio.gather(*(link.write(f"k{i}", [b""]) for i in range(1000)))
+
+    asyncio.run(flood())
+    assert max(running) == CONCURRENCY
+
+
+def test_hedges_are_capped_when_every_node_is_merely_late(monkeypatch):
+    monkeypatch.setattr("ecstore.nodes.latency.Latency.patience", lambda *args: 0.001)
+    monkeypatch.setattr(asking, "MIN_PATIENCE", 0.001)
+
+    async def dawdle(operation, key):
+        await asyncio.sleep(0.005)
+
+    async def ask_often():
+        links, hedging = (
+            [Link(FaultyNode(MemoryNode(), dawdle), 30) for _ in "ab"],
+            asking.Hedging(),
+        )
+        for _ in range(300):
+            assert (await asking.race(links, lambda link: link.page(""), hedging)).values
+        return sum(link.traffic.requests for link in links)
+
+    assert 300 < asyncio.run(ask_often()) <= 300 * 1.03 + 10
+
+
+def test_a_cancelled_claim_gives_its_place_to_the_next():
+    async def claims():
+        budget = Budget(2**20)
+        give_back = await budget.claim(2**19)
+        large, small = (asyncio.create_task(budget.claim(size)) for size in (2**30, 1))
+        await asyncio.sleep(0)
+        waited = not small.done()
+        large.cancel()
+        (await small)()
+        give_back()
+        await budget.claim(2**20)
+        return waited
+
+    assert asyncio.run(claims())
