@@ -17,6 +17,7 @@ def main() -> NoReturn:
         raise KeyboardInterrupt  # so that it cleans up as Ctrl-C does
 
     signal.signal(signal.SIGTERM, terminate)
+    _stand_in_for_closed_output()
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     try:
         from ecstore.cli.app import execute
@@ -31,9 +32,15 @@ def main() -> NoReturn:
     sys.exit(status)
 
 
+def _stand_in_for_closed_output() -> None:
+    """Results that go nowhere are an error, as on a full disk. Warnings are only dropped."""
+    sys.stdout = sys.stdout or os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")
+    sys.stderr = sys.stderr or os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+
+
 def _let_go_of_output() -> None:
     """Python would complain at exit of any output that it still cannot flush."""
-    for stream in filter(None, (sys.stdout, sys.stderr)):
+    for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
         except OSError:

@@ -141,7 +141,9 @@ async def _after_reading(fs: Any, plan: Plan) -> None:
     stats = await fs._stats()
     if stats["repairs"]["queued"]:
         await _let_repairs_run(fs)
-    if stats["degraded_reads"]:
+    # Going round a node that was merely slow is a degraded read too, but no cause for alarm.
+    failures = any(node["errors"] for node in stats["nodes"].values())
+    if any(stats["repairs"].values()) or (stats["degraded_reads"] and failures):
         pools = {j.source.partition("/")[0] for j in plan.jobs if isinstance(j.origin, Stored)}
         steps = " and ".join(f"'ecstore scrub {pool} --deep'" for pool in sorted(pools))
         warn(f"some shards could not be read and were worked out from others; run {steps}")

@@ -28,6 +28,11 @@ def test_a_closed_pipe_is_quiet(spawn, disks, command):
     assert (process.stderr.read(), process.wait()) == (b"", 141)
 
 
+def test_results_with_nowhere_to_go_are_an_error(spawn, disks):
+    process = spawn("ls", preexec_fn=lambda: os.close(1))
+    assert (process.stderr.read(), process.wait()) == (b"error: Bad file descriptor\n", 1)
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_an_upload_and_leaves_nothing(spawn, disks, stop):
     # A shell's background job would pass on an ignored SIGINT.

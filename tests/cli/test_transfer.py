@@ -1,3 +1,4 @@
+import asyncio
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 
 import ecstore
 from ecstore.fs.filesystem import ECStoreFileSystem
+from ecstore.nodes.local import LocalNode
 from tests.support.pools import flip, noise
 
 BIG = noise(300_000)
@@ -216,6 +218,18 @@ def test_reading_a_damaged_file_mends_it(cli, disks):
     flip(shard, 100)
     assert cli("cat", "vault/f").raw == BIG[:100_000]
     assert shard.read_bytes() == whole
+
+
+def test_a_slow_node_is_no_cause_for_a_warning(cli, disks, monkeypatch):
+    disks.fs.pipe_file("vault/f", BIG)
+    slow, read = str(disks.node_of("f", 0)), LocalNode.read
+
+    async def dawdle(node, key, *span):
+        await asyncio.sleep(10 if node.name == slow and key.startswith("data/") else 0)
+        return await read(node, key, *span)
+
+    monkeypatch.setattr(LocalNode, "read", dawdle)
+    assert cli("cat", "vault/f")[1:] == (BIG, "")
 
 
 def test_rm_goes_on_past_a_missing_file(cli, disks):
