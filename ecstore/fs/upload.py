@@ -35,7 +35,7 @@ class Upload:
             kept = reader.striped.code if reader.striped else None
             upload = cls(
                 await Writer.open(pool, path, code or kept),
-                _unchanged(reader.path, base.entry[:2]),
+                unchanged(reader.path, base.entry[:2]),
             )
             upload.permissions = base.mode
             try:
@@ -48,7 +48,7 @@ class Upload:
             return upload
         if mode == "a":
             return cls(
-                await Writer.open(pool, path, code), _unchanged(pool.catalog.full_path(path), None)
+                await Writer.open(pool, path, code), unchanged(pool.catalog.full_path(path), None)
             )
         must_be_new(pool, path)(name)
         return cls(await Writer.open(pool, path, code), must_be_new(pool, path))
@@ -88,11 +88,13 @@ async def uploading(
         await upload.publish()
 
 
-def _unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
-    """An append rewrites the file, so it would silently undo a write made meanwhile."""
+def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
+    """An append or an edit rewrites the file, so would silently undo a write made meanwhile."""
 
     def check(name: Name) -> None:
         if (name.live[:2] if name.live else None) != write:
-            raise OSError(errno.ESTALE, "The file changed while it was appended to", full_path)
+            raise OSError(
+                errno.ESTALE, "The file changed while it was appended to or edited", full_path
+            )
 
     return check

@@ -1,0 +1,1 @@
+"""A pool as a FUSE filesystem. Only `session` needs mfusepy."""
