@@ -2,19 +2,41 @@
 
 Nodes sit on a grid of t sections of q, and a plane is a choice of one node in every section. A
 node has a sub-chunk in each plane. Undoing a pairwise coupling leaves an MDS codeword per plane.
+
+With a smaller alpha, a plane has fewer choices than there are sections, and sections share them
+in turn. Nodes in the same place of such sections are twins: each gives the other's repair all
+that it has. That code is MDS only for some couplings, so one is searched for.
 """
 
+import math
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from ecstore.coding import ZERO, Design, codec, gf
+from ecstore_plugins.parts import first_sound, gray_order, quick_to_check
 
-_COUPLING = [[1, 2], [2, 1]]
+_Grid = Sequence[int | None]
+_Planes = Sequence[tuple[int, ...]]
+
+_KNOWN_COUPLINGS = {(10, 4, 4): 13, (10, 4, 16): 13}  # by k, m and alpha; they spare the search
+_SEARCH_BUDGET = 10**9  # field multiplications, roughly
+_SMALL_EXAMPLES = "clay:k=10,m=4,alpha=4, the same with alpha=16, or clay:k=6,m=3,alpha=3"
 
 
-@codec(example="clay:k=4,m=2")
-def clay(k: int, m: int, d: int | None = None) -> Design:
+def _suggest(n: int, losses: int) -> Iterator[str]:
+    k, m = n - losses, losses
+    if k < 2 or m < 2 or not quick_to_check(n, m):
+        return
+    if m ** -(-n // m) <= 256:
+        yield f"clay:k={k},m={m}"
+    if n > m * 2 and math.comb(n, m) <= 1001:  # beyond, the search is long and seldom succeeds
+        yield f"clay:k={k},m={m},alpha={m}"
+
+
+@codec(example="clay:k=4,m=2", suggest=_suggest)
+def clay(k: int, m: int, d: int | None = None, alpha: int | None = None) -> Design:
     """Clay: survives any m losses like Reed-Solomon, and repairs from a part of d other shards."""
     if k < 1 or m < 2:
         raise ValueError("clay needs k of at least 1 and m of at least 2; for less, use rs")
@@ -23,28 +45,51 @@ def clay(k: int, m: int, d: int | None = None) -> Design:
     if not k < d < n:
         raise ValueError(f"d must be from k+1 to n-1, here {k + 1} to {n - 1}")
     q = d - k + 1
+    if alpha is not None and (n > Design.MAX_SHARDS or alpha != q ** -(-n // q)):
+        if d != n - 1:
+            raise ValueError("a smaller alpha needs all the other shards as helpers; leave d out")
+        return _with_small_alpha(k, m, alpha)
     if not _fits(k, m, q):
         raise ValueError(_refusal(k, m, q))
     design = Design(n, k, q ** -(-n // q))
-    checks = gf.vandermonde(range(n + -n % q), m)
-    for plane in _uncouple(design, q):
+    grid, planes = _grid(n, q), gray_order(q, -(-n // q))
+    checks = gf.vandermonde(range(len(grid)), m)
+    for plane in _uncouple(design, grid, planes):
         design.check(checks, plane)
     design.key_subcode = partial(_key_subcode, design, q)
-    grid, planes = _grid(n, q), _gray_planes(n, q)
-    for shard in range(n):
-        y, x = divmod(grid.index(shard), q)
-        section = grid[y * q : (y + 1) * q]
-        # The rest of its section must help; any others will do.
-        helpers = sorted(set(range(n)) - {shard}, key=lambda other: (other not in section, other))
-        sub_chunks = [z for z, plane in enumerate(planes) if plane[y] == x]
-        design.repair(shard, dict.fromkeys(helpers, sub_chunks), need=d)
+    _declare_repairs(design, grid, planes, d)
     return design
 
 
-def _uncouple(design: Design, q: int) -> list[list[int]]:
+def _with_small_alpha(k: int, m: int, alpha: int) -> Design:
+    n = Design(k + m, k, alpha).n
+    sections = -(-n // m)
+    powers = [m**digits for digits in range(1, sections + 1) if m**digits <= Design.MAX_ALPHA]
+    if alpha not in powers:
+        raise ValueError(f"alpha must be a power of m: one of {', '.join(map(str, powers))}")
+    digits = powers.index(alpha) + 1
+    grid = [*range(n), *[None] * (-n % m)]
+    planes = [(choice * sections)[:sections] for choice in gray_order(m, digits)]
+    checks = gf.vandermonde([int(gf.power(2, node)) for node in range(len(grid))], m)
+
+    def build(coupling: int) -> Design:
+        design = Design(n, k, alpha)
+        design.promise(m)
+        for plane in _uncouple(design, grid, planes, coupling):
+            design.check(checks, plane)
+        _declare_repairs(design, grid, planes, n - 1)
+        return design
+
+    if known := _KNOWN_COUPLINGS.get((k, m, alpha)):
+        return build(known)
+    tries = max(1, _SEARCH_BUDGET // (math.comb(n, m) * (m * alpha) ** 3))
+    return first_sound(map(build, range(2, 256)[:tries]), _SMALL_EXAMPLES)
+
+
+def _uncouple(design: Design, grid: _Grid, planes: _Planes, coupling: int = 2) -> list[list[int]]:
     """Declare the coupled pairs, and give each plane's uncoupled symbols."""
-    grid, planes = _grid(design.n, q), _gray_planes(design.n, q)
-    position = {plane: z for z, plane in enumerate(planes)}
+    q, digits = _shape(grid, planes)
+    position = {plane[:digits]: z for z, plane in enumerate(planes)}
 
     def coupled(node: int, z: int) -> int:
         shard = grid[node]
@@ -55,10 +100,31 @@ def _uncouple(design: Design, q: int) -> list[list[int]]:
         for node in range(len(grid)):
             y, x = divmod(node, q)
             if x < plane[y]:
-                twin, twin_z = y * q + plane[y], position[(*plane[:y], x, *plane[y + 1 :])]
-                uncoupled[z][node], uncoupled[twin_z][twin] = pair = design.auxiliary(2)
-                design.define(pair, _COUPLING, [coupled(node, z), coupled(twin, twin_z)])
+                mate, digit = y * q + plane[y], y % digits
+                mate_z = position[(*plane[:digit], x, *plane[digit + 1 : digits])]
+                uncoupled[z][node], uncoupled[mate_z][mate] = pair = design.auxiliary(2)
+                sources = [coupled(node, z), coupled(mate, mate_z)]
+                design.define(pair, [[1, coupling], [coupling, 1]], sources)
     return uncoupled
+
+
+def _declare_repairs(design: Design, grid: _Grid, planes: _Planes, d: int) -> None:
+    q, digits = _shape(grid, planes)
+    for shard in range(design.n):
+        node = grid.index(shard)
+        y, x = divmod(node, q)
+        section, twins = grid[y * q : (y + 1) * q], grid[node % (q * digits) :: q * digits]
+        # The rest of its section must help; any others will do.
+        helpers = sorted(set(range(design.n)) - {shard}, key=lambda h: (h not in section, h))
+        part = [z for z, plane in enumerate(planes) if plane[y] == x]
+        reads = {helper: range(design.alpha) if helper in twins else part for helper in helpers}
+        design.repair(shard, reads, need=d)
+
+
+def _shape(grid: _Grid, planes: _Planes) -> tuple[int, int]:
+    """The nodes in a section, and how many of a plane's choices are free."""
+    q = len(grid) // len(planes[0])
+    return q, round(math.log(len(planes), q))
 
 
 def _key_subcode(code: Design, q: int, nodes: int, repairs: int) -> Design | None:
@@ -74,9 +140,9 @@ def _key_subcode(code: Design, q: int, nodes: int, repairs: int) -> Design | Non
     vandermonde = gf.vandermonde(range(n + -n % q), n - whole)
     checks = np.hstack([vandermonde, np.eye(n - whole, added, code.k - n, np.uint8)])
     sums: dict[tuple[int, ...], list[int]] = {}
-    for z, (plane, symbols) in enumerate(
-        zip(_gray_planes(n, q), _uncouple(design, q), strict=True)
-    ):
+    planes = gray_order(q, -(-n // q))
+    uncoupled = _uncouple(design, _grid(n, q), planes)
+    for z, (plane, symbols) in enumerate(zip(planes, uncoupled, strict=True)):
         diagonal = tuple((x - plane[0]) % q for x in plane)
         if diagonal not in sums:
             sums[diagonal] = design.auxiliary(added) if repairs else [ZERO] * added
@@ -92,14 +158,6 @@ def _grid(n: int, q: int) -> list[int | None]:
     Those take the middle of the first section, where repairs would need the most ranges.
     """
     return [0, *[None] * (-n % q), *range(1, n)]
-
-
-def _gray_planes(n: int, q: int) -> list[tuple[int, ...]]:
-    """Neighbours differ in one section, so that a repair's planes form fewer ranges."""
-    planes: list[tuple[int, ...]] = [()]
-    for _ in range(-(-n // q)):
-        planes = [(*rest, x) for x in range(q) for rest in (planes[::-1] if x % 2 else planes)]
-    return planes
 
 
 def _fits(k: int, m: int, q: int) -> bool:

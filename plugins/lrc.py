@@ -1,14 +1,21 @@
 """Azure's locally repairable code: the data shards, an XOR of each group, then global parities."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ecstore.coding import Design, Matrix, codec, gf
+from ecstore_plugins.parts import MAX_COSETS, declare_group, quick_to_check, subfield_coset
 
-# GF(256) splits into 17 multiples of its subfield GF(16), which share nothing but zero.
-_MAX_GROUPS, _MAX_GROUP_SIZE = 17, 15
+_MAX_GROUP_SIZE = 15
 
 
-@codec(example="lrc:k=12,l=2,g=2")
+def _suggest(n: int, losses: int) -> Iterator[str]:
+    if (k := n - losses - 1) >= 4 and quick_to_check(n, losses):
+        yield f"lrc:k={k},l=2,g={losses - 1}"
+
+
+@codec(example="lrc:k=12,l=2,g=2", suggest=_suggest)
 def lrc(k: int, l: int, g: int) -> Design:  # noqa: E741
     """Locally repairable: l groups that each mend one loss alone, and g global parities."""
     if not 1 <= l <= k:
@@ -17,11 +24,8 @@ def lrc(k: int, l: int, g: int) -> Design:  # noqa: E741
     groups = [group.tolist() for group in np.array_split(range(k), l)]
     for parity, group in enumerate(groups, k):
         design.define([parity], [[1] * len(group)], group)
-        members = [*group, parity]
-        design.groups.append(members)
-        for shard in members:
-            design.repair(shard, [other for other in members if other != shard])
-    if g == 2 and l <= _MAX_GROUPS and len(groups[0]) <= _MAX_GROUP_SIZE:
+        declare_group(design, [*group, parity])
+    if g == 2 and l <= MAX_COSETS and len(groups[0]) <= _MAX_GROUP_SIZE:
         rows = _maximally_recoverable([len(group) for group in groups])
     else:
         rows = _pyramid(k, g)
@@ -34,8 +38,7 @@ def _maximally_recoverable(sizes: list[int]) -> Matrix:
     if len(sizes) <= 2:
         spaces = [gf.multiply(scale, range(1, 16)) for scale in (0x01, 0x10)]
     else:
-        subfield = [gf.power(2, 17 * i) for i in range(15)]
-        spaces = [gf.multiply(gf.power(2, group), subfield) for group in range(len(sizes))]
+        spaces = [subfield_coset(group) for group in range(len(sizes))]
     c = np.concatenate([spaces[group][:size] for group, size in enumerate(sizes)])
     return np.array([c, gf.multiply(c, c)])
 

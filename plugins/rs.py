@@ -1,11 +1,17 @@
 """Systematic Cauchy Reed-Solomon. Its parity equals that of ISA-L's `gf_gen_cauchy1_matrix`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ecstore.coding import Design, codec, gf
 
 
-@codec(example="rs:k=4,m=2")
+def _suggest(n: int, losses: int) -> Iterator[str]:
+    return (f"rs:k={n - m},m={m}" for m in (losses, losses + 1) if m < n)
+
+
+@codec(example="rs:k=4,m=2", suggest=_suggest)
 def rs(k: int, m: int) -> Design:
     """Reed-Solomon: any k of the k+m shards decode. The fastest code; a repair reads k shards."""
     if k < 1:

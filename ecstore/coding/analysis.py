@@ -27,7 +27,7 @@ class ShardRepair(BaseModel, frozen=True):
     shard: int
     sub_chunks: int
     shards_read: float  # the bytes, in shard sizes
-    relative_to_rs: float  # the same over k
+    relative_to_rs: float  # over what Reed-Solomon reads: all the data
     helpers: int
     requests: int  # one for each contiguous range
 
@@ -115,7 +115,7 @@ def _repair(code: Code, shard: int) -> ShardRepair | None:
         shard=shard,
         sub_chunks=len(reads),
         shards_read=len(reads) / code.alpha,
-        relative_to_rs=len(reads) / (code.alpha * code.k),
+        relative_to_rs=len(reads) / len(code.scheme.free),
         helpers=len({helper for helper, _ in reads}),
         requests=len(reads) - joined,
     )

@@ -1,4 +1,4 @@
-"""Repeats a code's proofs with arithmetic that is not ours. Only this module imports galois."""
+"""Repeats a code's proofs with arithmetic that is not ours. It imports galois, lazily."""
 
 from collections import defaultdict
 from functools import cache

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from itertools import combinations, pairwise
@@ -87,9 +88,16 @@ class Code:
 
     @property
     def tolerance(self) -> int:
-        """How many lost shards it always survives."""
+        """How many lost shards it always survives. It warns if only a sample says so."""
         if self._tolerance is None:
-            self._tolerance = self.losses.tolerance.losses
+            losses, method = self.losses.tolerance
+            if method == "sampled":
+                warnings.warn(
+                    f"{self.spec} is too large to check in full: that it survives any {losses} "
+                    "losses rests on a sample of them, which is not proof",
+                    stacklevel=2,
+                )
+            self._tolerance = losses
         return self._tolerance
 
     def encode(self, data: Any, out: Any | None = None) -> list[memoryview]:

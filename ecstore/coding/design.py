@@ -1,5 +1,6 @@
 """What a codec fills in: symbols, the checks between them, and cheap repairs."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Final, TypeVar
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ecstore.coding import scheme
 from ecstore.coding.field import Matrix, elements, gf
+from ecstore.coding.losses import MAX_PATTERNS, Losses, UncheckableError
 from ecstore.coding.scheme import Repair, Scheme, describe
 from ecstore.coding.solver import Solver
 
@@ -26,6 +28,7 @@ class Design:
         message: The symbols that hold the data, in order. At first, the first k shards.
         random: The symbols that every encoding draws afresh.
         groups: Shards that repair one another, for placement.
+        promised: The losses that it must be shown to survive, if `promise` was called.
         secrecy: How many shards may be seen with no leak.
         secret_repairs: How many shards' cheap repairs may be watched besides.
         key_subcode: Optional. Given how many shards and repairs are seen, builds a subcode that
@@ -50,6 +53,7 @@ class Design:
         self.message = list(range(k * alpha))
         self.random: list[int] = []
         self.groups: list[Sequence[int]] = []
+        self.promised: int | None = None
         self.secrecy = 0
         self.secret_repairs = 0
         self.key_subcode: Callable[[int, int], Design | None] | None = None
@@ -104,6 +108,19 @@ class Design:
         reads = {int(helper): tuple(sorted(map(int, part))) for helper, part in helpers.items()}
         self._repairs.append((int(shard), len(reads) if need is None else int(need), reads))
 
+    def promise(self, losses: int) -> None:
+        """Have the spec refused unless every loss of this many shards is tested and survived.
+
+        Call it early: it refuses at once a code with too many such losses to test.
+        """
+        if math.comb(self.n, losses) > MAX_PATTERNS:
+            raise UncheckableError(self.n, losses)
+        self.promised = losses
+
+    def keeps_promise(self) -> bool:
+        """Run that test now, to choose among constants."""
+        return Losses(Solver(freeze(self, "unnamed"))).guarantees(self.promised or 0)
+
     def repair_reads(self) -> dict[int, list[int]]:
         """For each shard with a cheap repair, all the symbols that any such repair may read."""
         reads: dict[int, set[int]] = {}
@@ -113,11 +130,19 @@ class Design:
             )
         return {shard: sorted(symbols) for shard, symbols in sorted(reads.items())}
 
-    def embed(self, other: "Design") -> list[int]:
-        """Copy in another code's checks on new auxiliary symbols; entry i stands for its i."""
-        renamed = self.auxiliary(other._symbols)
+    def embed(self, other: "Design", shards: Sequence[int] = ()) -> list[int]:
+        """Copy in another code's checks on new auxiliary symbols; entry i stands for its i.
+
+        Given a shard of this code for each of its own, it is stored on those, with its repairs.
+        """
+        if shards and (len(shards), self.alpha) != (other.n, other.alpha):
+            raise ValueError(f"the embedded code needs {other.n} shards of alpha = {other.alpha}")
+        renamed = [symbol for shard in shards for symbol in self.shard(shard)]
+        renamed += self.auxiliary(other._symbols - len(renamed))
         for matrix, symbols in other._blocks:
             self._blocks.append((matrix, [ZERO if s == ZERO else renamed[s] for s in symbols]))
+        for shard, need, reads in other._repairs if shards else ():
+            self.repair(shards[shard], {shards[h]: part for h, part in reads.items()}, need)
         return renamed
 
     def generator(self) -> Matrix:

@@ -18,13 +18,20 @@ Pattern: TypeAlias = tuple[int, ...]
 Method: TypeAlias = Literal["proved", "enumerated", "sampled"]
 
 _BATCH = 4096
-_MAX_PATTERNS = 500_000
+MAX_PATTERNS = 500_000
 _MAX_MINORS = 20_000
 _DENSE_SYMBOLS = 512  # up to here, one dense matrix of checks is worth having
 # Budgets count work, not time, so that every machine reaches the same answer.
 _PEEL_BUDGET = 2_000_000  # operations on a batch, in one sweep of the blocks
 _RANK_BUDGET = 200_000_000  # field multiplications
 _SOLVER_BUDGET = 1_000_000  # symbols visited
+
+
+class UncheckableError(ValueError):
+    """A code is too large for every loss to be tested."""
+
+    def __init__(self, n: int, losses: int) -> None:
+        super().__init__(f"the ways to lose {losses} of its {n} shards take too long to check")
 
 
 class Tolerance(NamedTuple):
@@ -43,6 +50,7 @@ class Tally(NamedTuple):
 class Losses:
     def __init__(self, solver: Solver, field: Field = gf) -> None:
         self._solver, self._scheme, self._field = solver, solver.scheme, field
+        self._complete: dict[int, Tally] = {}
 
     @lazy
     def tolerance(self) -> Tolerance:
@@ -54,6 +62,13 @@ class Losses:
                 return Tolerance(losses, "enumerated" if whole else "sampled")
         return Tolerance(floor, "proved")
 
+    def guarantees(self, losses: int) -> bool:
+        """Whether any loss of this many shards is survived. A sample is never the ground for it."""
+        tally = self.confirm(losses)
+        if tally.survived == tally.tested < tally.patterns:
+            raise UncheckableError(self._scheme.n, losses)
+        return tally.survived == tally.patterns
+
     def confirm(self, losses: int) -> Tally:
         """Try to show that any loss of this many shards is survived."""
         if losses > self._proved():
@@ -63,12 +78,18 @@ class Losses:
 
     def tally(self, losses: int, stop_at_failure: bool = False) -> Tally:
         """Test every way to lose this many shards if that is affordable, and else a sample."""
+        tally = self._complete.get(losses) or self._tally(losses, stop_at_failure)
+        if tally.tested == tally.patterns:
+            self._complete[losses] = tally
+        return tally
+
+    def _tally(self, losses: int, stop_at_failure: bool) -> Tally:
         n = self._scheme.n
         total = math.comb(n, losses)
         if n - losses < self._scheme.fewest_shards:
             return Tally(total, total, 0)
         sweep = sum(self._scheme.arrays[matrix].size for matrix, _ in self._scheme.blocks)
-        limit = min(_MAX_PATTERNS, _BATCH * max(3, _PEEL_BUDGET // (sweep + 1)))
+        limit = min(MAX_PATTERNS, _BATCH * max(3, _PEEL_BUDGET // (sweep + 1)))
         hard_limit = self._affordable(losses)
         tested = survived = hard = 0
         if total <= limit:

@@ -1,13 +1,14 @@
 """The decorators that make a function a codec."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from ecstore.coding.design import Design
 
 Builder = Callable[..., Design]
+Suggester = Callable[[int, int], Iterable[str]]
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Codec:
     example: str
     specialist: bool
     is_precode: bool
+    suggest: Suggester | None = None
 
     def __call__(self, *args: Any, **options: Any) -> Design:
         return self.build(*args, **options)
@@ -33,13 +35,16 @@ class Codec:
         return dict(list(parameters.items())[self.is_precode :])
 
 
-def codec(*, example: str, specialist: bool = False) -> Callable[[Builder], Codec]:
+def codec(
+    *, example: str, specialist: bool = False, suggest: Suggester | None = None
+) -> Callable[[Builder], Codec]:
     """Mark a function that builds a `Design` from the keys of a spec.
 
     A parameter is a whole number, unless annotated `str` or `tuple[int, ...]` (written 2-2-3).
     The docstring's first line and the example spec appear in `ecstore codes`.
+    `suggest(n, losses)` gives `ecstore advise` specs of n shards that should survive those losses.
     """
-    return lambda build: Codec(build, example, specialist, is_precode=False)
+    return lambda build: Codec(build, example, specialist, is_precode=False, suggest=suggest)
 
 
 def precode(*, example: str, specialist: bool = False) -> Callable[[Builder], Codec]:

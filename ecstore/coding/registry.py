@@ -1,12 +1,14 @@
 """Builds codes from specs, with the codecs installed under the `ecstore.codecs` entry points."""
 
+from contextlib import suppress
 from functools import lru_cache
 
 from pydantic import BaseModel
 
 from ecstore.coding.code import Code
 from ecstore.coding.design import Design, freeze
-from ecstore.coding.plugin import Codec
+from ecstore.coding.losses import UncheckableError
+from ecstore.coding.plugin import Codec, Suggester
 from ecstore.coding.spec import Part, bind, parse, render
 from ecstore.entry_points import load_plugin, plugin_names
 
@@ -35,13 +37,25 @@ def list_codecs() -> list[CodecInfo]:
     return [_describe(name) for name in plugin_names(GROUP)]
 
 
+def suggesters() -> list[Suggester]:
+    """The `suggest` of each installed codec that loads and has one."""
+    found = []
+    for name in plugin_names(GROUP):
+        with suppress(ValueError):
+            found.append(_load(name).suggest)
+    return [suggest for suggest in found if suggest]
+
+
 def build_code(spec: str) -> Code:
     """Like `get_code`, but it runs the codec every time."""
     try:
         return _build(parse(spec))
     except ValueError as error:
         shown = spec if len(spec) <= 80 else f"{spec[:77]}..."
-        raise ValueError(f"bad code spec {shown!r}: {error}") from error
+        problem = f"bad code spec {shown!r}: {error}"
+        if isinstance(error, UncheckableError):
+            problem += f"; try a smaller code, such as {_load(parse(spec)[0].name).example}"
+        raise ValueError(problem) from error
 
 
 _cached_code = lru_cache(maxsize=32)(build_code)
@@ -78,7 +92,17 @@ def _finish(design: Design, spec: str) -> Code:
         code.definition  # noqa: B018 - refuses one too large to store
     except (TypeError, ValueError) as error:
         raise ValueError(f"the codec built an unusable code: {error}") from error
+    if design.promised is not None:
+        _check_promise(code, design.promised)
     return code
+
+
+def _check_promise(code: Code, promised: int) -> None:
+    if not code.losses.guarantees(promised):
+        raise ValueError(f"it does not survive every loss of {promised} shards, as it promises to")
+    losses, method = code.losses.tolerance
+    if method == "sampled":
+        raise UncheckableError(code.n, losses)
 
 
 def _load(name: str) -> Codec:
