@@ -1,0 +1,256 @@
+"""What users do, each checked against the model."""
+
+import asyncio
+import errno
+import functools
+from dataclasses import replace as changed
+
+from ecstore.errors import DataLossError, StorageError
+from ecstore.maintenance import gc, history, recode, replace, scrub
+from ecstore.store import changes, tree
+from ecstore.store.reader import open_path, with_current
+from ecstore.store.writer import Writer
+from tests.simulator.clock import Violation
+from tests.simulator.wire import CALL
+from tests.simulator.world import INLINE
+
+
+class Call:
+    """One call by a user. It learns from the wire which changes it began to publish."""
+
+    def __init__(self, client, name):
+        self.client, self.name = client, name
+        self.world, self.pool, self.model = client.world, client.pool, client.world.model
+        self.floors = self.model.snapshot()
+        self.source = None
+        self.made = []
+        self.done = False
+
+    def publishes(self, version):
+        entry, path, model = version.entry, version.path, self.model
+        secret = version.striped and version.striped.code.secrecy
+        if entry.live and not secret and entry.size in model.secrets:
+            raise Violation(f"overexposed: {self.name} stores a secret in the clear")
+        if self.name == "write" and secret:
+            model.secrets.add(entry.size)
+        if self.name == "recode_all":
+            return
+        if self.name == "move" and not entry.live:
+            self.acknowledge()  # the copy, which from now on may be the only one
+            self.made = [(path, model.begin_move(path, entry, self.made[-1][1].size))]
+            return
+        if self.source:
+            model.check(self.source, entry.size, self.floors)
+        self.made.append((path, model.begin(path, entry)))
+
+    def acknowledge(self):
+        if not self.made:
+            raise Violation(f"lost: {self.name} went on without publishing anything")
+        path, change = self.made[-1]
+        if "moved" not in change.rank:
+            self.model.check_outranks(path, change, self.floors)
+        self.model.acknowledge(path, change)
+
+    def found(self, path, size):
+        return self.model.check(path, size, self.floors)
+
+    def check_error(self, error, paths):
+        """Any call may find too few nodes, but none may report a loss that no fault caused."""
+        versions = self.world.ledger.versions.values()
+        if isinstance(error, DataLossError) and not any(
+            version.was_doomed for version in versions if not paths or version.path in paths
+        ):
+            raise Violation(f"lost: {self.name}: {error}") from error
+
+
+def is_refused_for_secrecy(error):
+    return isinstance(error, ValueError) and "the domain" in str(error)
+
+
+def call(work):
+    """Makes `work(client, ...)` a checked call. A `StorageError` is checked and passed on."""
+
+    @functools.wraps(work)
+    async def checked(client, *args):
+        this, world = Call(client, work.__name__), client.world
+        CALL.set(this)
+        title = f"{client.name} {this.name}({', '.join(f'{arg!s:.30}' for arg in args)})"
+        world.note(title)
+        try:
+            result = await work(this, *args)
+        except StorageError as error:
+            world.note(f"{title} fails: {error}")
+            world.count(f"{this.name}: {type(error).__name__}")
+            this.check_error(error, [arg for arg in args if arg in world.model.changes])
+            raise
+        finally:
+            this.done = True
+        world.note(f"{title} returns {result!r:.600}")
+        world.count(this.name)
+        return result
+
+    return checked
+
+
+@call
+async def write(this, path, spec=None, size=None):
+    chance, contents = this.world.chance, this.model.contents
+    while size is None or size in contents:
+        size = chance.randrange(400 if chance.random() < 0.7 else 2 * INLINE)
+    contents[size] = chance.randbytes(size)
+    async with await Writer.open(this.pool, path, spec) as writer:
+        cut = chance.randint(0, size)
+        await writer.write(memoryview(contents[size][:cut]))
+        await writer.finish(contents[size][cut:])
+        await writer.commit()
+    this.acknowledge()
+    return size
+
+
+@call
+async def read(this, path):
+    """Returns the size, or None if there is no such file."""
+
+    async def whole(reader):
+        return reader.size, b"".join([bytes(piece) async for piece in reader.stream()])
+
+    try:
+        size, data = await with_current(this.pool, path, whole)
+    except FileNotFoundError:
+        this.found(path, None)
+        return None
+    this.found(path, size)
+    this.model.check_bytes(size, 0, size, data)
+    return size
+
+
+@call
+async def read_pinned(this, path, seconds):
+    try:
+        reader = await open_path(this.pool, path)
+    except FileNotFoundError:
+        this.found(path, None)
+        return
+    this.found(path, reader.size)
+    for pause in (0, seconds):
+        await asyncio.sleep(pause)
+        start, end = sorted(this.world.chance.randint(0, reader.size + 2) for _ in "se")
+        try:
+            this.model.check_bytes(reader.size, start, end, await reader.read(start, end))
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            _check_stale(this, path, reader.entry)
+
+
+def _check_stale(this, path, entry):
+    this.world.count("ESTALE")
+    versions = this.world.ledger.of_path(path)
+    if not any(v.entry > entry or (v.entry == entry and v.was_doomed) for v in versions):
+        raise Violation(f"lost: {entry} is stale, but nothing replaced it")
+
+
+@call
+async def find(this, directory):
+    files = await tree.find(this.pool.catalog, directory)
+    for path in [*files, *this.model.changes]:
+        if tree.is_under(path, directory):
+            this.found(path, files[path].size if path in files else None)
+    return {path: entry.size for path, entry in files.items()}
+
+
+@call
+async def children(this, directory):
+    files, directories = await tree.children(this.pool.catalog, directory)
+    for path in [*files, *this.model.changes]:
+        if tree.is_under(path, directory):
+            end = path.find("/", len(directory) + 1)
+            if end < 0:
+                this.found(path, files[path].size if path in files else None)
+            else:
+                this.model.check_directory(path[:end], path[:end] in directories, this.floors)
+
+
+@call
+async def remove(this, path):
+    try:
+        await changes.remove(this.pool, path)
+    except FileNotFoundError:
+        # Whoever is told that a file is gone relies on it just as much.
+        this.model.acknowledge(path, this.found(path, None))
+    else:
+        this.acknowledge()
+
+
+@call
+async def copy(this, path, target):
+    await _transfer(this, changes.copy, path, target)
+
+
+@call
+async def move(this, path, target):
+    await _transfer(this, changes.move, path, target)
+
+
+async def _transfer(this, how, path, target):
+    this.source = path
+    try:
+        await how(this.pool, path, changes.Target(this.pool, target))
+    except FileNotFoundError:
+        this.found(path, None)
+    else:
+        this.acknowledge()
+
+
+@call
+async def restore(this, path):
+    try:
+        restored = await history.restore(this.pool, path)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):  # none is kept, or no longer
+            raise
+    else:
+        this.acknowledge()
+        if sum(change.size == restored.size for change in this.model.changes[path]) < 2:
+            raise Violation(f"stale: {path:.9} never held what was restored")
+
+
+@call
+async def recode_all(this, spec):
+    report = await recode.recode(this.pool, "", spec)
+    this.world.counts["file recoded"] += len(report.recoded)
+    return report
+
+
+@call
+async def repair(this, deep):
+    report = await scrub.scrub(this.pool, "", scrub.Pass(deep=deep, mend=True))
+    this.world.counts["fault repaired"] += len(report.damage) - report.unrepaired
+    return report
+
+
+@call
+async def examine(this):
+    return await scrub.scrub(this.pool, "", scrub.Pass(deep=True))
+
+
+@call
+async def collect(this):
+    report = await gc.collect(this.pool)
+    for kind in ("versions", "tombstones", "orphans"):
+        this.world.counts[f"{kind} collected"] += getattr(report, kind)
+    return report
+
+
+@call
+async def replace_node(this, slot):
+    """Run, or run again, the replacement that `world.replacing` holds for a slot."""
+    world = this.world
+    old, new = world.slots[slot], world.replacing[slot]
+    # Of two nodes, the one that is left is no majority.
+    how = scrub.Pass(allow_stale=world.shape.nodes == 2 and old.wiped)
+    await replace.replace_node(this.pool, old.url, new.url, how)
+    if world.replacing.get(slot) is new:
+        world.retire(old)
+        world.slots[slot] = world.replacing.pop(slot)
+        world.definition = changed(world.definition, nodes=tuple(d.url for d in world.slots))

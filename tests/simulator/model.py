@@ -1,0 +1,78 @@
+"""What each path may hold. Every content has a size of its own, so a size names a content."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from tests.simulator.clock import Violation
+
+
+class Change(NamedTuple):
+    """A write or a delete that a user asked for, and that began to publish."""
+
+    rank: tuple
+    size: int | None
+    """None for a delete."""
+
+
+NEVER_WRITTEN = Change((-1,), None)
+
+
+class Model:
+    """A path holds its last acknowledged change, or a higher one that may have taken effect.
+
+    Repair, recode, replace and gc are absent from it, since they must change nothing.
+    """
+
+    def __init__(self):
+        self.contents = {}
+        self.secrets = set()
+        self.changes = defaultdict(lambda: [NEVER_WRITTEN])
+        self.floors = defaultdict(lambda: NEVER_WRITTEN)
+
+    def snapshot(self):
+        """The floors as a call starts, which is all that it is bound by."""
+        return self.floors.copy()
+
+    def begin(self, path, entry):
+        change = Change((entry.stamp, entry.write_id), entry.size if entry.live else None)
+        self.changes[path].append(change)
+        return change
+
+    def begin_move(self, path, tombstone, size):
+        """A move deletes the write that it copied, and no other."""
+        writes = [change for change in self.changes[path] if change.size == size]
+        named = [change for change in writes if change.rank == tombstone[:2]]
+        change = Change((*max(named or writes).rank, "moved"), None)
+        self.changes[path].append(change)
+        return change
+
+    def acknowledge(self, path, change):
+        self.floors[path] = max(self.floors[path], change, key=lambda each: each.rank)
+
+    def check_outranks(self, path, change, floors):
+        if change.rank < floors[path].rank:
+            raise Violation(f"lost: a change to {path:.9} ranks below one acknowledged before it")
+
+    def possible(self, path, floors):
+        return [change for change in self.changes[path] if change.rank >= floors[path].rank]
+
+    def check(self, path, size, floors):
+        """Returns the lowest change that explains finding this size, or nothing, at a path."""
+        possible = self.possible(path, floors)
+        if matches := [change for change in possible if change.size == size]:
+            return min(matches, key=lambda change: change.rank)
+        problem = "false absence" if size is None else "stale"
+        sizes = [change.size for change in possible]
+        raise Violation(f"{problem}: {path:.9} shows size {size}, not one of {sizes}")
+
+    def check_bytes(self, size, start, end, data):
+        if data != self.contents[size][start:end]:
+            raise Violation(f"wrong bytes: [{start}:{end}] of the content of size {size}")
+
+    def check_directory(self, directory, exists, floors):
+        under = [path for path in self.changes if path.startswith(directory + "/")]
+        live = [[c.size is not None for c in self.possible(path, floors)] for path in under]
+        if exists and not any(map(any, live)):
+            raise Violation(f"stale: the directory {directory} is back")
+        if not exists and any(map(all, live)):
+            raise Violation(f"false absence: the directory {directory} is not shown")

@@ -1,0 +1,160 @@
+"""The scenarios in which nodes are replaced."""
+
+from ecstore.format import keys
+from tests.simulator.calls import collect, read, replace_node, write
+from tests.simulator.scenarios import AHEAD, NEW, OLD, TINY, TINY_2, scenario
+from tests.simulator.world import GRACE, Shape
+
+DESCRIPTOR = "pool/0"
+
+
+@scenario()
+def replaced_node_comes_back(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    reader = s.warm_client()
+    with s.down(a):
+        s.replace(0)
+        with s.down(c):
+            s.do(write, "f", None, TINY_2)
+    with s.down(b):
+        s.attempt(read, "f", by=reader)
+
+
+@scenario()
+def new_epoch_reaches_one_node(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    reader = s.client()
+    s.refuse("write", "pool/", on=[c])
+    s.plan_replacement(0)
+    with s.down(a):
+        s.attempt(replace_node, 0)
+        with s.down(c):
+            s.attempt(write, "f", None, TINY_2)
+    with s.down(b):
+        s.attempt(read, "f", by=reader)
+
+
+def _replace_while_publishing(s, size):
+    writer = s.client()
+    gate = s.hold("write", "names/", writer)
+    writing = s.reach(gate, writer, write, "f", None, size)
+    with s.asleep(writer):
+        s.replace(0)
+        gate.open()
+    return s.succeeds(writing)
+
+
+@scenario()
+def manifest_lands_on_replaced_node(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    s.refuse("write", "names/", on=[c])
+    _replace_while_publishing(s, TINY_2)
+    with s.down(b):
+        s.do(read, "f")
+
+
+@scenario()
+def shards_lie_on_replaced_node(s, a, b, c):
+    s.do(write, "f", None, OLD)
+    s.refuse("write", "data/", on=[c])
+    assert not _replace_while_publishing(s, NEW), "acknowledged with too few shards"
+
+
+def _start_filling(s, c):
+    """Of the nodes that are left, only the second holds the file."""
+    with s.down(c):
+        s.do(write, "f", None, TINY)
+    new = s.plan_replacement(0)
+    s.refuse("write", "names/", on=[c])
+    gate = s.hold("write", "names/", on=[new])
+    return new, gate, s.reach(gate, s.client(), replace_node, 0)
+
+
+@scenario()
+def lookup_meets_filling_node(s, a, b, c):
+    _start_filling(s, c)
+    with s.down(b):
+        s.attempt(read, "f")
+
+
+@scenario()
+def node_becomes_ready_after_answering(s, a, b, c):
+    new, gate, filling = _start_filling(s, c)
+    reader = s.warm_client()
+    s.refuse("list", "names/", reader, on=[b])
+    asked = s.watch("list", "names/", reader, on=[new])
+    reading = reader.start(read(reader, "f"))
+    s.clock.run_until(lambda: asked.caught)
+    with s.asleep(reader):
+        s.clock.wait(0.1)
+        gate.open()
+        s.finish(filling)
+    s.succeeds(reading)
+
+
+@scenario(Shape(5, ("rs:k=2,m=2",)))
+def interrupted_replacement_resurfaces(s, a, b, c, d, e):
+    s.do(write, "f", None, TINY)
+    reader, rival = s.client(), s.client(skew=AHEAD)
+    s.plan_replacement(1)
+    s.refuse("write", DESCRIPTOR, rival, on=[a, b, c, d])
+    assert not s.attempt(replace_node, 1, by=rival)
+    with s.down(a, e):
+        s.replace(0)
+        with s.down(d):
+            s.do(write, "f", None, TINY_2)
+    with s.down(b, c):
+        s.attempt(read, "f", by=reader)
+
+
+@scenario(Shape(5, ("rs:k=2,m=2",)))
+def two_replacements_race(s, *_):
+    first, second = s.client(), s.client()
+    gates = [s.hold("write", DESCRIPTOR, client) for client in (first, second)]
+    s.plan_replacement(0)
+    s.plan_replacement(1)
+    lower = s.reach(gates[0], first, replace_node, 0)
+    higher = s.reach(gates[1], second, replace_node, 1)
+    with s.asleep(second):
+        gates[0].open()
+        done = s.succeeds(lower)
+        gates[1].open()
+    assert s.succeeds(higher)
+    urls = [slot.url for slot in second.pool.roster.descriptor.slots]
+    assert not done or s.slots[0].url in urls, "a finished replacement was undone"
+
+
+@scenario(Shape(2, ("rs:k=1,m=1",)))
+def replacement_in_pool_of_two_is_interrupted(s, a, b):
+    s.do(write, "f", None, OLD)
+    gate = s.refuse("write", "pool/", on=[s.plan_replacement(0)])
+    assert not s.attempt(replace_node, 0)
+    gate.open()
+    assert s.attempt(replace_node, 0), "it cannot be resumed"
+    with s.down(b):
+        s.do(read, "f")
+
+
+@scenario()
+def overtaken_replacement_leaves_its_marker(s, *_):
+    marker = keys.marker_key(s.definition.id, "0" * 32)
+    client = s.client()
+    client.run(s.plan_replacement(0).node.write(marker, [b"\n"]))
+    s.do(replace_node, 0)
+
+
+@scenario()
+def node_is_replaced_during_gc(s, *_):
+    gate = s.refuse("write", "names/")
+    assert not s.attempt(write, "f", None, OLD)
+    gate.open()
+    s.clock.wait(2 * GRACE)
+    collector = s.client()
+    gate = s.hold("delete", "data/", collector)
+    collecting = s.reach(gate, collector, collect)
+    with s.asleep(collector):
+        s.replace(0)
+    collector.run(collector.pool.roster.muster(2))
+    gate.open()
+    s.succeeds(collecting)
+    s.do(collect, by=collector)

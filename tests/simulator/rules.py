@@ -1,0 +1,164 @@
+"""The protocol's safety rules, how to take each one out, and what then goes wrong.
+
+A rule is taken out by editing a function's source and swapping in the result, for one test.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+from ecstore.maintenance import mend, recode
+from ecstore.maintenance.election import Election
+from ecstore.maintenance.gc import Collector
+from ecstore.maintenance.replace import Replacement
+from ecstore.store import changes, draft, quorum
+from ecstore.store.catalog import Catalog
+from ecstore.store.codes import Codes
+from ecstore.store.draft import Draft
+from ecstore.store.fetch import SegmentFetch
+from ecstore.store.lease import Lease
+from ecstore.store.reader import Reader
+from ecstore.store.roster import Roster
+from ecstore.store.writer import Writer
+from tests.simulator import replacements as r
+from tests.simulator import scenarios as s
+
+
+class Rule(NamedTuple):
+    scenario: Callable[[], None]
+    harm: str
+    """What the scenario's failure says once the rule is gone."""
+    edits: tuple
+
+
+RULES = {}
+
+
+def rule(name, scenario, harm, *edits):
+    """Each edit is a function, some text of it, and the text to put in its place."""
+    RULES[name] = Rule(scenario, harm, edits)
+
+
+@contextmanager
+def without(name):
+    with ExitStack() as undo:
+        for function, old, new in RULES[name].edits:
+            source = inspect.getsource(function)
+            if source.count(old) != 1:
+                raise LookupError(f"{function.__qualname__} no longer has one {old!r}")
+            made = {}
+            exec(textwrap.dedent(source.replace(old, new)), dict(function.__globals__), made)
+            undo.callback(setattr, function, "__code__", function.__code__)
+            function.__code__ = made[function.__name__].__code__
+        yield
+
+
+# fmt: off
+
+# Shards first, then manifests, then reclaiming.
+rule("shards-first", s.slow_shards, "published early",
+     (Writer.finish, "await self._drain(0)", "pass"))
+rule("write-margin", s.only_k_shards_are_taken, "published early",
+     (draft.write_margin, "min(code.tolerance, margin)", "0"))
+rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
+     (Draft._spread, "self._roster.has_majority(holders.values)", "holders.values"))
+rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
+     (Draft.publish, "self._publishing = True",
+      "await reclaim(self._pool, seen.folder, list(seen.holders), online.values)"))
+
+# The highest version wins.
+rule("recode-keeps-stamp", s.write_during_recode, "stale",
+     (recode.recode_file, "order=order", "order=None"))
+rule("recode-raises-generation", s.recode_by_slow_clock, "not recoded",
+     (recode.recode_file, "entry.generation + 1", "entry.generation"))
+rule("move-keeps-stamp", s.write_during_move, "false absence",
+     (changes.move, "(moved.stamp, moved.write_id, keys.MOVED)", "None"))
+rule("move-outranks-recode", s.move_during_recode, "stale",
+     (changes.move, "keys.MOVED", "moved.generation + 1"))
+rule("settle-name", s.remove_finds_half_deleted_file, "stale",
+     (changes._existing, "await settle(pool, name, path, lease)", "pass"))
+rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
+     (changes.settle_tree, "scan.names.values()", "()"))
+rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
+     (Draft._check_rank, "seen.unproven", "()"))
+
+# A node proves its identity.
+rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
+     (Catalog.lookup_folder, "suspicious or not name.live", "False"))
+rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
+     (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
+rule("trust-expires", r.replaced_node_comes_back, "stale",
+     (Roster.confirm, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
+rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
+     (quorum.put_on_majority, "if (await roster.confirm(link)).node_id != written_as[link]:",
+      "if False:"))
+rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
+     (Draft.publish, "not self._shards_are_safe(self._roster.descriptor.slots)", "False"))
+rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
+     (Election._ask, "need = self._need", "need = 1"))
+rule("outwait-trust", r.replaced_node_comes_back, "stale",
+     (Replacement._outwait_trust, "2 * TRUST_SECONDS", "0"))
+rule("new-node-id", r.replaced_node_comes_back, "stale",
+     (Replacement._successor, "runtime.random(16).hex()", "old.node_id"))
+rule("filling-node-has-no-vote", r.lookup_meets_filling_node, "false absence",
+     (quorum.poll, "slot.node_id == voter_id and roster.votes(link)", "True"))
+rule("voter-before-asked", r.node_becomes_ready_after_answering, "false absence",
+     (quorum.poll, "slot.node_id == voter_id and ", ""))
+rule("claim-epoch", r.interrupted_replacement_resurfaces, "stale",
+     (Election._claims, "filter(None, map(keys.claimed_key, listed))", "()"))
+rule("yield-to-higher-claim", r.two_replacements_race, "undone",
+     (Election.announce, "await self._claims(prove=False)", "()"))
+
+# Nothing is deleted on a guess.
+rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer",
+     (Draft.publish, "old, holders.values)", "old, online.values)"))
+rule("gc-gives-before-taking", s.gc_catches_up_stale_node, "has nothing newer",
+     (Collector._can_stand_alone, "if lacking and", "if False and"))
+rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it hides",
+     (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"))
+rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
+     (Collector._require_everyone, "raise UnavailableError", "UnavailableError"))
+rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
+     (Collector._is_spent_tombstone, "age = self._grace_ns + self._keep_ns",
+      "return not entry.live"))
+rule("every-tombstone-copy-is-old", s.gc_twice_during_listing, "stale",
+     (Collector._is_spent_tombstone, "and all(", "and any("))
+rule("orphan-by-id", s.gc_during_move_of_old_file, "lost",
+     (Collector._is_spent_orphan, "keys.created_ns(version_id)", "0"))
+rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
+     (Collector._is_spent_orphan, "self._has_expired(link, listed)", "True"))
+rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
+     (Collector.run, "versions: list[str] = []",
+      "versions = []; self._now = self._pool.runtime.now_ns(); "
+      "await self._on_every_node(self._read_clock)"))
+rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
+     (Lease.check, "elapsed > limit", "False"))
+rule("at-half-the-grace", s.slow_writer_lands_late, "lost",
+     (Lease.check, "grace_seconds / 2", "grace_seconds"))
+rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
+     (Lease._clocks, "self._pool.runtime.steady(), self._pool.runtime.now_ns() / 1e9",
+      "(__import__('asyncio').get_running_loop().time(),)"))
+rule("lease-before-each-attempt", s.writer_sleeps_before_retry, "lost",
+     (Draft._spread, "guard=guard", "guard=None"))
+rule("lease-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
+     (Draft.publish, "replaced.\n        self._lease.check()", "replaced."))
+rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
+     (mend.spread, ", lease.check)", ")"))
+
+# Not knowing is not loss, and what was interrupted can be run again.
+rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",
+     (SegmentFetch._failure, "await self._doubt_missing()", "pass"))
+rule("reclaimed-shards-are-no-loss", s.old_version_is_reclaimed_and_nodes_go, "lost",
+     (Reader._was_superseded, "isinstance(error, DataLossError)", "False"))
+rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
+     (Catalog.current, "if not distrust:", "if False:"))
+rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
+     (Codes.store, "self._whole_on(key, record)", "self._listed_on(key)"))
+rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",
+     (Replacement._outgoing, "if interrupted", "if False"))
+rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "already belongs",
+     (Replacement._clear_new, "if not (in_use", "if not (True"))
+rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "Link object",
+     (Collector._on_every_node, "node_id not in self._node_ids", "False"))

@@ -1,0 +1,40 @@
+"""A short run of the simulator. docs/simulator.md says how to make a long one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.simulator.clock import Violation
+from tests.simulator.rules import without
+from tests.simulator.seeds import run_seed
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_seed(seed):
+    assert run_seed(seed).counts["write"]
+
+
+def test_a_seed_replays_in_another_process():
+    """There it runs with other hashes and addresses, and with no earlier seed's caches."""
+    digest = 0
+    for seed in range(63, 59, -1):
+        digest ^= run_seed(seed).digest
+    other = subprocess.run(
+        [sys.executable, "-m", "tests.simulator", "--seeds", "60:64"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTHONHASHSEED": "1"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert other.stdout.endswith(f"digest {digest:08x}\n")
+
+
+@pytest.mark.parametrize("rule", ["shards-first", "gc-gives-before-taking", "tombstone-is-alone"])
+def test_random_seeds_notice_a_missing_rule(rule):
+    with without(rule), pytest.raises(Violation):
+        for seed in range(100):
+            run_seed(seed)

@@ -1,0 +1,252 @@
+"""A pool, its clients, and the model and ledger that watch them."""
+
+import asyncio
+import contextvars
+import logging
+import random
+import warnings
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache
+
+from ecstore.coding.registry import get_code
+from ecstore.errors import DegradedWriteWarning
+from ecstore.format import keys
+from ecstore.format.records import Descriptor
+from ecstore.maintenance.healer import Healer
+from ecstore.store import codes
+from ecstore.store.creation import Founding
+from ecstore.store.pool import Pool
+from ecstore.store.runtime import Runtime
+from ecstore.store.settings import Settings
+from tests.simulator.clock import Clock, Loop, Violation
+from tests.simulator.ledger import Ledger
+from tests.simulator.model import Model
+from tests.simulator.wire import CALL, Disk, Wire
+
+GRACE = 400
+INLINE = 24
+SETTINGS = Settings(
+    request_timeout=5, straggler_timeout=1, shard_size=128, block_size=32, inline_size=INLINE
+)
+
+_START_NS = 1_800_000_000 * 10**9
+_code = cache(get_code)
+_parsed = {}
+
+
+@dataclass(frozen=True)
+class Shape:
+    nodes: int = 3
+    specs: tuple[str, ...] = ("rs:k=2,m=1",)
+    """The default code, and then others that fit."""
+    keep: int = 0
+
+
+class Machine(Runtime):
+    def __init__(self, client):
+        self._client, self._world = client, client.world
+
+    def now_ns(self):
+        return self._world.wall_ns(self._client.skew)
+
+    def steady(self):
+        return self._world.clock.now
+
+    def random(self, size):
+        return self._world.chance.randbytes(size)
+
+    def open_node(self, url, timeouts):
+        return Wire(self._client, self._world.disks[url])
+
+    async def compute(self, work, *args, size=None):
+        if size is None and self._world.chance.random() < 0.1:
+            await asyncio.sleep(self._world.latency())
+        if work is codes.vet:  # certifying takes seconds, and has tests of its own
+            return codes.encode_code(*args)
+        if work is codes._parse:  # so that a code's cached plans serve every seed
+            key = args[0].attachment, args[1]
+            return _parsed.get(key) or _parsed.setdefault(key, work(*args))
+        return work(*args)
+
+
+class Client:
+    """One process."""
+
+    def __init__(self, world, definition, skew=0.0, heals=False):
+        self.world, self.skew = world, skew
+        self.name = f"c{len(world.clients)}"
+        self.loop = Loop(world.clock)
+        self.machine = Machine(self)
+        self.crashed = False
+        self.healer = Healer()
+        self.pool = definition and Pool(definition, SETTINGS, self.machine)
+        if heals:
+            self.healer.watch(self.pool)
+        world.clients.append(self)
+
+    def start(self, work):
+        return self.loop.create_task(work, context=contextvars.Context())
+
+    def run(self, work):
+        return self.world.finish(self.start(work))
+
+    def crash(self):
+        self.world.note(f"{self.name} crashes")
+        self.crashed = self.loop.stopped = True
+
+    def freeze(self, seconds, *, suspend=False):
+        if not self.loop.stopped:
+            self.world.note(f"{self.name} {'sleeps' if suspend else 'pauses'} {seconds:.1f} s")
+            self.loop.stopped = True
+            self.world.clock.after(seconds, self._thaw, seconds if suspend else 0.0)
+
+    def _thaw(self, slept):
+        if not self.crashed:
+            self.loop.resume(slept)
+
+
+class World:
+    """Use it in a `with`. Without an `interceptor`, nothing goes wrong."""
+
+    def __init__(self, shape=Shape(), seed=0, log=None):
+        self.shape = shape
+        self.chance = random.Random(seed)
+        self.clock = Clock()
+        self.model = Model()
+        self.ledger = Ledger({_code(spec).fingerprint: _code(spec) for spec in _all_specs(shape)})
+        self.counts = Counter()
+        self.digest = 0
+        """Of every request and its time: equal digests mean equal runs."""
+        self.clients, self.disks = [], {}
+        self.slots = [self.new_disk() for _ in range(shape.nodes)]
+        self.replacing = {}
+        """By slot, the disk that is to take over."""
+        self.definition = None
+        self.interceptor = None
+        self.reckless = False
+        """Whether faults may take more than the code survives."""
+        self._log = log
+        self._over = False
+        self._warnings = warnings.catch_warnings()
+
+    def __enter__(self):
+        self._warnings.__enter__()
+        warnings.simplefilter("ignore", DegradedWriteWarning)
+        logging.disable(logging.CRITICAL)
+        if self.definition is None:
+            self.definition, stored = _found(self.shape)
+            for disk, values in zip(self.slots, stored, strict=True):
+                disk.node.values.update(values)
+                for key, each in values.items():
+                    self.ledger.sent(key, each.value)
+                    self.ledger.landed(disk, key, each.value)
+        return self
+
+    def __exit__(self, *exception):
+        self._over, self.interceptor, self._log = True, None, None
+        for client in self.clients:
+            client.loop.close()
+        logging.disable(logging.NOTSET)
+        self._warnings.__exit__(*exception)
+
+    @property
+    def majority(self):
+        return self.shape.nodes // 2 + 1
+
+    def client(self, **options):
+        return Client(self, self.definition, **options)
+
+    def new_disk(self, domain=None):
+        name = f"n{len(self.disks)}"
+        disk = Disk(self, name, domain or name)
+        self.disks[disk.url] = disk
+        return disk
+
+    def members(self):
+        return [disk for disk in self.slots if not disk.retired]
+
+    def finish(self, task):
+        self.clock.run_until(task.done)
+        return task.result()
+
+    def wall_ns(self, skew):
+        return _START_NS + int((self.clock.now + skew) * 1e9)
+
+    def latency(self):
+        return 0.001 + 0.004 * self.chance.random()
+
+    def count(self, event):
+        self.counts[event] += 1
+
+    def note(self, text):
+        if self._log:
+            self._log(f"{self.clock.now:10.4f} {text}")
+
+    def intercept(self, request):
+        self.counts["request"] += 1
+        if self.interceptor:
+            self.interceptor(request)
+
+    def trace(self, request, outcome):
+        line = f"{request.client.name} {request.operation} {request.disk.name} {request.key}"
+        self.digest = zlib.crc32(f"{self.clock.now}{line}".encode(), self.digest)
+        if self._log:
+            found = [x.key.rpartition("/")[2][:60] for x in getattr(outcome, "keys", ())]
+            failed = isinstance(outcome, Exception)
+            self.note(f"    {line} -> {repr(outcome) if failed else found or 'ok'}")
+
+    def sending(self, key, value):
+        if self._over:
+            return
+        try:
+            if version := self.ledger.sent(key, value):
+                CALL.get().publishes(version)
+        except Violation as violation:
+            self.clock.fail(violation)
+        if keys.parse_identity([key]).descriptors:
+            for slot in Descriptor.decode(value).slots:
+                if slot.id in self.replacing and slot.url == self.replacing[slot.id].url:
+                    self.retire(self.slots[slot.id])
+
+    def landed(self, disk, key):
+        self.ledger.landed(disk, key, disk.node.values[key].value)
+        if not self.ledger.copies[key][disk]:
+            self.ledger.note_doom()
+
+    def retire(self, disk):
+        disk.retired = True
+        self.ledger.note_doom()
+
+    def may_harm(self, disk, key):
+        """Whether the fault budget allows spoiling this copy of a key."""
+        if key.startswith((keys.POOL, keys.CODES, keys.PROBES)):
+            copies = self.ledger.copies[key].items()
+            whole = sum(ok and d is not disk and d in self.members() for d, ok in copies)
+            return whole >= max(2, self.majority)
+        return self.reckless or self.ledger.can_afford(lambda *copy: copy == (disk, key))
+
+
+def _all_specs(shape):
+    """A secret that is recoded to a plain code gets that code with its own precode."""
+    precodes = {"", *("+" + spec.partition("+")[2] for spec in shape.specs if "+" in spec)}
+    for spec in shape.specs:
+        for precode in precodes:
+            try:
+                yield _code(spec.partition("+")[0] + precode).spec
+            except ValueError:
+                continue
+
+
+@cache
+def _found(shape):
+    """A new pool's definition and keys, made once for all the seeds of a shape."""
+    world = World(shape)
+    client = Client(world, None)
+
+    async def create():
+        founding = Founding("vault", list(world.disks), SETTINGS, client.machine)
+        return await founding.create(shape.specs[0], shape.keep, GRACE)
+
+    return client.run(create()), [disk.node.values for disk in world.slots]
