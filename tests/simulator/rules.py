@@ -80,7 +80,7 @@ rule("move-outranks-recode", s.move_during_recode, "stale",
 rule("settle-name", s.remove_finds_half_deleted_file, "stale",
      (changes._existing, "await settle(pool, name, path, lease)", "pass"))
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
-     (changes.settle_tree, "scan.names.values()", "()"))
+     (changes.settle_tree, "settle(pool, name, path, lease)", "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
      (Draft._check_rank, "seen.unproven", "()"))
 
