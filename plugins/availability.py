@@ -5,7 +5,8 @@ from itertools import combinations
 from itertools import product as cartesian
 
 from ecstore.coding import Design, codec
-from ecstore_plugins.parts import (
+
+from .parts import (
     Layer,
     from_checks,
     grid_lines,

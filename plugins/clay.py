@@ -15,7 +15,8 @@ from functools import partial
 import numpy as np
 
 from ecstore.coding import ZERO, Design, codec, gf
-from ecstore_plugins.parts import first_sound, gray_order, quick_to_check
+
+from .parts import first_sound, gray_order, quick_to_check
 
 _Grid = Sequence[int | None]
 _Planes = Sequence[tuple[int, ...]]
@@ -25,13 +26,14 @@ _SEARCH_BUDGET = 10**9  # field multiplications, roughly
 _SMALL_EXAMPLES = "clay:k=10,m=4,alpha=4, the same with alpha=16, or clay:k=6,m=3,alpha=3"
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
     k, m = n - losses, losses
-    if k < 2 or m < 2 or not quick_to_check(n, m):
+    if k < 2 or m < 2 or not quick_to_check(n, m, 0):
         return
-    if m ** -(-n // m) <= 256:
+    if m ** -(-n // m) <= (64 if secrecy else 256):
         yield f"clay:k={k},m={m}"
-    if n > m * 2 and math.comb(n, m) <= 1001:  # beyond, the search is long and seldom succeeds
+    # With more patterns than 10+4 has, the search is long and seldom succeeds.
+    if k > m and math.comb(n, m) <= math.comb(14, 4) and quick_to_check(n, m, secrecy):
         yield f"clay:k={k},m={m},alpha={m}"
 
 

@@ -10,7 +10,8 @@ from itertools import accumulate, count
 import numpy as np
 
 from ecstore.coding import Design, Matrix, codec, gf
-from ecstore_plugins.parts import declare_group, runs
+
+from .parts import declare_group, runs
 
 _MAX_ALPHA = 8
 

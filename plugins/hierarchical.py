@@ -1,7 +1,8 @@
 """Hierarchical locality: Reed-Solomon checks, with the first cut by group and the next by site."""
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import Checks, from_checks, require_shards, runs, xor
+
+from .parts import Checks, from_checks, require_shards, runs, xor
 
 
 @codec(example="hierarchical:sites=2,groups=3,r=3,g=2", specialist=True)

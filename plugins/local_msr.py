@@ -1,8 +1,9 @@
 """Locally regenerating codes with MSR groups (Rawat et al.): an outer code over Clay codes."""
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.clay import clay
-from ecstore_plugins.parts import first_sound, require_shards, runs
+
+from .clay import clay
+from .parts import first_sound, require_shards, runs
 
 _EXAMPLE = "local-msr:k=7,groups=3,r=3,delta=3"
 _MAX_ALPHA = 27

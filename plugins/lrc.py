@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecstore.coding import Design, Matrix, codec, gf
-from ecstore_plugins.parts import MAX_COSETS, declare_group, quick_to_check, subfield_coset
+
+from .parts import MAX_COSETS, declare_group, quick_to_check, subfield_coset
 
 _MAX_GROUP_SIZE = 15
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
-    if (k := n - losses - 1) >= 4 and quick_to_check(n, losses):
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
+    if (k := n - losses - 1) >= 4 and quick_to_check(n, losses, secrecy):
         yield f"lrc:k={k},l=2,g={losses - 1}"
 
 

@@ -5,15 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import MAX_COSETS, Checks, from_checks, runs, subfield_coset, xor
+
+from .parts import MAX_COSETS, Checks, from_checks, quick_to_check, runs, subfield_coset, xor
 
 _MAX_GROUP_SIZE = 16
 _MAX_GLOBAL = 2
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
+    if losses > _MAX_GLOBAL + 1 or not quick_to_check(n, losses, secrecy):
+        return
     for groups in (2, 3, 4):
-        if n % groups == 0 and 4 <= n // groups <= _MAX_GROUP_SIZE and losses <= _MAX_GLOBAL + 1:
+        if n % groups == 0 and 4 <= n // groups <= _MAX_GROUP_SIZE:
             yield f"mr:n={n},k={n - groups - losses + 1},r={n // groups - 1}"
 
 

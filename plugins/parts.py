@@ -9,7 +9,8 @@ import numpy as np
 from ecstore.coding import Design, Matrix, gf
 
 MAX_COSETS = 17
-_QUICK_PATTERNS = 10_000
+_QUICK_PATTERNS = 20_000
+_QUICK_VIEWS = 300  # the secure precode's search grows exponentially with these
 
 
 class Checks(NamedTuple):
@@ -147,6 +148,6 @@ def first_sound(designs: Iterable[Design], working: str) -> Design:
     raise ValueError(f"no constants were found that make this size safe; try {working}")
 
 
-def quick_to_check(n: int, losses: int) -> bool:
+def quick_to_check(n: int, losses: int, secrecy: int) -> bool:
     """Whether a code is small enough to suggest: the advisor builds every suggestion."""
-    return math.comb(n, losses) <= _QUICK_PATTERNS
+    return math.comb(n, losses) <= _QUICK_PATTERNS and math.comb(n, secrecy) <= _QUICK_VIEWS

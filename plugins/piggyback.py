@@ -7,13 +7,14 @@ a sum of one group's a. Decoding b uncovers those sums, and each gives a lost a 
 from collections.abc import Iterator
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import quick_to_check, runs
+
+from .parts import quick_to_check, runs
 
 _A, _B = 0, 1
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
-    if 2 <= losses <= n - losses and quick_to_check(n, losses):
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
+    if 2 <= losses <= n - losses and quick_to_check(n, losses, secrecy):
         yield f"piggyback:k={n - losses},m={losses}"
 
 

@@ -11,11 +11,13 @@ import numpy as np
 
 from ecstore.coding import ZERO, Design, codec, gf
 
+from .parts import quick_to_check
+
 _MAX_ALPHA = 14  # at 15, too few elements have distinct powers
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
-    if 2 <= n - losses <= losses <= 6:
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
+    if 2 <= n - losses <= losses <= 6 and quick_to_check(n, losses, secrecy):
         yield f"pm-rbt:k={n - losses},m={losses}"
 
 

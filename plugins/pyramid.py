@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from ecstore.coding import Design, codec
-from ecstore_plugins.parts import Layer, quick_to_check, require_shards, runs, split_parities
+
+from .parts import Layer, quick_to_check, require_shards, runs, split_parities
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
-    if (k := n - losses - 2) >= 6 and quick_to_check(n, losses):
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
+    if (k := n - losses - 2) >= 6 and quick_to_check(n, losses, secrecy):
         yield f"pyramid:groups={k // 3}-{(k + 1) // 3}-{(k + 2) // 3},g={losses - 1}"
 
 

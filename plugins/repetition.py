@@ -7,7 +7,8 @@ from itertools import combinations
 from operator import or_
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import Checks, grid_lines, information_set, runs
+
+from .parts import Checks, grid_lines, information_set, runs
 
 _MAX_SYMBOLS = 256  # the longest Reed-Solomon code in GF(256)
 

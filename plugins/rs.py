@@ -7,7 +7,7 @@ import numpy as np
 from ecstore.coding import Design, codec, gf
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
     return (f"rs:k={n - m},m={m}" for m in (losses, losses + 1) if m < n)
 
 

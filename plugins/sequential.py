@@ -1,7 +1,8 @@
 """Sequential recovery of two losses: data on the edges of a graph, and an XOR at each vertex."""
 
 from ecstore.coding import Design, codec
-from ecstore_plugins.parts import from_checks, require_shards, xor
+
+from .parts import from_checks, require_shards, xor
 
 
 @codec(example="sequential:k=12,r=4", specialist=True)

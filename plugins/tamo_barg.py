@@ -6,15 +6,16 @@ from functools import reduce
 import numpy as np
 
 from ecstore.coding import Design, Matrix, codec, gf
-from ecstore_plugins.parts import Checks, from_checks, quick_to_check, require_shards, runs
+
+from .parts import Checks, from_checks, quick_to_check, require_shards, runs
 
 _ADDITIVE = (2, 4, 8, 16, 32, 64, 128)
 _MULTIPLICATIVE = (3, 5, 15, 17, 51, 85)
 
 
-def _suggest(n: int, losses: int) -> Iterator[str]:
+def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
     for size in (4, 5, 8):
-        if n % size == 0 and n > size and quick_to_check(n, losses):
+        if n % size == 0 and n > size and quick_to_check(n, losses, secrecy):
             fitting = [
                 k for k in range(size, n - n // size + 1) if _losses(n, k, size - 1) >= losses
             ]

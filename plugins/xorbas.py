@@ -1,10 +1,15 @@
 """The code of HDFS-Xorbas: Reed-Solomon 10+4, and an XOR of each half of the data."""
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import Checks, from_checks, xor
+
+from .parts import Checks, from_checks, quick_to_check, xor
 
 
-@codec(example="xorbas", suggest=lambda n, losses: ["xorbas"] * (n == 16 and losses == 4))
+def _suggest(n: int, losses: int, secrecy: int) -> list[str]:
+    return ["xorbas"] if (n, losses) == (16, 4) and quick_to_check(n, losses, secrecy) else []
+
+
+@codec(example="xorbas", suggest=_suggest)
 def xorbas() -> Design:
     """Xorbas: 16 shards for 10 of data. It survives any 4 losses, and each repairs from 5."""
     reed_solomon = Checks(gf.vandermonde([int(gf.power(2, j)) for j in range(14)], 4), range(14))

@@ -4,7 +4,8 @@ Parity l sums the data, with digit j of data shard j's sub-chunks moved on by l.
 """
 
 from ecstore.coding import Design, codec, gf
-from ecstore_plugins.parts import first_sound, gray_order, require_shards
+
+from .parts import first_sound, gray_order, require_shards
 
 _MAX_ALPHA = 128
 _TRIES = 8

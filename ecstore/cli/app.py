@@ -38,6 +38,7 @@ COMMANDS = {
     "recode": "storage.recode",
     "codes": "codes.codes",
     "explain": "codes.explain",
+    "advise": "advise.advise",
 }
 
 _GROUPS = {

@@ -8,7 +8,7 @@ from typing import Any
 from ecstore.coding.design import Design
 
 Builder = Callable[..., Design]
-Suggester = Callable[[int, int], Iterable[str]]
+Suggester = Callable[[int, int, int], Iterable[str]]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ def codec(
 
     A parameter is a whole number, unless annotated `str` or `tuple[int, ...]` (written 2-2-3).
     The docstring's first line and the example spec appear in `ecstore codes`.
-    `suggest(n, losses)` gives `ecstore advise` specs of n shards that should survive those losses.
+    `suggest(n, losses, secrecy)` gives `ecstore advise` specs of n shards that should survive
+    those losses, and that build quickly even with `+secure:nodes=secrecy` added.
     """
     return lambda build: Codec(build, example, specialist, is_precode=False, suggest=suggest)
 

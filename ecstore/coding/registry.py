@@ -1,6 +1,6 @@
 """Builds codes from specs, with the codecs installed under the `ecstore.codecs` entry points."""
 
-from contextlib import suppress
+import warnings
 from functools import lru_cache
 
 from pydantic import BaseModel
@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from ecstore.coding.code import Code
 from ecstore.coding.design import Design, freeze
 from ecstore.coding.losses import UncheckableError
-from ecstore.coding.plugin import Codec, Suggester
+from ecstore.coding.plugin import Codec
 from ecstore.coding.spec import Part, bind, parse, render
 from ecstore.entry_points import load_plugin, plugin_names
 
@@ -37,13 +37,16 @@ def list_codecs() -> list[CodecInfo]:
     return [_describe(name) for name in plugin_names(GROUP)]
 
 
-def suggesters() -> list[Suggester]:
-    """The `suggest` of each installed codec that loads and has one."""
-    found = []
+def suggestions(n: int, losses: int, secrecy: int) -> list[str]:
+    """What the installed codecs suggest to the advisor. A broken one only warns."""
+    specs: list[str] = []
     for name in plugin_names(GROUP):
-        with suppress(ValueError):
-            found.append(_load(name).suggest)
-    return [suggest for suggest in found if suggest]
+        try:
+            if suggest := _load(name).suggest:
+                specs += suggest(n, losses, secrecy)
+        except Exception as error:
+            warnings.warn(f"the codec {name!r} is left out: {error}", stacklevel=2)
+    return specs
 
 
 def build_code(spec: str) -> Code:
