@@ -25,6 +25,10 @@ AllowStale = Annotated[
         help="Last resort: go on with too few nodes to vote. The result may be out of date.",
     ),
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+]
 WriteMargin = Annotated[
     int | None,
     typer.Option(

@@ -15,6 +15,7 @@ from ecstore.cli.arguments import (
     DryRun,
     Json,
     PoolName,
+    Scheduler,
     Url,
     connect,
     pool_name,
@@ -40,6 +41,7 @@ def scrub(
     as_json: Json = False,
     metrics: Metrics = None,
     allow_stale: AllowStale = False,
+    scheduler: Scheduler = None,
 ) -> int:
     """Check files for damage, and change nothing.
 
@@ -49,7 +51,9 @@ def scrub(
     """
     path = stored_path(url)
     fs = connect(allow_stale=allow_stale)
-    return _check(fs, "scrub", path, lambda: fs._scrub(path, deep), deep, as_json, metrics)
+    return _check(
+        fs, "scrub", path, lambda: fs._scrub(path, deep, scheduler), deep, as_json, metrics
+    )
 
 
 def repair(
@@ -58,6 +62,7 @@ def repair(
     dry_run: DryRun = False,
     as_json: Json = False,
     metrics: Metrics = None,
+    scheduler: Scheduler = None,
 ) -> int:
     """Rebuild damaged files, the most endangered first.
 
@@ -68,7 +73,13 @@ def repair(
     path = stored_path(url)
     fs = connect()
     return _check(
-        fs, "repair", path, lambda: fs._repair(path, deep, dry_run), deep, as_json, metrics
+        fs,
+        "repair",
+        path,
+        lambda: fs._repair(path, deep, dry_run, scheduler),
+        deep,
+        as_json,
+        metrics,
     )
 
 

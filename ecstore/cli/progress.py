@@ -16,7 +16,7 @@ Advance = Callable[[int, int], None]
 
 
 @contextmanager
-def transfer_bar(files: int, total: int | None, *, shown: bool = True) -> Iterator[Advance]:
+def transfer_bar(files: int | None, total: int | None, *, shown: bool = True) -> Iterator[Advance]:
     if not (shown and sys.stderr.isatty()):
         yield lambda count, finished: None
         return
@@ -33,7 +33,8 @@ def transfer_bar(files: int, total: int | None, *, shown: bool = True) -> Iterat
     def advance(count: int, finished: int) -> None:
         nonlocal done
         done += finished
-        display.update(task, advance=count, description=f"{done:,}/{counted(files, 'file')}")
+        text = "" if files is None else f"{done:,}/{counted(files, 'file')}"
+        display.update(task, advance=count, description=text)
 
     with _display(*columns) as display:
         task = display.add_task("", total=total)

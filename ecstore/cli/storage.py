@@ -9,6 +9,7 @@ from ecstore.cli.arguments import (
     DryRun,
     Json,
     PoolName,
+    Scheduler,
     Url,
     WriteMargin,
     connect,
@@ -49,6 +50,7 @@ def recode(
         bool, typer.Option("--drop-secrecy", help="Let secret files take a code that is not.")
     ] = False,
     write_margin: WriteMargin = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> int:
     """Store files again under another code.
@@ -59,7 +61,7 @@ def recode(
     """
     path = stored_path(url)
     fs = connect(write_margin=write_margin)
-    report = run_watched(fs, "recode", fs._recode(path, code, drop_secrecy))
+    report = run_watched(fs, "recode", fs._recode(path, code, drop_secrecy, scheduler))
     for warning in report.warnings:
         warn(with_flags(warning))
     for name, problem in report.errors.items():

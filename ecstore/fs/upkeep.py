@@ -1,18 +1,34 @@
 """The filesystem's maintenance methods. Each `name` blocks, and `_name` is its async twin."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
+
+from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.fs.bridge import on_io_loop, run
 from ecstore.fs.client import Client
 from ecstore.fs.listing import file_info
-from ecstore.maintenance import gc, history, recode, replace, scrub, status
-from ecstore.maintenance.reports import GcReport, HealthReport, PoolStatus, RecodeReport, Version
+from ecstore.maintenance import drill, gc, history, recode, replace, scrub, status
+from ecstore.maintenance.reports import (
+    DrillReport,
+    GcReport,
+    HealthReport,
+    PoolStatus,
+    RecodeReport,
+    SyncReport,
+    Version,
+)
+from ecstore.maintenance.runner import runner_for
 from ecstore.maintenance.scrub import Pass
 from ecstore.nodes.link import Link
 from ecstore.store.pool import Pool
 from ecstore.store.reader import open_path
 from ecstore.store.transfer import blocking
+from ecstore.units import parse_size
+
+Folder = str | os.PathLike[str]
 
 
 class Upkeep:
@@ -34,22 +50,97 @@ class Upkeep:
             raise ValueError(f"this works on a whole pool: give {pool.name!r}, not {name!r}")
         return pool
 
-    def scrub(self, path: str, deep: bool = False) -> HealthReport:
+    def sync(self, source: Folder, target: Folder, **options: Any) -> SyncReport:
+        """Make the contents of `target` match those of `source`.
+
+        Each is `ecstore://POOL/PATH` or a local path. A file that fails raises nothing: it is in
+        the report's `errors`.
+
+        Options:
+            delete: Delete the files that the source does not have, if all else went well.
+            dry_run: Only report.
+            checksum: Compare contents even where size and time agree.
+            exclude: Patterns of names to leave alone, on both sides.
+            limit_rate: File bytes a second, as a number or as text such as "50M".
+            code: The spec to store with.
+            scheduler: The address of a Dask cluster to run on.
+            callback: An fsspec callback, which counts bytes.
+        """
+        return run(self._sync(source, target, **options))
+
+    @on_io_loop
+    async def _sync(
+        self,
+        source: Folder,
+        target: Folder,
+        *,
+        delete: bool = False,
+        dry_run: bool = False,
+        checksum: bool = False,
+        exclude: str | Iterable[str] = (),
+        limit_rate: int | str | None = None,
+        code: str | None = None,
+        scheduler: str | None = None,
+        callback: Any = DEFAULT_CALLBACK,
+    ) -> SyncReport:
+        from ecstore.maintenance.sync import ends, pace
+        from ecstore.maintenance.sync.run import Options, sync
+
+        client = self._client
+        options = Options(
+            delete=delete,
+            dry_run=dry_run,
+            checksum=checksum,
+            exclude=[exclude] if isinstance(exclude, str) else list(exclude),
+            limit_rate=pace.parse_rate(limit_rate),
+            code=code,
+            scheduler=scheduler,
+            callback=callback,
+            home=client.home,
+            known_pools=list(map(client.definition, client.definitions())),
+        )
+        return await sync(
+            ends.parse(source, self._locate), ends.parse(target, self._locate), options
+        )
+
+    def scrub(self, path: str, deep: bool = False, scheduler: str | None = None) -> HealthReport:
         """Check every file under a path from listings or, if `deep`, by reading every block."""
-        return run(self._scrub(path, deep))
+        return run(self._scrub(path, deep, scheduler))
 
     @on_io_loop
-    async def _scrub(self, path: str, deep: bool = False) -> HealthReport:
-        how = Pass(deep=deep, allow_stale=self._client.settings.allow_stale)
-        return await scrub.scrub(*self._locate(path), how)
+    async def _scrub(
+        self, path: str, deep: bool = False, scheduler: str | None = None
+    ) -> HealthReport:
+        async with runner_for(scheduler) as runner:
+            how = Pass(deep=deep, allow_stale=self._client.settings.allow_stale, runner=runner)
+            return await scrub.scrub(*self._locate(path), how)
 
-    def repair(self, path: str, deep: bool = False, dry_run: bool = False) -> HealthReport:
+    def repair(
+        self, path: str, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
+    ) -> HealthReport:
         """Scrub, then rebuild what is damaged, the most endangered first."""
-        return run(self._repair(path, deep, dry_run))
+        return run(self._repair(path, deep, dry_run, scheduler))
 
     @on_io_loop
-    async def _repair(self, path: str, deep: bool = False, dry_run: bool = False) -> HealthReport:
-        return await scrub.scrub(*self._locate(path), Pass(deep=deep, mend=not dry_run))
+    async def _repair(
+        self, path: str, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
+    ) -> HealthReport:
+        async with runner_for(scheduler) as runner:
+            how = Pass(deep=deep, mend=not dry_run, runner=runner)
+            return await scrub.scrub(*self._locate(path), how)
+
+    def drill(self, path: str, **limits: Any) -> DrillReport:
+        """Read the files under a path with each tolerated loss masked, and change nothing.
+
+        `max_files`, `max_bytes` and `max_sets` bound the work, and `seed` chooses the samples.
+        """
+        return run(self._drill(path, **limits))
+
+    @on_io_loop
+    async def _drill(self, path: str, **limits: Any) -> DrillReport:
+        if "max_bytes" in limits:
+            limits["max_bytes"] = parse_size(limits["max_bytes"])
+        return await drill.drill(*self._locate(path), drill.Limits(**limits))
 
     def wait_for_repairs(self) -> None:
         """Block until the repairs that reads have queued are done."""
@@ -67,13 +158,19 @@ class Upkeep:
     async def _gc(self, pool: str, dry_run: bool = False) -> GcReport:
         return await gc.collect(self._whole_pool(pool), dry_run=dry_run)
 
-    def recode(self, path: str, code: str, drop_secrecy: bool = False) -> RecodeReport:
+    def recode(
+        self, path: str, code: str, drop_secrecy: bool = False, scheduler: str | None = None
+    ) -> RecodeReport:
         """Store the files under a path with another code. Secret ones stay so by default."""
-        return run(self._recode(path, code, drop_secrecy))
+        return run(self._recode(path, code, drop_secrecy, scheduler))
 
     @on_io_loop
-    async def _recode(self, path: str, code: str, drop_secrecy: bool = False) -> RecodeReport:
-        return await recode.recode(*self._locate(path), code, drop_secrecy=drop_secrecy)
+    async def _recode(
+        self, path: str, code: str, drop_secrecy: bool = False, scheduler: str | None = None
+    ) -> RecodeReport:
+        async with runner_for(scheduler) as runner:
+            pool, path = self._locate(path)
+            return await recode.recode(pool, path, code, drop_secrecy=drop_secrecy, runner=runner)
 
     def replace_node(self, pool: str, old: str, new: str) -> HealthReport:
         """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again."""

@@ -58,6 +58,9 @@ class Health:
 async def examine(pool: Pool, sighting: Sighting) -> Health:
     await pool.roster.connect()
     health = await _Examination(pool, sighting).run()
+    # There may be millions of results, and they may travel; an inline manifest holds its content.
+    if not health.faults or sighting.entry.kind == keys.INLINE:
+        health.manifest = None
     # A writer may have been at work on this very name.
     if health.lost or any(fault.kind != "offline" for fault in health.faults):
         try:
@@ -67,8 +70,6 @@ async def examine(pool: Pool, sighting: Sighting) -> Health:
         name = stock.names.get(sighting.folder)
         if name and name.newest and name.newest > sighting.entry:
             health.gone = sighting.entry not in kept_versions(pool, stock, name)
-    elif not health.faults:
-        health.manifest = None  # an inline one holds its content, and there may be millions
     return health
 
 

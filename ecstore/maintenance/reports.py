@@ -75,6 +75,55 @@ class HealthReport(Work):
         return DAMAGED if self.unrepaired or self.errors or self.offline else FINE
 
 
+Masking = Literal["none", "nodes", "domains"]
+
+
+class DrillRow(Report):
+    """The reads of one code's files with that many nodes or domains masked."""
+
+    code: str
+    masking: Masking
+    masked: int
+    sets: int
+    possible_sets: int
+    reads: int
+    failed: int
+    median_seconds: float | None = None
+    max_seconds: float | None = None
+    mean_bytes: float | None = None
+    mean_requests: float | None = None
+    """These four are for one read of one file, among those that worked."""
+
+
+class DrillFailure(Report):
+    path: str
+    masked: list[str]
+    problem: str
+
+
+class DrillReport(Work):
+    seed: int
+    objects: int = 0
+    drilled: int = 0
+    unsampled: int = 0
+    read_in_part: list[str] = []
+    changed: list[str] = []
+    """Left out, since they were replaced or deleted meanwhile."""
+    rows: list[DrillRow] = []
+    failures: list[DrillFailure] = []
+    at_risk: list[str] = []
+    """Readable now, but not after some loss that they should survive."""
+    damaged: list[str] = []
+    lost: dict[str, str] = {}
+    offline: dict[str, str] = {}
+
+    @property
+    def exit_status(self) -> int:
+        if self.lost:
+            return UNREADABLE
+        return DAMAGED if self.at_risk or self.damaged or self.offline else FINE
+
+
 class GcReport(Work):
     dry_run: bool = False
     versions: int = 0
@@ -91,6 +140,29 @@ class RecodeReport(Work):
     unchanged: int = 0
     errors: dict[str, str] = {}
     warnings: list[str] = []
+
+
+class SyncReport(Work):
+    """Names are relative to the two folders. In a dry run, it tells what would be done."""
+
+    dry_run: bool = False
+    copied: list[str] = []
+    updated: list[str] = []
+    """Their content was right, and only their time or permissions were set."""
+    deleted: list[str] = []
+    unchanged: int = 0
+    bytes_copied: int = 0
+    bytes_resumed: int = 0
+    """How many of those an earlier run had already stored."""
+    skipped: dict[str, str] = {}
+    """What was left alone without that being a failure, and why."""
+    errors: dict[str, str] = {}
+    """The name "." stands for the whole run."""
+    warnings: list[str] = []
+
+    @property
+    def exit_status(self) -> int:
+        return FAILED if self.errors else FINE
 
 
 class Version(Report):

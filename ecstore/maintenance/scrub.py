@@ -10,15 +10,19 @@ from ecstore.maintenance.mend import Job, Outcome, mend
 from ecstore.maintenance.pool_records import check_records
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.runner import Runner, run_here
-from ecstore.maintenance.stock import Shards, Stock, kept_versions, list_shards, take_stock
+from ecstore.maintenance.stock import (
+    FEW_FILES,
+    Shards,
+    Stock,
+    kept_versions,
+    list_shards,
+    take_stock,
+)
 from ecstore.nodes.link import metered
 from ecstore.store import tree
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
-
-# For fewer files than this, a listing each is taken to cost less than one of the whole pool.
-_FEW_FILES = 200
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
 async def _sightings(pool: Pool, path: str, stock: Stock, deep: bool) -> list[Sighting]:
     online = frozenset(stock.slots.values())
     shards: dict[str, Shards] | None = None
-    if not deep and (not path or len(stock.names) > _FEW_FILES):
+    if not deep and (not path or len(stock.names) > FEW_FILES):
         # After the names, since a version's shards are all written before its first manifest.
         shards, answered = await list_shards(pool, keys.DATA, stock.slots)
         online &= set(answered.values())

@@ -10,9 +10,13 @@ from ecstore.nodes.base import Listed
 from ecstore.nodes.link import Link
 from ecstore.store.catalog import Name, group_names
 from ecstore.store.pool import Pool
+from ecstore.store.striped import Segment
 
 Shards = dict[int, dict[str, Listed]]
 """One version's shard keys, by slot."""
+
+FEW_FILES = 200
+"""For up to this many files, a listing each is taken to cost less than one of all shards."""
 
 
 @dataclass
@@ -90,6 +94,17 @@ async def list_shards(
         return found
 
     return await pool.runtime.compute(group), {link: slot for link, (slot, _) in answers.items()}
+
+
+def held_shards(segment: Segment, shards: Shards) -> frozenset[int]:
+    """Those of a segment that are listed in their slots, at their full size."""
+    size = segment.stored_size
+    return frozenset(
+        shard
+        for shard in range(segment.code.n)
+        if (listed := shards.get(segment.slot(shard), {}).get(segment.key(shard)))
+        and listed.size == size
+    )
 
 
 def kept_versions(pool: Pool, stock: Stock, name: Name) -> list[Entry]:

@@ -67,6 +67,22 @@ def sync_folder(path: str) -> None:
                 raise
 
 
+def try_lock(fd: int) -> bool:
+    """Lock a file until it is closed. False if another holds it; `OSError` if none can."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
 @contextmanager
 def _opened(path: str, flags: int) -> Iterator[int]:
     fd = os.open(path, flags | _BINARY, FILE_MODE)

@@ -55,6 +55,13 @@ def metered() -> Iterator[Traffic]:
         _meters.reset(token)
 
 
+def add_to_meters(elsewhere: Traffic) -> None:
+    """Count requests that another process made for this task."""
+    for traffic in _meters.get():
+        for name, count in vars(elsewhere).items():
+            vars(traffic)[name] += count
+
+
 @dataclass(eq=False)
 class _Flight:
     started: float

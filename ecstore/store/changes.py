@@ -1,5 +1,7 @@
 """Deleting, copying and moving."""
 
+import errno
+from collections.abc import Collection
 from contextlib import aclosing
 from typing import NamedTuple
 
@@ -35,11 +37,20 @@ async def remove(pool: Pool, path: str) -> None:
     await _bury(pool, path, await _existing(pool, path))
 
 
-async def settle_tree(pool: Pool, path: str) -> None:
-    """Settle every name at and under a path, so that all listings of it agree from now on."""
+async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
+    """Delete a file that was seen earlier. Whatever was written since then stays."""
+    name = await _existing(pool, path)
+    if name.live and name.live[:2] != entry[:2]:
+        raise OSError(errno.ESTALE, "It was written meanwhile", pool.catalog.full_path(path))
+    await _bury(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
+
+
+async def settle_tree(pool: Pool, path: str) -> Collection[Name]:
+    """Settle and return every name at and under a path: all listings of it agree from now on."""
     lease = Lease(pool, path)
     scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
     await map_bounded(lambda name: settle(pool, name, path, lease), scan.names.values(), _AT_ONCE)
+    return scan.names.values()
 
 
 async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:

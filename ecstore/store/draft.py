@@ -42,7 +42,7 @@ class Draft:
         self._pool = pool
         self._roster = pool.roster
         self._subject = pool.catalog.full_path(path)
-        self._lease = Lease(pool, path)
+        self._lease = Lease(pool, path, keys.created_ns(version_id) if version_id else None)
         self._code: Code | None = None
         # For each segment, the node id that took each shard. Few differ, so a set stays small.
         self._takers: set[tuple[str | None, ...]] = set()
@@ -192,10 +192,15 @@ class Draft:
     def _warn(self, missed: dict[str, str]) -> None:
         if missed:
             log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
-            # Without the path and cause, Python shows this once for each set of nodes.
-            warnings.warn(
-                f"a write to {self._pool.name} missed {', '.join(sorted(missed))}; "
-                f"run 'ecstore status {self._pool.name}'",
-                DegradedWriteWarning,
-                stacklevel=1,
-            )
+            warn_of_missed(self._pool, missed)
+
+
+def warn_of_missed(pool: Pool, nodes: Collection[str]) -> None:
+    pool.missed_writes.update(list(nodes))
+    # Without the path and cause, Python shows this once for each set of nodes.
+    warnings.warn(
+        f"a write to {pool.name} missed {', '.join(sorted(nodes))}; "
+        f"run 'ecstore status {pool.name}'",
+        DegradedWriteWarning,
+        stacklevel=1,
+    )

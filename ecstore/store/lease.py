@@ -7,10 +7,12 @@ from ecstore.store.pool import Pool
 class Lease:
     """Lasts half the pool's grace. After the whole grace, gc may take unpublished shards."""
 
-    def __init__(self, pool: Pool, path: str) -> None:
+    def __init__(self, pool: Pool, path: str, since_ns: int | None = None) -> None:
+        """`since_ns` dates it back, for work that an earlier process began."""
         self._pool = pool
         self._path = path
-        self._started = self._clocks()
+        age = 0 if since_ns is None else max(0, pool.runtime.now_ns() - since_ns) / 1e9
+        self._started = [now - age for now in self._clocks()]
 
     def check(self) -> None:
         limit = self._pool.roster.descriptor.grace_seconds / 2

@@ -1,6 +1,8 @@
 """One client's connection to one pool."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 from ecstore.format.records import Manifest
 from ecstore.store.catalog import Catalog
@@ -41,5 +43,11 @@ class Pool:
         self.catalog = Catalog(self.name, self.roster, self.runtime, self.settings.allow_stale)
         self.codes = Codes(self.name, self.roster, self.runtime)
         self.degraded_reads = 0
+        self.missed_writes: Counter[str] = Counter()
+        """By node name."""
         self.on_damage: Callable[[Manifest, int, Collection[int]], None] | None = None
         """Told of a segment's shards that a read found missing or corrupt on a live node."""
+
+    def pinned(self) -> Definition:
+        """A definition by which another process finds this very pool. It must be connected."""
+        return replace(self.definition, id=self.roster.descriptor.pool_id)

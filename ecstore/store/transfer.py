@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
@@ -21,6 +22,9 @@ T = TypeVar("T")
 
 Progress = Callable[[int], Awaitable[None]]
 """Told of each piece's size as it is moved. It may wait, to limit the rate."""
+
+PARTIAL_NAME = re.compile(r"\.ecstore-[0-9a-f]{16}\.part")
+"""Of a download under way. Its process holds a lock on it."""
 
 _PROGRESS_BYTES = 8 * 2**20
 
@@ -85,16 +89,32 @@ async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None
                 await progress(len(part))
 
 
+def partial_path(folder: str) -> str:
+    return os.path.join(folder, f".ecstore-{os.urandom(8).hex()}.part")
+
+
+def open_partial(path: str, mode: int) -> IO[bytes]:
+    file = open(path, "xb", 0, opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+    with suppress(OSError):
+        disk.try_lock(file.fileno())
+    return file
+
+
 @asynccontextmanager
-async def replacing(path: str) -> AsyncIterator[IO[bytes]]:
-    """A new file that durably takes the place of `path` if the block ends well."""
-    temporary = os.path.join(os.path.dirname(path), f".ecstore-{os.urandom(8).hex()}.part")
+async def replacing(path: str, *, private: bool = False) -> AsyncIterator[IO[bytes]]:
+    """A new file that durably takes the place of `path` if the block ends well.
+
+    It takes the old file's permissions unless it is `private`, and never a setuid bit.
+    """
+    temporary = partial_path(os.path.dirname(path))
 
     def begin() -> IO[bytes]:
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        file = open(temporary, "xb", buffering=0)  # noqa: SIM115
+        if private or not os.path.exists(path):
+            return open_partial(temporary, 0o600 if private else 0o666)
+        file = open_partial(temporary, 0o600)
         with suppress(FileNotFoundError):
-            os.chmod(temporary, stat.S_IMODE(os.stat(path).st_mode))
+            os.chmod(temporary, os.stat(path).st_mode & 0o777)
         return file
 
     def end() -> None:

@@ -2,8 +2,8 @@
 
 import asyncio
 import errno
-from collections.abc import AsyncIterable, Callable
-from typing import Self
+from collections.abc import AsyncIterable, Callable, Collection
+from typing import Protocol, Self
 
 import numpy as np
 from blake3 import blake3
@@ -12,6 +12,7 @@ from ecstore.coding.code import Code
 from ecstore.format import keys
 from ecstore.format.records import Manifest, Striping
 from ecstore.nodes.base import Bytes
+from ecstore.nodes.link import Link
 from ecstore.store.catalog import Name
 from ecstore.store.concurrency import spawn, stop
 from ecstore.store.draft import Draft, Order
@@ -26,6 +27,24 @@ _FIRST_BUFFER = 64 * 1024
 
 Precondition = Callable[[Name], None]
 """Raises if the path's versions, as found just before publishing, forbid the write."""
+
+
+class Journal(Protocol):
+    """Keeps account of a write, so that another process can take it up where it stopped."""
+
+    version_id: str | None
+    """Set if it takes one up."""
+    resumable: bool
+    """While this holds, a write that stops leaves its shards on the nodes."""
+
+    async def begin(self, version_id: str, striping: Striping) -> Striping:
+        """The striping to use: the one given, or that of the write which is taken up."""
+
+    async def note(self, segment: Segment, payload: memoryview) -> Collection[int]:
+        """Called before a segment is sent. Returns the shards that the nodes already hold."""
+
+    async def seal(self) -> None:
+        """Called before publishing. The version must never be taken up afterwards."""
 
 
 def segment_size_for(code: Code, settings: Settings) -> int:
@@ -83,13 +102,14 @@ class SegmentBuffer:
 class Writer:
     """Call `write`, `finish` and `commit` inside `async with`. An error makes the rest fail."""
 
-    def __init__(self, pool: Pool, path: str, code: Code) -> None:
+    def __init__(self, pool: Pool, path: str, code: Code, journal: Journal | None = None) -> None:
         check_fit(code, pool.roster.descriptor.slots)
         self.size = 0
         self.segment_size = segment_size_for(code, pool.settings)
         self._pool = pool
         self._code = code
-        self._draft = Draft(pool, path)
+        self._journal = journal
+        self._draft = Draft(pool, path, journal.version_id if journal else None)
         self._hasher = blake3()
         self._buffer = SegmentBuffer(self.segment_size)
         self._striping: Striping | None = None
@@ -174,6 +194,8 @@ class Writer:
             striping=self._striping,
             attachment=self._inline,
         )
+        if self._journal:
+            await self._journal.seal()
         await self._draft.publish(manifest, seen)
         return manifest
 
@@ -184,7 +206,8 @@ class Writer:
             # Shards already on their way would land after the clean-up.
             await asyncio.wait(self._uploads, timeout=self._pool.settings.straggler_timeout)
             await stop(self._uploads)
-        await self._draft.discard()
+        if not (self._journal and self._journal.resumable):
+            await self._draft.discard()
 
     def _advance(self, expected: str, state: str) -> None:
         if self._state != expected:
@@ -235,7 +258,7 @@ class Writer:
         runtime, descriptor = self._pool.runtime, self._pool.roster.descriptor
         nonce = runtime.random(16)
         placement = await runtime.compute(place, self._code, descriptor.slots, online, nonce)
-        return Striping(
+        striping = Striping(
             code=self._code.fingerprint,
             secret=bool(self._code.secrecy),
             nonce=nonce.hex(),
@@ -245,10 +268,20 @@ class Writer:
             rotation=placement.rotation,
             epoch=descriptor.epoch,
         )
+        if self._journal:
+            return await self._journal.begin(self._draft.version_id, striping)
+        return striping
 
     async def _store(self, segment: Segment, payload: memoryview) -> None:
-        shards = await self._pool.runtime.compute(encode_segment, segment, payload)
-        await self._draft.place(segment, lambda link, i: link.write(segment.key(i), shards[i]))
+        held = await self._journal.note(segment, payload) if self._journal else ()
+        if len(held) < self._code.n:
+            shards = await self._pool.runtime.compute(encode_segment, segment, payload)
+
+        async def put(link: Link, shard: int) -> None:
+            if shard not in held:
+                await link.write(segment.key(shard), shards[shard])
+
+        await self._draft.place(segment, put)
 
 
 def encode_segment(segment: Segment, payload: memoryview) -> list[list[Bytes]]:

@@ -1,0 +1,302 @@
+"""The task of a sync: brings one file up to date, here or on a worker."""
+
+import asyncio
+import errno
+import os
+import stat
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from ecstore.errors import DataLossError
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.maintenance.stock import Shards, held_shards, list_shards
+from ecstore.maintenance.sync import on_disk
+from ecstore.maintenance.sync.inventory import End, File
+from ecstore.maintenance.sync.journal import OtherBytesError, journal_for
+from ecstore.maintenance.sync.pace import Pace
+from ecstore.store import transfer
+from ecstore.store.catalog import Name
+from ecstore.store.changes import Target, copy_version
+from ecstore.store.definition import Definition, home_folder
+from ecstore.store.pool import Pool
+from ecstore.store.reader import Reader, open_version, with_current
+from ecstore.store.transfer import blocking
+from ecstore.store.writer import Writer
+
+_PERMISSIONS = 0o777  # owners are not kept, so setuid would lend the wrong one's rights
+
+Verdict = Literal["unchanged", "updated", "copied", "failed"]
+
+
+class Job(NamedTuple):
+    name: str
+    source: File
+    target: File | None
+    shards: Shards | None = None
+    """Those of the target's version. None if they are still to be listed."""
+
+
+@dataclass
+class Outcome:
+    size: int
+    verdict: Verdict = "failed"
+    resumed: int = 0
+    error: str = ""
+    warnings: list[str] = field(default_factory=list)
+    shown: int = 0
+    """How much of `size` the progress has counted."""
+
+
+@dataclass
+class Courier:
+    """Its `pool` argument is the target's or, for a download, the source's."""
+
+    source_root: str
+    target_root: str
+    upload: bool
+    origin: Definition | None
+    """The source's pool, if both ends are in pools."""
+    checksum: bool
+    dry_run: bool
+    code: str | None
+    pace: Pace
+    witness: str | None = None
+    """A file in the target's root that a worker must see, to prove that it shares the disk."""
+
+    # These stay behind when it is sent to a worker.
+    remote: bool = False
+    home: Path | None = None
+    origin_pool: Pool | None = None
+    progress: Callable[[int], None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"remote": True, "home": None, "origin_pool": None, "progress": None}
+
+    async def __call__(self, pool: Pool, job: Job) -> Outcome:
+        """Whatever goes wrong is in the outcome, so that one file stops no other."""
+        errand = _Errand(self, pool, job)
+        outcome = errand.outcome
+        try:
+            await pool.roster.connect()
+            if self.origin:
+                outcome.verdict = await errand.copy(await self._connect(self.origin, pool))
+            else:
+                outcome.verdict = await (errand.upload() if self.upload else errand.download())
+        except (OSError, ValueError) as error:
+            outcome.error = cause(error)
+        if self.progress:
+            errand.show(outcome.size)
+        return outcome
+
+    async def _connect(self, origin: Definition, pool: Pool) -> Pool:
+        if self.origin_pool is None:
+            same = origin.id == pool.roster.descriptor.pool_id
+            self.origin_pool = (
+                pool if same else Pool(origin, pool.settings, pool.runtime, pool.memory)
+            )
+        await self.origin_pool.roster.connect()
+        return self.origin_pool
+
+
+def cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
+class _Errand:
+    def __init__(self, courier: Courier, pool: Pool, job: Job) -> None:
+        self.outcome = Outcome(job.source.size)
+        self._courier = courier
+        self._pool = pool
+        self._job = job
+        self._source = End(None, courier.source_root).path(job.name)
+        self._target = End(None, courier.target_root).path(job.name)
+
+    async def upload(self) -> Verdict:
+        courier, listed = self._courier, self._job.source
+        path, status = await blocking(on_disk.look, courier.source_root, self._job.name)
+        if courier.remote and (status.st_size, status.st_mtime_ns) != (
+            listed.size,
+            listed.mtime_ns,
+        ):
+            raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
+        stored = await self._stored(status.st_size)
+        if stored and await self._has_content(path, status, stored):
+            return await self._restamp(stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode))
+        if not courier.dry_run:
+            try:
+                await self._send(path, status)
+            except OtherBytesError:  # the journal is gone now, so this starts afresh
+                await self._send(path, status)
+        return "copied"
+
+    async def download(self) -> Verdict:
+        courier = self._courier
+        if courier.witness and not await blocking(os.path.exists, courier.witness):
+            raise OSError(errno.ENOENT, "The worker does not share the target's disk")
+        if self._job.target:
+            with suppress(FileNotFoundError):
+                path, status = await blocking(on_disk.look, courier.target_root, self._job.name)
+                reader = await _open(self._pool, self._source, self._job.source)
+                if reader and await self._has_content(path, status, reader):
+                    return await self._retouch(path, status, reader)
+        if not courier.dry_run:
+            await with_current(self._pool, self._source, self._receive)
+        return "copied"
+
+    async def copy(self, origin: Pool) -> Verdict:
+        async def copy_reader(reader: Reader) -> Verdict:
+            stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
+            if stored and await stored.digest() == await reader.digest():
+                return await self._restamp(stored, mtime_ns, reader.manifest.mode)
+            if not self._courier.dry_run:
+                target = Target(self._pool, self._target, self._courier.code)
+                await copy_version(_Paced(reader, self._moved), target, mtime_ns=mtime_ns)
+            return "copied"
+
+        return await with_current(origin, self._source, copy_reader)
+
+    def show(self, count: int) -> None:
+        if self._courier.progress:
+            count = min(count, self.outcome.size - self.outcome.shown)
+            self.outcome.shown += count
+            self._courier.progress(count)
+
+    async def _moved(self, count: int) -> None:
+        await self._courier.pace.wait(count)
+        self.show(count)
+
+    async def _stored(self, size: int) -> Reader | None:
+        """The target's version, if it has this size and enough of it is left to be read."""
+        listed = self._job.target
+        if listed is None or listed.size != size:
+            return None
+        try:
+            reader = await _open(self._pool, self._target, listed)
+        except DataLossError:
+            return None
+        # A version that came after the listing may be on too few nodes to rely on.
+        return reader if reader and reader.entry == listed and await self._decodes(reader) else None
+
+    async def _decodes(self, reader: Reader) -> bool:
+        if (striped := reader.striped) is None:
+            return True
+        pool, version_id, shards = self._pool, reader.entry.version_id, self._job.shards
+        if shards is None:
+            prefix = keys.shards_prefix(version_id)
+            found, _ = await list_shards(pool, prefix, pool.roster.links.values())
+            shards = found.get(version_id, {})
+        segments = map(striped.segment, range(striped.segments))
+        partial = {held for s in segments if len(held := held_shards(s, shards)) < striped.code.n}
+        if partial and not await pool.runtime.compute(all, map(striped.code.decodes, partial)):
+            return False
+        if partial:
+            step = f"run 'ecstore scrub {pool.name}'"
+            self.outcome.warnings.append(f"some files that were already stored lack shards; {step}")
+        return True
+
+    async def _has_content(self, path: str, status: os.stat_result, reader: Reader) -> bool:
+        """Times that differ prove nothing: the file was touched, or its disk rounds them."""
+        if status.st_size != reader.size:
+            return False
+        if status.st_mtime_ns == reader.entry.mtime_ns and not self._courier.checksum:
+            return True
+        await asyncio.sleep(on_disk.seconds_to_settle(status.st_mtime_ns))
+        return await blocking(on_disk.digest, path) == await reader.digest()
+
+    async def _restamp(self, stored: Reader, mtime_ns: int, mode: int | None) -> Verdict:
+        """Give a stored file another time and mode. Its shards are copied on the nodes."""
+        if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
+            return "unchanged"
+        if not self._courier.dry_run:
+            source = await open_version(
+                self._pool, stored.manifest.model_copy(update={"mode": mode})
+            )
+            target = Target(self._pool, self._target)
+            await copy_version(_Paced(source, self._moved), target, mtime_ns=mtime_ns)
+        return "updated"
+
+    async def _retouch(self, path: str, status: os.stat_result, reader: Reader) -> Verdict:
+        def looks(status: os.stat_result) -> tuple[int, int]:
+            return status.st_mtime_ns, status.st_mode & _PERMISSIONS
+
+        mode = reader.manifest.mode
+        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & _PERMISSIONS
+        if looks(status) == wanted:
+            return "unchanged"
+        if not self._courier.dry_run:
+            await self._stamp(path, reader)
+            if looks(await blocking(os.lstat, path)) == looks(status):
+                return "unchanged"  # its disk can come no closer
+        return "updated"
+
+    async def _stamp(self, path: str, reader: Reader) -> None:
+        mode = reader.manifest.mode
+        if mode is not None and mode & ~_PERMISSIONS:
+            self.outcome.warnings.append("setuid, setgid and sticky bits were not restored")
+            mode &= _PERMISSIONS
+        if warning := await blocking(on_disk.stamp, path, reader.entry.mtime_ns, mode):
+            self.outcome.warnings.append(warning)
+
+    async def _receive(self, reader: Reader) -> None:
+        root, name = self._courier.target_root, self._job.name
+        path = await blocking(lambda: on_disk.reach(root, name, create=True))
+        async with transfer.replacing(path, private=reader.manifest.mode is not None) as file:
+            await transfer.receive(reader, file, self._moved)
+            await self._stamp(file.name, reader)
+
+    async def _send(self, path: str, status: os.stat_result) -> None:
+        pool, size, position = self._pool, status.st_size, 0
+        code = await pool.codes.choose(self._courier.code)
+        folder = home_folder(self._courier.home) / "resume"
+
+        async def read(count: int) -> None:
+            nonlocal position
+            again = min(count, max(0, self.outcome.resumed - position))
+            position += count
+            self.show(again)
+            await self._moved(count - again)
+
+        await asyncio.sleep(on_disk.seconds_to_settle(status.st_mtime_ns))
+        async with (
+            journal_for(pool, self._target, code, status, folder) as journal,
+            Writer(pool, self._target, code, journal) as writer,
+        ):
+            self.outcome.resumed = journal.stored_bytes if journal else 0
+            try:
+                async with transfer.steady_file(path) as (file, opened):
+                    if not os.path.samestat(opened, status) or _differ(opened, status):
+                        raise OSError(errno.ESTALE, "The file changed while it was read", path)
+                    await transfer.send(pool, file, writer, size, read)
+            except OSError as error:
+                if journal and error.errno == errno.ESTALE:
+                    await journal.forget()
+                raise
+            await writer.commit(mtime_ns=status.st_mtime_ns, mode=stat.S_IMODE(opened.st_mode))
+
+
+class _Paced(Reader):
+    def __init__(self, reader: Reader, moved: transfer.Progress) -> None:
+        super().__init__(reader.pool, reader.manifest, reader.striped)
+        self._moved = moved
+
+    async def stream(self) -> AsyncGenerator[memoryview, None]:
+        async with aclosing(super().stream()) as pieces:
+            async for piece in pieces:
+                await self._moved(len(piece))
+                yield piece
+
+
+async def _open(pool: Pool, path: str, listed: File) -> Reader | None:
+    """The version that was listed or its successor, with no lookup if it is still there."""
+    if not isinstance(listed, Entry):
+        raise TypeError(f"{path} was not listed in a pool")
+    manifest = await pool.catalog.current(Name(names.folder_of(path), {listed: []}), path)
+    return await open_version(pool, manifest) if manifest else None
+
+
+def _differ(one: os.stat_result, other: os.stat_result) -> bool:
+    return (one.st_size, one.st_mtime_ns) != (other.st_size, other.st_mtime_ns)
