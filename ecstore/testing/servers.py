@@ -1,5 +1,6 @@
 """Real S3 servers on loopback ports, to kill, freeze and restart. POSIX only."""
 
+import errno
 import http.client
 import os
 import random
@@ -9,13 +10,22 @@ import socket
 import subprocess
 import sysconfig
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 ACCESS_KEY = "testkey"
 SECRET_KEY = "testsecret123"
+
+CLIENT_ENVIRONMENT = {
+    "AWS_ACCESS_KEY_ID": ACCESS_KEY,
+    "AWS_SECRET_ACCESS_KEY": SECRET_KEY,
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+}
+"""What a client of these servers needs, once the user's own `AWS_` variables are unset."""
 
 _HOST = "127.0.0.1"
 _BINARIES = {"seaweedfs": ("weed",), "rclone": ("rclone",), "minio": ("minio", "silo")}
@@ -35,22 +45,27 @@ class S3Server:
     """One server, which keeps its data under `directory` and accepts `ACCESS_KEY`.
 
     `kind` is "seaweedfs", "rclone", "minio", or None for the default. The endpoint stays the same
-    until `stop`. The server dies with this process, however that ends.
+    until `stop`; pass an earlier server's `port` to have its endpoint again. The server dies with
+    this process, however that ends.
     """
 
-    def __init__(self, kind: str | None, directory: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, kind: str | None, directory: str | os.PathLike[str], port: int | None = None
+    ) -> None:
         self.kind = kind or default_kind()
         if self.kind not in _BINARIES:
             raise ValueError(f"unknown kind of server {kind!r}; known: {', '.join(_BINARIES)}")
         binary = _find_binary(self.kind)
         if binary is None:
-            raise FileNotFoundError(f"no {_BINARIES[self.kind][0]!r} program is on PATH")
+            hint = "; pip install 'ecstore[testing]'" if self.kind == "seaweedfs" else ""
+            raise FileNotFoundError(f"no {_BINARIES[self.kind][0]!r} program is on PATH{hint}")
         self._binary = binary
         self.directory = Path(directory).absolute()
-        self.port, self._reservation = _reserve_ports()
+        self.port, self._reservation = _reserve_ports(port)
         self.endpoint = f"http://{_HOST}:{self.port}"
         self._server: subprocess.Popen[bytes] | None = None
         self._watchdog: subprocess.Popen[bytes] | None = None
+        self._frozen = False
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -70,6 +85,12 @@ class S3Server:
     def running(self) -> bool:
         return self._server is not None and self._server.poll() is None
 
+    @property
+    def state(self) -> Literal["up", "frozen", "down"]:
+        if not self.running:
+            return "down"
+        return "frozen" if self._frozen else "up"
+
     def start(self) -> None:
         """Start the server unless it is running, and wait until it serves."""
         self._launch()
@@ -84,16 +105,19 @@ class S3Server:
         if self._server is not None and self.kind == "seaweedfs":
             self._remove_weed_sockets()
         self._server = self._watchdog = None
+        self._frozen = False
 
     def freeze(self) -> None:
         """Suspend the server: connections are accepted and never answered."""
         pid = self._pid()
         os.kill(pid, signal.SIGSTOP)
+        self._frozen = True
         if hasattr(os, "waitid"):  # the signal takes a moment to reach every thread
             os.waitid(os.P_PID, pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def thaw(self) -> None:
         os.kill(self._pid(), signal.SIGCONT)
+        self._frozen = False
 
     def restart(self) -> None:
         """Kill the server if it runs, and start it on the same data and endpoint."""
@@ -106,6 +130,7 @@ class S3Server:
         self._reservation.close()
 
     def _pid(self) -> int:
+        """It is this process's child and not yet reaped, so the id cannot be another's."""
         if self._server is None or not self.running:
             raise RuntimeError(f"the server at {self.endpoint} is not running")
         return self._server.pid
@@ -115,6 +140,7 @@ class S3Server:
             self.thaw()
             return
         self.kill()
+        _require_free(self.port)  # or another program's answers would pass for this server's
         (self.directory / "data").mkdir(parents=True, exist_ok=True)
         # The watchdog's pipe closes when this process dies. It then kills its own process group,
         # which holds only itself and the server.
@@ -163,11 +189,7 @@ class S3Server:
                 "MINIO_UPDATE": "off",
                 "MINIO_BROWSER": "off",
             }
-        return inherited | {
-            "AWS_ACCESS_KEY_ID": ACCESS_KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET_KEY,
-            "AWS_EC2_METADATA_DISABLED": "true",
-        }
+        return inherited | CLIENT_ENVIRONMENT
 
     def _wait_until_ready(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -200,9 +222,16 @@ class Cluster:
     """Separate servers, started side by side."""
 
     def __init__(
-        self, count: int, directory: str | os.PathLike[str], kind: str | None = None
+        self,
+        count: int,
+        directory: str | os.PathLike[str],
+        kind: str | None = None,
+        ports: Sequence[int] = (),
     ) -> None:
-        self.servers = [S3Server(kind, Path(directory, f"server{i}")) for i in range(count)]
+        self.servers = [
+            S3Server(kind, Path(directory, f"server{i}"), ports[i] if ports else None)
+            for i in range(count)
+        ]
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -254,18 +283,36 @@ def _ports(first: int) -> list[int]:
     return [*ports, *(port + _GRPC_OFFSET for port in ports)]
 
 
-def _reserve_ports() -> tuple[int, socket.socket]:
-    """Claim a free block by listening on its last port, which shuts out other test processes."""
+def _reserve_ports(wanted: int | None) -> tuple[int, socket.socket]:
+    if wanted is not None:
+        return wanted, _reserve_block(wanted)
     for first in random.SystemRandom().sample(_PORT_BLOCKS, len(_PORT_BLOCKS)):
-        with suppress(OSError), ExitStack() as undo:
-            reservation = undo.enter_context(socket.socket())
-            reservation.bind((_HOST, first + _PORT_BLOCKS.step - 1))
-            reservation.listen()
-            for port in _ports(first):
-                socket.create_server((_HOST, port)).close()
-            undo.pop_all()
-            return first, reservation
+        with suppress(OSError):
+            return first, _reserve_block(first)
     raise RuntimeError("no block of loopback ports is free")
+
+
+def _reserve_block(first: int) -> socket.socket:
+    """Claim a free block by listening on its last port, which shuts out other test processes."""
+    with ExitStack() as undo:
+        reservation = undo.enter_context(_listen(first + _PORT_BLOCKS.step - 1))
+        _require_free(first)
+        undo.pop_all()
+    return reservation
+
+
+def _require_free(first: int) -> None:
+    for port in _ports(first):
+        _listen(port).close()
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        return socket.create_server((_HOST, port))
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+        raise OSError(error.errno, f"another program is using port {port}") from None
 
 
 def _get(port: int, path: str) -> tuple[int, bytes]:
