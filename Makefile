@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard ecstore/coding/kernel/*.[ch])
 
 export AWS_EC2_METADATA_DISABLED := true
+# The extras are large, so their modules are compiled as they are first imported.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench soak
 
@@ -19,8 +21,8 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.test
-	$(BIN)/python -m tests.benchmarks
+bench: $(VENV)/.bench
+	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 soak: $(VENV)/.test
 	$(BIN)/python -m tests.simulator --seeds 0:10000
@@ -31,11 +33,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.test: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
+	touch $@ $(VENV)/.core
+
+$(VENV)/.bench: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	touch $@ $(VENV)/.core
 
 $(VENV)/.lint: $(BUILD_INPUTS) | $(BIN)/python

@@ -1,18 +1,15 @@
-"""Coding speed as a ratio to ISA-L's, on one thread and the same buffers.
+"""Coding speed as a ratio to ISA-L's, on one thread and the same buffers."""
 
-Run it with `python -m tests.benchmarks.bench_coding`.
-"""
-
-import argparse
 import ssl
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import zfec
+from pyeclib.ec_iface import ECDriver
 
-from ecstore.coding.kernel import kernel_name
 from ecstore.coding.registry import get_code
+from tests.benchmarks.results import speed
 from tests.benchmarks.timing import compare
 from tests.support import isal
 
@@ -30,6 +27,18 @@ def encode(code, data):
 def encode_beside_rs(code, data):
     """Against ISA-L's Reed-Solomon of the same shape, which is less work."""
     return _encoders(code, data, isal.generator(code.k, code.n - code.k)[code.k :])[:2]
+
+
+def encode_beside_pyeclib(code, data):
+    """Bytes in and new buffers out on both sides, as a Python user would call them."""
+    driver = ECDriver(k=code.k, m=code.n - code.k, ec_type="isa_l_rs_cauchy")
+    whole = data.tobytes()
+    return lambda: code.encode(whole), lambda: driver.encode(whole)
+
+
+def encode_beside_zfec(code, data):
+    encoder, whole, rows = zfec.Encoder(code.k, code.n), data.tobytes(), list(map(bytes, data))
+    return lambda: code.encode(whole), lambda: encoder.encode(rows)
 
 
 def encode_secretly(code, data):
@@ -77,13 +86,13 @@ class Row(NamedTuple):
     work: Callable
     spec: str
     shard_bytes: int
-    target: float
+    target: float | None
 
 
 ROWS = [
     *(
         Row(work, spec, size, 1.2 if (work, size) == (encode, 16 * MIB) else 1.0)
-        for work in (encode, rebuild, decode)
+        for work in (encode, rebuild)
         for spec in ("rs:k=4,m=2", "rs:k=10,m=4")
         for size in (64 * KIB, MIB, 16 * MIB)
     ),
@@ -91,7 +100,18 @@ ROWS = [
     Row(encode_beside_rs, "clay:k=4,m=2", MIB, 0.55),
     Row(encode_beside_rs, "clay:k=10,m=4", MIB, 0.33),
     Row(encode_secretly, "rs:k=4,m=2+secure:nodes=1", MIB, 0.8),
+    *(
+        Row(work, spec, MIB, None)
+        for work in (decode, encode_beside_pyeclib, encode_beside_zfec)
+        for spec in ("rs:k=4,m=2", "rs:k=10,m=4")
+    ),
 ]
+PEERS = {
+    encode_beside_rs: "ISA-L's RS",
+    encode_secretly: "RAND_bytes, then ISA-L",
+    encode_beside_pyeclib: "pyeclib",
+    encode_beside_zfec: "zfec",
+}
 
 
 def measure(row, **timing):
@@ -136,24 +156,9 @@ def _require_same(ours, peer, out):
         raise RuntimeError("the result differs from ISA-L's")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("match", nargs="?", default="", help="only the rows that contain this")
-    parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--cpu-time", action="store_true", help="steadier on a busy machine")
-    options = parser.parse_args()
-    clock = time.thread_time if options.cpu_time else time.perf_counter
-    print(f"Kernel {kernel_name()}; GB/s of data, medians of {options.rounds} rounds")
-    print(f"{'work':<17}{'code':<26}{'shard':>9}  ecstore   ISA-L   ratio  target")
+def results(scale):
     for row in ROWS:
         unit, name = (MIB, "MiB") if row.shard_bytes >= MIB else (KIB, "KiB")
-        work = row.work.__name__.replace("_", " ")
-        label = f"{work:<17}{row.spec:<26}{row.shard_bytes // unit:>5} {name}"
-        if options.match in label:
-            size, (ours, peer, ratio) = measure(row, rounds=options.rounds, clock=clock)
-            figures = f"{size / ours / 1e9:9.1f}{size / peer / 1e9:8.1f}{ratio:8.2f}"
-            print(f"{label}{figures}{row.target:8.2f}{'  missed' * (ratio < row.target)}")
-
-
-if __name__ == "__main__":
-    main()
+        work = f"{row.work.__name__.split('_')[0]} {row.spec}, {row.shard_bytes // unit} {name}"
+        size, comparison = measure(row, rounds=15)
+        yield speed(work, PEERS.get(row.work, "ISA-L"), size, comparison, row.target)

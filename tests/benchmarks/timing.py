@@ -13,16 +13,23 @@ class Comparison(NamedTuple):
     ratio: float
 
 
-def in_turn(calls, *, rounds=9, seconds=0.02, clock=time.perf_counter):
-    """For each call, its time in every round. A turn repeats its call for about `seconds`."""
-    for call in calls:
-        call()  # pays for plans, imports and page faults
-    repeats = [max(1, round(seconds / max(_time(call, 1, clock), 1e-6))) for call in calls]
+def in_turn(calls, *, rounds=9, seconds=0.02, before=lambda: None):
+    """For each call, its time in every round. A turn repeats its call for about `seconds`.
+
+    `before` runs ahead of each turn, and is not timed.
+    """
+    # The first call pays for plans, imports and page faults.
+    firsts = [_time(call, 1, before) for call in calls]
+    estimates = [
+        first if first > 0.5 else _time(call, 1, before)
+        for call, first in zip(calls, firsts, strict=True)
+    ]
+    repeats = [max(1, round(seconds / max(estimate, 1e-6))) for estimate in estimates]
     times = [[] for _ in calls]
     turns = list(zip(calls, repeats, times, strict=True))
     for _ in range(rounds):
         for call, count, taken in turns:
-            taken.append(_time(call, count, clock))
+            taken.append(_time(call, count, before))
         turns.reverse()  # so that none always runs in the wake of another
     return times
 
@@ -33,8 +40,9 @@ def compare(ours, peer, **options):
     return Comparison(*map(statistics.median, (our_times, peer_times, ratios)))
 
 
-def _time(call, count, clock):
-    start = clock()
+def _time(call, count, before):
+    before()
+    start = time.perf_counter()
     for _ in range(count):
         call()
-    return (clock() - start) / count
+    return (time.perf_counter() - start) / count
