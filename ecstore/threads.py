@@ -53,6 +53,7 @@ class DaemonExecutor(Executor):
                 future.set_result(call())
         except BaseException as error:
             future.set_exception(error)
+            del future, call  # or the traceback would hold the call's buffers in a cycle
         finally:
             with self._lock:
                 self._unfinished -= 1

@@ -17,8 +17,9 @@ from ecstore.store import tree
 from ecstore.store.asking import Answers
 from ecstore.store.catalog import Name
 from ecstore.store.copies import BadCopyError, no_copy
-from ecstore.store.fetch import SegmentFetch, payload_wants
+from ecstore.store.fetch import SegmentFetch
 from ecstore.store.pool import Pool
+from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Segment, Striped, load_striped
 from ecstore.store.writer import encode_segment
 

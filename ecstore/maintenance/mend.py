@@ -14,10 +14,11 @@ from ecstore.nodes.link import Link
 from ecstore.store.catalog import Name
 from ecstore.store.changes import recover_manifest
 from ecstore.store.concurrency import map_bounded
-from ecstore.store.fetch import SegmentFetch, payload_wants
+from ecstore.store.fetch import SegmentFetch
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.reclaim import reclaim
+from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Striped, load_striped
 
 _SEGMENTS_AT_ONCE = 3

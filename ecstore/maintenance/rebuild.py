@@ -10,9 +10,10 @@ from ecstore.format import framing
 from ecstore.nodes.base import Bytes, NodeError
 from ecstore.nodes.link import Link, Traffic, metered
 from ecstore.store.asking import race
-from ecstore.store.fetch import SegmentFetch, Want
+from ecstore.store.fetch import SegmentFetch
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
+from ecstore.store.recovery import Want
 from ecstore.store.striped import Segment, admit_shard
 
 

@@ -20,6 +20,12 @@ _HEDGE_BURST = 8.0
 _STRAGGLER_FACTOR = 3
 
 
+def detached(error: NodeError) -> NodeError:
+    """Drop an error's frames before it is kept: they form cycles that hold whole shards."""
+    error.__cause__ = error.__context__ = None
+    return error.with_traceback(None)
+
+
 @dataclass
 class Answers(Generic[T]):
     values: dict[Link, T] = field(default_factory=dict)
@@ -29,7 +35,7 @@ class Answers(Generic[T]):
         try:
             self.values[link] = done.result()
         except NodeError as error:
-            self.failures[link] = error
+            self.failures[link] = detached(error)
 
     def problems(self) -> dict[str, str]:
         return {link.name: str(error) for link, error in self.failures.items()}

@@ -1,73 +1,33 @@
 """Gets symbols of one segment from whichever shards answer first and check out."""
 
 import asyncio
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby, pairwise
 from typing import NamedTuple
 
-import numpy as np
-
-from ecstore.coding.planner import Plan
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.nodes.base import KeyMissingError, NodeError
 from ecstore.nodes.link import SILENT_SECONDS, Link
-from ecstore.store.asking import first_done
+from ecstore.store.asking import detached, first_done
+from ecstore.store.assembly import Blocks, assemble
 from ecstore.store.concurrency import spawn
 from ecstore.store.pool import Pool
+from ecstore.store.recovery import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
+from ecstore.store.roster import Trouble
 from ecstore.store.striped import Segment
 
-_SCRATCH_BYTES = 4 * 2**20
 
-
-class Want(NamedTuple):
-    """Some columns of a symbol, and where to put them."""
-
-    symbol: int
-    columns: range
-    out: memoryview
-
-    def part(self, columns: range) -> memoryview:
-        return self.out[columns.start - self.columns.start : columns.stop - self.columns.start]
-
-
-def payload_wants(segment: Segment, start: int, out: memoryview) -> list[Want]:
-    """What fills `out` with a segment's payload from `start` on."""
-    width, end = segment.framing.width, start + len(out)
-    wants = []
-    for row in range(start // width, -(-end // width)):
-        low, high = max(start, row * width), min(end, (row + 1) * width)
-        columns = range(low - row * width, high - row * width)
-        wants.append(Want(segment.code.message[row], columns, out[low - start : high - start]))
-    return wants
-
-
-class Band(NamedTuple):
-    """Columns in which the same symbols are wanted and the same are missing."""
-
-    columns: range
-    wanted: frozenset[int]
-    missing: frozenset[int]
-    held: frozenset[int]
-
-
-@dataclass(eq=False)
-class _Range:
-    shard: int
-    blocks: range
+@dataclass(eq=False, kw_only=True)
+class _Range(Blocks):
     link: Link
     started: float
-    framed: memoryview | None = None
     task: asyncio.Task[None] = field(init=False)
 
 
-@dataclass
-class _Attempt:
-    """One recovery set: a plan for each band, and the blocks and requests that those rest on."""
-
-    plans: list[tuple[range, Plan]]
-    blocks: dict[int, set[int]]
-    ranges: list[_Range] = field(default_factory=list)
+class _Attempt(NamedTuple):
+    recovery: Recovery
+    ranges: list[_Range]
+    """The requests that it waits for."""
 
 
 class SegmentFetch:
@@ -103,7 +63,9 @@ class SegmentFetch:
         reluctant = pool.roster.reluctant()
         if thrifty:
             reluctant = {link: rank for link, rank in reluctant.items() if self._given_up(link)}
-        self._ranks = {s: reluctant[link] for s, link in self._links.items() if link in reluctant}
+        self._troubled = {
+            s: reluctant[link] for s, link in self._links.items() if link in reluctant
+        }
         self._late: set[int] = set()
         self._ranges: list[_Range] = []
         self._range_of: dict[int, dict[int, _Range]] = {}
@@ -129,8 +91,10 @@ class SegmentFetch:
         finally:
             for sent in self._ranges:
                 sent.task.cancel()
-        size = sum(len(columns) * len(plan.inputs) for columns, plan in attempt.plans)
-        await self._pool.runtime.compute(self._assemble, attempt, wants, size=size)
+        size = sum(len(columns) * len(plan.inputs) for columns, plan in attempt.recovery.plans)
+        await self._pool.runtime.compute(
+            assemble, self._grid, attempt.recovery, self._range_of, wants, size=size
+        )
 
     async def _gather(self, wants: Sequence[Want]) -> _Attempt:
         """Keep every attempt that may yet succeed running, and take the first that does."""
@@ -141,7 +105,7 @@ class SegmentFetch:
             for attempt in attempts:
                 if all(sent.framed is not None for sent in attempt.ranges):
                     return attempt
-            if latest not in attempts:
+            if not (attempts and attempts[-1] is latest):
                 attempts.append(await self._attempt(wants, extra=False))
                 continue
             pending = [sent for sent in latest.ranges if not sent.task.done()]
@@ -149,7 +113,7 @@ class SegmentFetch:
             late = [shard for shard, sent in watched.items() if self._is_late(sent)]
             if late:
                 self._late.update(late)
-                self._ranks |= {shard: max(1, self._ranks.get(shard, 0)) for shard in late}
+                self._troubled |= {shard: self._troubled.get(shard, Trouble.LATE) for shard in late}
                 attempts.append(await self._attempt(wants, extra=True))
                 continue
             running = [sent.task for sent in self._ranges if sent.framed is None]
@@ -177,58 +141,42 @@ class SegmentFetch:
     def _viable(self, attempt: _Attempt) -> bool:
         return not any(
             shard in self.failed or not blocks.isdisjoint(self.corrupt.get(shard, ()))
-            for shard, blocks in attempt.blocks.items()
+            for shard, blocks in attempt.recovery.blocks.items()
         ) and not any(sent.shard in self.failed for sent in attempt.ranges)
 
     async def _attempt(self, wants: Sequence[Want], *, extra: bool) -> _Attempt:
-        bands, ranks = list(self._bands(wants)), dict(self._ranks)
-        if all(self._is_direct(want.symbol) for want in wants):
-            attempt = self._plan(bands, ranks)
-        else:
-            attempt = await self._pool.runtime.compute(self._plan, bands, ranks)
-        if attempt is None:
+        bands, troubled = self._bands(wants), dict(self._troubled)
+        price = max((link.node.request_price for link in self._links.values()), default=0)
+        # Only a plan that computes something takes long enough to need a thread.
+        size = 0 if all(self._is_direct(want.symbol) for want in wants) else None
+        compute = self._pool.runtime.compute
+        recovery = await compute(plan_recovery, self._segment, bands, troubled, price, size=size)
+        if recovery is None:
             raise await self._failure(wants)
         self.degraded |= any(band.missing for band in bands) or any(
-            want.symbol // self._code.alpha in ranks for want in wants
+            troubled.get(want.symbol // self._code.alpha, 0) >= Trouble.OFFLINE for want in wants
         )
-        for shard, blocks in attempt.blocks.items():
+        ranges: list[_Range] = []
+        for shard, blocks in recovery.blocks.items():
             known = self._range_of.setdefault(shard, {})
-            for run in self._merge(shard, sorted(blocks - known.keys())):
+            # A watched repair must show nothing beyond its plan.
+            price = 0 if self._code.secret_repairs else self._links[shard].node.request_price
+            for run in merge_blocks(self._grid, blocks - known.keys(), price):
                 self._pool.roster.hedging.sent(extra=extra)
                 known |= dict.fromkeys(set(run) - known.keys(), self._request(shard, run))
-            attempt.ranges += dict.fromkeys(known[block] for block in sorted(blocks))
-        return attempt
+            ranges += dict.fromkeys(known[block] for block in sorted(blocks))
+        return _Attempt(recovery, ranges)
 
     def _is_direct(self, symbol: int) -> bool:
         shard = symbol // self._code.alpha
-        troubled = (self.failed, self.corrupt, self._ranks, self._without)
+        troubled = (self.failed, self.corrupt, self._troubled, self._without)
         return shard < self._code.n and not any(shard in shards for shards in troubled)
 
-    def _bands(self, wants: Sequence[Want], back: Collection[int] = ()) -> Iterator[Band]:
-        """Cut the columns wherever what is wanted or missing changes. `back` counts as readable."""
-        lost = self._symbols({*self.failed, *self._without}.difference(back))
-        rotten: dict[range, set[int]] = {}
-        for shard, blocks in self.corrupt.items():
-            for rows, columns in map(self._grid.cells_of, blocks):
-                rotten.setdefault(columns, set()).update(shard * self._code.alpha + r for r in rows)
-        spans: dict[range, set[int]] = {}
-        for want in wants:
-            spans.setdefault(want.columns, set()).add(want.symbol)
-        edges = sorted({edge for span in (*spans, *rotten) for edge in (span.start, span.stop)})
-
-        def state(strip: tuple[int, int]) -> tuple[frozenset[int], frozenset[int]]:
-            wanted = frozenset().union(*(v for span, v in spans.items() if strip[0] in span))
-            return wanted, lost.union(*(v for span, v in rotten.items() if strip[0] in span))
-
-        for (wanted, missing), group in groupby(pairwise(edges), state):
-            strips = list(group)
-            if wanted:
-                columns = range(strips[0][0], strips[-1][1])
-                yield Band(columns, wanted, missing, self._held(columns) - missing)
-
-    def _symbols(self, shards: Iterable[int]) -> frozenset[int]:
-        alpha = self._code.alpha
-        return frozenset(shard * alpha + row for shard in shards for row in range(alpha))
+    def _bands(self, wants: Sequence[Want], back: Collection[int] = ()) -> list[Band]:
+        """The shards in `back` count as readable, although they failed."""
+        lost = {*self.failed, *self._without}.difference(back)
+        bands = cut_bands(self._grid, wants, lost, self.corrupt)
+        return [band._replace(held=self._held(band.columns) - band.missing) for band in bands]
 
     def _held(self, columns: range) -> frozenset[int]:
         """The symbols that cost nothing more: fetched, or on their way from a punctual node."""
@@ -241,55 +189,10 @@ class SegmentFetch:
                     held.add(shard * self._code.alpha + row)
         return frozenset(held)
 
-    def _plan(self, bands: Sequence[Band], ranks: dict[int, int]) -> _Attempt | None:
-        attempt = _Attempt([], {})
-        for band in bands:
-            if (plan := self._plan_band(band, ranks)) is None:
-                return None
-            attempt.plans.append((band.columns, plan))
-            for symbol in plan.inputs:
-                shard, row = divmod(symbol, self._code.alpha)
-                attempt.blocks.setdefault(shard, set()).update(
-                    self._grid.blocks_of(row, band.columns)
-                )
-        return attempt
-
-    def _plan_band(self, band: Band, ranks: dict[int, int]) -> Plan | None:
-        """Do without every troubled node if possible, else without the most troubled."""
-        block_bytes = min(self._grid.width, self._grid.block_size)
-        price = max((link.node.request_price for link in self._links.values()), default=0)
-        if self._grid.rows_per_block > 1:
-            price = max(price, self._grid.block_size)
-        plan = None
-        for worst in (*sorted(set(ranks.values())), None):
-            shunned = [s for s, rank in ranks.items() if worst is not None and rank >= worst]
-            plan = self._code.plan(
-                band.wanted,
-                band.missing | (self._symbols(shunned) - band.held),
-                held=band.held,
-                avoid=frozenset(ranks).difference(shunned),
-                request_price=price / max(len(band.columns), block_bytes),
-            )
-            if plan is not None:
-                break
-        return plan
-
-    def _merge(self, shard: int, blocks: Sequence[int]) -> list[range]:
-        """Join blocks into ranges, across gaps that cost less than another request."""
-        price = 0 if self._code.secret_repairs else self._links[shard].node.request_price
-        runs: list[range] = []
-        for block in blocks:
-            if runs and (
-                block == runs[-1].stop
-                or self._grid.offset(block) - self._grid.offset(runs[-1].stop) <= price
-            ):
-                runs[-1] = range(runs[-1].start, block + 1)
-            else:
-                runs.append(range(block, block + 1))
-        return runs
-
     def _request(self, shard: int, blocks: range, beyond: int = 0) -> _Range:
-        sent = _Range(shard, blocks, self._links[shard], asyncio.get_running_loop().time())
+        sent = _Range(
+            shard, blocks, link=self._links[shard], started=asyncio.get_running_loop().time()
+        )
         sent.task = spawn(self._receive(sent, beyond))
         self._ranges.append(sent)
         return sent
@@ -301,7 +204,7 @@ class SegmentFetch:
                 self._segment.key(sent.shard), start, end - start + beyond
             )
         except NodeError as error:
-            self.failed[sent.shard] = error
+            self.failed[sent.shard] = detached(error)
             return
         seed = self._segment.seed(sent.shard)
         compute = self._pool.runtime.compute
@@ -310,46 +213,6 @@ class SegmentFetch:
         ):
             self.corrupt.setdefault(sent.shard, set()).update(damaged)
         sent.framed = framed
-
-    def _assemble(self, attempt: _Attempt, wants: Sequence[Want]) -> None:
-        by_symbol = {want.symbol: want for want in wants}
-        for band, plan in attempt.plans:
-            for columns in self._tiles(band, plan):
-                sources = []
-                for symbol in plan.inputs:
-                    want = by_symbol.get(symbol)
-                    wanted = want is not None and columns.start in want.columns
-                    out = want.part(columns) if want and wanted else None
-                    sources.append(self._cut(symbol, columns, out))
-                if plan.outputs:
-                    targets = [by_symbol[symbol].part(columns) for symbol in plan.outputs]
-                    plan.run(sources, targets, len(columns))
-
-    def _tiles(self, band: range, plan: Plan) -> list[range]:
-        """Decode a few blocks at a time, while they are still in the cache."""
-        if not plan.outputs:
-            return [band]
-        size = self._grid.block_size
-        step = size * max(1, _SCRATCH_BYTES // (size * max(1, len(plan.inputs))))
-        edges = [band.start, *range((band.start // step + 1) * step, band.stop, step), band.stop]
-        return [range(*pair) for pair in pairwise(edges)]
-
-    def _cut(self, symbol: int, columns: range, out: memoryview | None) -> memoryview:
-        shard, row = divmod(symbol, self._code.alpha)
-        grid, start = self._grid, columns.start
-        blocks = grid.blocks_of(row, columns)
-        for sent, run in groupby(blocks, self._range_of[shard].__getitem__):
-            if sent.framed is None:
-                raise RuntimeError("a block was used before it was checked")
-            part = range(start, min(columns.stop, grid.cells_of(max(run))[1].stop))
-            if part == columns:
-                return grid.extract(sent.framed, sent.blocks.start, row, columns, out)
-            if out is None:
-                out = np.empty(len(columns), np.uint8).data
-            target = out[part.start - columns.start : part.stop - columns.start]
-            grid.extract(sent.framed, sent.blocks.start, row, part, target)
-            start = part.stop
-        return out if out is not None else memoryview(b"")
 
     async def _doubt_missing(self) -> None:
         """An unmounted disk lacks every shard, and has lost none."""
@@ -377,7 +240,9 @@ class SegmentFetch:
                 answer = "ok" if shard in self._range_of else "not asked"
             answers[self._pool.roster.name_of(self._segment.slot(shard))] = answer
         away = [s for s, why in self.failed.items() if not isinstance(why, KeyMissingError)]
-        if_back = await self._pool.runtime.compute(self._plan, list(self._bands(wants, away)), {})
+        if_back = await self._pool.runtime.compute(
+            plan_recovery, self._segment, self._bands(wants, away), {}, 0
+        )
         kind = UnavailableError if if_back else DataLossError
         problem = (
             f"too few shards of segment {self._segment.index} can be read for {self._code.spec}"

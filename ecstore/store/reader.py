@@ -2,8 +2,8 @@
 
 import asyncio
 import errno
-import io
 from collections.abc import AsyncGenerator, Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,10 +12,12 @@ from blake3 import blake3
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format.framing import DIGEST_SIZE
 from ecstore.format.records import Manifest
+from ecstore.store.buffers import filled_bytes
 from ecstore.store.catalog import MAX_RACES
 from ecstore.store.concurrency import map_bounded, spawn, stop
-from ecstore.store.fetch import SegmentFetch, payload_wants
+from ecstore.store.fetch import SegmentFetch
 from ecstore.store.pool import Pool
+from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Segment, Striped, load_striped
 
 T = TypeVar("T")
@@ -44,9 +46,7 @@ class Reader:
         start, end, _ = slice(start, end).indices(self.size)
         if self.striped is None or start >= end:
             return self.manifest.attachment[start:end]
-        result = io.BytesIO(bytes(end - start))  # filled in place, and handed over with no copy
-        await self.read_into(start, result.getbuffer())
-        return result.getvalue()
+        return await filled_bytes(end - start, partial(self.read_into, start))
 
     async def read_into(self, start: int, out: memoryview) -> None:
         """Fill `out`, which must not reach past the end."""

@@ -6,6 +6,7 @@ import logging
 import statistics
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
@@ -29,6 +30,14 @@ TRUST_SECONDS = 2.0
 _SLOW_FOR_READS = 0.05
 _SLOW_FOR_WRITES = 1.0
 _SLOW_FACTOR = 5
+
+
+class Trouble(IntEnum):
+    """Why reads avoid a node. One that fails at once costs less to try than a silent one."""
+
+    LATE = 1
+    OFFLINE = 2
+    SILENT = 3
 
 
 @dataclass
@@ -154,7 +163,7 @@ class Roster:
     def is_filling(self, link: Link) -> bool:
         return self.slot_of(link) is not None and not self.votes(link)
 
-    def reluctant(self) -> dict[Link, int]:
+    def reluctant(self) -> dict[Link, Trouble]:
         """The nodes that reads should avoid, each with how strongly."""
         now = asyncio.get_running_loop().time()
         slow = self._slow(_SLOW_FOR_READS)
@@ -162,11 +171,11 @@ class Roster:
         for link in self.links.values():
             proof = self._proofs[link]
             if link.silent():
-                ranks[link] = 3
+                ranks[link] = Trouble.SILENT
             elif link.unreachable or proof.problem or (proof.number and not self.votes(link)):
-                ranks[link] = 2
+                ranks[link] = Trouble.OFFLINE
             elif link in slow or now > link.late_at():
-                ranks[link] = 1
+                ranks[link] = Trouble.LATE
         return ranks
 
     def by_preference(self, spread: int = 0) -> list[Link]:

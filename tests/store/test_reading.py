@@ -98,7 +98,7 @@ def test_three_shards_lost_is_data_loss_but_the_rest_of_the_file_reads(disks):
     disks.shard("a", 0, segment=1).unlink()
     disks.shard("a", 4, segment=1).unlink()
     flip(disks.shard("a", 5, segment=1), 0)
-    with pytest.raises(ecstore.DataLossError, match=r"segment 1.*shard missing.*corrupt"):
+    with pytest.raises(ecstore.DataLossError, match=r"segment 1(?=.*shard missing)(?=.*corrupt)"):
         disks.fs.cat_file("vault/a")
     with disks.fs.open("vault/a") as file:  # reading ahead into the damage is no error
         assert b"".join(file.read(4096) for _ in range(64)) == DATA[:SMALL_SEGMENT]
