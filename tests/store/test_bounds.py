@@ -1,10 +1,15 @@
 """Memory and extra load stay bounded, on nodes in memory that a test can hold up."""
 
 import asyncio
+import errno
+import gc
+import io
+import time
 import tracemalloc
 
 import pytest
 
+from ecstore.nodes import disk
 from ecstore.nodes.link import CONCURRENCY, Link
 from ecstore.store import asking
 from ecstore.store.concurrency import Budget
@@ -14,6 +19,7 @@ from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
 from ecstore.store.writer import Writer
 from ecstore.testing.memory import FaultyNode, MemoryNode
+from tests.support.pools import noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
 
@@ -61,6 +67,35 @@ def test_a_node_stuck_on_writes_neither_stalls_a_stream_nor_grows_memory():
     assert size == 64 * 2**20
     assert peak < 12 * 2**20
     assert len(stuck) <= 3
+
+
+@pytest.mark.parametrize("fault", ["full", "gone"])
+def test_a_failing_node_leaves_no_buffers_to_the_garbage_collector(disks, monkeypatch, fault):
+    data, write_file = noise(16 * 2**20), disk.write_file
+
+    def failing(path, chunks):
+        if "/node0/" in path:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_file(path, chunks)
+
+    if fault == "full":
+        monkeypatch.setattr(disk, "write_file", failing)
+    else:
+        disks.unplug(0)
+    fs = disks.client(shard_size=2**18)
+    fs.pipe_file("vault/warm", data[: 2**20])
+    waits = 0
+    gc.disable()
+    tracemalloc.start()
+    try:
+        fs.put_file(io.BytesIO(data), "vault/a")
+        assert fs.cat_file("vault/a") == data
+        while tracemalloc.get_traced_memory()[0] > 3 * 2**20 and (waits := waits + 1) < 200:
+            time.sleep(0.05)  # a worker thread may not have let go of its last job yet
+        assert tracemalloc.get_traced_memory()[0] <= 3 * 2**20
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_a_thousand_calls_at_once_never_crowd_a_node():
