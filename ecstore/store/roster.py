@@ -113,6 +113,9 @@ class Roster:
         answers = await race(self._defined, self.confirm, self.hedging)
         if not answers.values:
             raise UnavailableError("no node is online", self._definition.name, answers.describe())
+        # Until one answered, the wait may have been this client's own start, as for boto3's import.
+        for link in self._defined:
+            link.restart_clocks()
 
     async def confirm(self, link: Link, *, fresh: bool = False) -> Slot:
         """Return the slot that a node has lately proved to fill, or raise `NodeError`.
