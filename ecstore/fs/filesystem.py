@@ -104,7 +104,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
     ) -> AsyncIterator[Any]:
         """Unlike fsspec's, this raises by default when a directory cannot be listed."""
         async for step in super()._walk(
-            path, maxdepth, topdown, on_error or _unless_absent, **kwargs
+            path, maxdepth, topdown, on_error or listing.raise_unless_absent, **kwargs
         ):
             yield step
 
@@ -407,11 +407,6 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
 
     def end_transaction(self) -> None:
         self.transaction.complete()
-
-
-def _unless_absent(error: OSError) -> None:
-    if not isinstance(error, FileNotFoundError):
-        raise error
 
 
 def _unpickle(

@@ -31,6 +31,11 @@ def not_found(full_path: object) -> FileNotFoundError:
     return FileNotFoundError(errno.ENOENT, "No such file or directory", full_path)
 
 
+def raise_unless_absent(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error
+
+
 async def own_file(client: Client, full_path: str) -> Info | None:
     if not full_path:
         return None

@@ -1,6 +1,8 @@
 """The one check that keeps every request inside its node's root."""
 
+import os
 import re
+import time
 
 from ecstore.nodes.base import NodeError
 
@@ -8,6 +10,8 @@ MAX_KEY_BYTES = 768
 
 _PART = r"[a-z0-9_@=!+-][a-z0-9._@=!+-]{0,254}"
 _KEY = re.compile(rf"{_PART}(?:/{_PART})*")
+# The name holds the time, since a hard link shows the mtime of its source.
+_TEMP_NAME = re.compile(r"\.tmp-([0-9]+)-[0-9a-f]{16}")
 
 
 def check_key(key: str) -> str:
@@ -32,3 +36,17 @@ def check_prefix(prefix: str) -> str:
 def is_hidden(key: str) -> bool:
     """Whether listings leave this key or folder out, like temp files and `.DS_Store`."""
     return key.startswith(".") or "/." in key
+
+
+def parent_of(key_or_folder: str) -> str:
+    """`a/b/` for both `a/b/c` and `a/b/c/`, and the empty root for `a`."""
+    return key_or_folder[: key_or_folder.rfind("/", 0, -1) + 1]
+
+
+def temp_name() -> str:
+    return f".tmp-{time.time_ns()}-{os.urandom(8).hex()}"
+
+
+def is_old_temp(name: str, before_ns: int) -> bool:
+    match = _TEMP_NAME.fullmatch(name)
+    return match is not None and int(match[1]) < before_ns

@@ -2,10 +2,8 @@
 
 import errno
 import os
-import re
 import shutil
 import stat
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -24,7 +22,7 @@ from ecstore.nodes.base import (
     Timeouts,
     TransientNodeError,
 )
-from ecstore.nodes.keys import check_key, check_prefix
+from ecstore.nodes.keys import check_key, check_prefix, is_old_temp, parent_of, temp_name
 from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.threads import DaemonExecutor
 
@@ -34,8 +32,6 @@ THREADS = 16
 
 _MAX_PRUNE_RACES = 100
 _MAX_WITNESSES = 4096
-# The name holds the time, since a hard link shows the mtime of its source.
-_TEMP_NAME = re.compile(r"\.tmp-([0-9]+)-[0-9a-f]{16}")
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _CAUSES = {
@@ -182,8 +178,8 @@ class LocalNode(Node):
 
     def _publish(self, key: str, make_file: Callable[[str], None]) -> None:
         """Have `make_file` fill a temp file beside the key, then move that durably into place."""
-        folder = _parent(key)
-        temp = f"{self._root}{folder}.tmp-{time.time_ns()}-{os.urandom(8).hex()}"
+        folder = parent_of(key)
+        temp = self._root + folder + temp_name()
         self._check_anchor()
         try:
             self._make_in_folder(folder, temp, make_file)
@@ -220,7 +216,7 @@ class LocalNode(Node):
             try:
                 os.mkdir(self._root + folder, disk.FOLDER_MODE)
             except FileNotFoundError:
-                self._make_folder(_parent(folder))
+                self._make_folder(parent_of(folder))
                 os.mkdir(self._root + folder, disk.FOLDER_MODE)
 
     def _sync_ancestors(self, folder: str) -> None:
@@ -234,14 +230,14 @@ class LocalNode(Node):
             witness = self._witnesses.get(folder)
             if witness and os.access(self._root + witness, os.F_OK):
                 return
-            folder = _parent(folder)
+            folder = parent_of(folder)
             disk.sync_folder(self._root + folder)
 
     def _remember(self, key: str) -> None:
         if len(self._witnesses) > _MAX_WITNESSES:
             self._witnesses.clear()
         folder = key
-        while folder := _parent(folder):
+        while folder := parent_of(folder):
             self._witnesses[folder] = key
 
     def _delete(self, keys: Sequence[str]) -> None:
@@ -249,7 +245,7 @@ class LocalNode(Node):
         for key in keys:
             with suppress(*_ABSENT):
                 os.unlink(self._root + key)
-        for folder in set(map(_parent, keys)):
+        for folder in set(map(parent_of, keys)):
             self._prune(folder)
         if self.anchor not in keys:
             self._check_anchor()
@@ -260,7 +256,7 @@ class LocalNode(Node):
             while folder:
                 with suppress(FileNotFoundError):
                     os.rmdir(self._root + folder[:-1])
-                folder = _parent(folder)
+                folder = parent_of(folder)
 
     def _sweep(self, before_ns: int) -> int:
         self._check_anchor()
@@ -271,8 +267,7 @@ class LocalNode(Node):
             entries = walk.read_folder(self._root, folder)
             remaining = len(entries)
             for entry in entries:
-                temp = _TEMP_NAME.fullmatch(entry.name)
-                if temp and int(temp[1]) < before_ns:
+                if is_old_temp(entry.name, before_ns):
                     with suppress(FileNotFoundError):
                         size = entry.stat().st_size
                         os.unlink(entry.path)
@@ -283,11 +278,6 @@ class LocalNode(Node):
             if not remaining and folder != "lost+found/":
                 self._prune(folder)
         return freed
-
-
-def _parent(key_or_folder: str) -> str:
-    """`a/b/` for both `a/b/c` and `a/b/c/`, and the empty root for `a`."""
-    return key_or_folder[: key_or_folder.rfind("/", 0, -1) + 1]
 
 
 def _node_error(error: OSError) -> NodeError:

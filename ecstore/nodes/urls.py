@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import cast
 from urllib.parse import quote, unquote, unquote_to_bytes
 
-from ecstore.entry_points import load_plugin
+from ecstore.entry_points import load_plugin, plugin_names
 from ecstore.nodes.base import Node, Timeouts
 
 NO_CREDENTIALS = (
@@ -38,11 +38,13 @@ def open_node(
     return _driver(scheme)(os.fspath(url), timeouts)
 
 
-def parse_options(query: str, known: Sequence[str]) -> dict[str, str]:
+def parse_options(
+    query: str, known: Sequence[str], no_credentials: str = NO_CREDENTIALS
+) -> dict[str, str]:
     """Parse `a=1&b=2`, refusing credentials and unknown, repeated or empty options."""
     pairs = [item.partition("=") for item in query.split("&") if item]
     if any(_SECRET_OPTION.search(unquote(name)) for name, _, _ in pairs if name not in known):
-        raise ValueError(NO_CREDENTIALS)
+        raise ValueError(no_credentials)
     options: dict[str, str] = {}
     for name, equals, quoted in pairs:
         value = unquote(quoted)
@@ -119,6 +121,11 @@ def _file_url_path(address: str) -> str:
 
 @cache
 def _driver(scheme: str) -> Callable[[str, Timeouts], Node]:
+    if scheme not in plugin_names("ecstore.nodes"):
+        from ecstore.nodes import remote, remote_address  # imports fsspec, and this module
+
+        if remote_address.fsspec_knows(scheme):
+            return remote.RemoteNode
     driver = load_plugin("ecstore.nodes", scheme, "node scheme")
     if not (isinstance(driver, type) and issubclass(driver, Node)):
         raise ValueError(f"the node scheme {scheme!r} is broken: it is not a subclass of Node")

@@ -1,6 +1,7 @@
 """Lists a directory tree a page at a time, while others write to it."""
 
 import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ecstore.nodes.base import Listed, Page, TransientNodeError
@@ -8,7 +9,7 @@ from ecstore.nodes.base import Listed, Page, TransientNodeError
 PAGE_ENTRIES = 4000
 
 # Fewer entries than this come from one system call, and so show the folder at one instant.
-_ATOMIC_ENTRIES = 100
+ATOMIC_ENTRIES = 100
 _MAX_SCANS = 16
 
 
@@ -23,12 +24,23 @@ def list_page(
     root: str, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
 ) -> Page:
     """The next page under `prefix`. `root` ends in a separator; a missing folder is empty."""
+    budget = min(limit or PAGE_ENTRIES, PAGE_ENTRIES)
+    return next_page(lambda folder: _scan(root, folder, details), prefix, recursive, cursor, budget)
+
+
+def next_page(
+    scan: Callable[[str], list[Listed | str]],
+    prefix: str,
+    recursive: bool,
+    cursor: object,
+    budget: int,
+) -> Page:
+    """Up to `budget` entries of any tree, given the keys and subfolders of one folder."""
     stack: list[_Position] = (
-        list(cursor) if isinstance(cursor, tuple) else [_Position(_scan(root, prefix, details), 0)]
+        list(cursor) if isinstance(cursor, tuple) else [_Position(scan(prefix), 0)]
     )
     keys: list[Listed] = []
     folders: list[str] = []
-    budget = min(limit or PAGE_ENTRIES, PAGE_ENTRIES)
     while stack and budget:
         entries, done = stack.pop()
         while done < len(entries) and budget:
@@ -39,7 +51,7 @@ def list_page(
                 keys.append(entry)
             elif recursive:
                 stack.append(_Position(entries, done))
-                entries, done = _scan(root, entry, details), 0
+                entries, done = scan(entry), 0
             else:
                 folders.append(entry)
         if done < len(entries):
@@ -69,7 +81,7 @@ def _scan(root: str, folder: str, details: bool) -> list[Listed | str]:
     found: dict[str, Listed | str] = {}
     for attempt in range(_MAX_SCANS):
         entries = read_folder(root, folder)
-        settled = attempt > 0 or len(entries) < _ATOMIC_ENTRIES
+        settled = attempt > 0 or len(entries) < ATOMIC_ENTRIES
         for entry in entries:
             name = entry.name
             if name[0] == "." or name in found:

@@ -50,14 +50,14 @@ def mount(tmp_path, disks):
         yield lambda *options, **more: stack.enter_context(mounted(tmp_path, *options, **more))
 
 
-@pytest.fixture(scope="module", params=["fuse3", "fuse"])
+@pytest.fixture(scope="module")
 def shared(request, tmp_path_factory):
-    """One mount for many tests, on each major version of libfuse."""
+    """One mount for many tests. Its parameter, if any, names the library."""
     root = tmp_path_factory.mktemp("shared")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ECSTORE_HOME", str(root / "home"))
         disks = Disks(root)
     disks.fs = disks.client(home=str(root / "home"))
-    with mounted(root, library=request.param) as mount:
+    with mounted(root, library=getattr(request, "param", "fuse3")) as mount:
         yield disks, mount
         assert mount.unmount() == 0, mount.log

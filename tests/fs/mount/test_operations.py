@@ -212,7 +212,9 @@ def test_a_redirect_keeps_the_old_file_until_its_writer_ends_well(here, killed):
 def test_a_killed_appender_keeps_its_lines_and_a_killed_truncation_is_dropped(here):
     log, file = here.put("log", b"old "), here.put("f", b"old")
     with log.open("ab") as appending, file.open("wb") as replacing:
-        writer = subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=appending, stderr=replacing)
+        writer = subprocess.Popen(
+            ["cat"], stdin=subprocess.PIPE, stdout=appending, stderr=replacing
+        )
     with writer:
         os.write(writer.stdin.fileno(), b"new")
         eventually(lambda: log.stat().st_size == 7)
@@ -291,3 +293,11 @@ def test_outages_are_errors_and_never_absence(here):
                 look()
     here.wait_for_nodes()
     assert file.read_bytes() == here.get("f") == OLD
+
+
+@pytest.mark.parametrize("shared", ["fuse"], indirect=True)
+def test_what_libfuse_2_passes_differently(here):
+    test_append_edit_and_truncate(here)
+    test_modes_and_times_change_under_an_open_file(here)
+    test_a_redirect_keeps_the_old_file_until_its_writer_ends_well(here, killed=True)
+    test_each_handle_reads_one_version(here, b"short")

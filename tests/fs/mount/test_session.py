@@ -43,7 +43,10 @@ def test_a_full_spool_and_an_interruption_leave_the_old_files(disks, mount, tmp_
         running.process.wait(30)
     assert running.process.returncode == 1
     assert "vault/open was not stored: it was still open" in running.log
-    assert disks.fs.cat(["vault/full", "vault/open"]) == {"vault/full": b"old", "vault/open": b"old"}
+    assert disks.fs.cat(["vault/full", "vault/open"]) == {
+        "vault/full": b"old",
+        "vault/open": b"old",
+    }
     assert not private.exists() and os.listdir(running.directory) == []
 
 

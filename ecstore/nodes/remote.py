@@ -1,0 +1,144 @@
+"""A node on any other fsspec filesystem. Each request has a connection to itself while it runs."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from ecstore.nodes import walk
+from ecstore.nodes.base import (
+    Bytes,
+    Node,
+    NodeError,
+    NodeUnreachableError,
+    Page,
+    Timeouts,
+    TransientNodeError,
+)
+from ecstore.nodes.keys import check_key, check_prefix
+from ecstore.nodes.remote_address import RemoteAddress
+from ecstore.nodes.remote_session import Session
+from ecstore.nodes.remote_tree import MissingRootError, RemoteTree
+from ecstore.threads import DaemonExecutor
+
+T = TypeVar("T")
+
+THREADS = 4
+"""For reads, and as many for changes. Servers limit the connections from one client."""
+
+PAGE_ENTRIES = 100
+"""Each may be a folder, which takes a request of its own."""
+
+
+class RemoteNode(Node):
+    request_price = 256 * 1024
+
+    def __init__(self, url: str, timeouts: Timeouts = Timeouts()) -> None:  # noqa: B008 (frozen)
+        self._address = address = RemoteAddress.parse(url)
+        self.url = address.url
+        self.name = address.name
+        self.domain = address.domain
+        self._sessions = _Sessions(address, timeouts)
+        self._readers = DaemonExecutor(THREADS, "ecstore-remote")
+        self._writers = DaemonExecutor(THREADS, "ecstore-remote")
+        self._made: list[str] = []
+
+    def location(self) -> tuple[str, ...]:
+        return self._address.location
+
+    async def create(self) -> bool:
+        return await self._run(self._writers, lambda tree: tree.create(self._made))
+
+    async def undo_create(self) -> None:
+        if self._made:
+            await self._run(self._writers, lambda tree: tree.undo_create(self._made))
+
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        check_key(key)
+        await self._run(self._writers, lambda tree: tree.write(key, b"".join(chunks)))
+
+    async def read(self, key: str, start: int, length: int) -> Bytes:
+        check_key(key)
+        return await self._run(self._readers, lambda tree: tree.read(key, start, length))
+
+    async def list(
+        self,
+        prefix: str,
+        *,
+        recursive: bool = True,
+        details: bool = False,
+        cursor: object = None,
+        limit: int | None = None,
+    ) -> Page:
+        check_prefix(prefix)
+        budget = min(limit or PAGE_ENTRIES, PAGE_ENTRIES)
+
+        def page(tree: RemoteTree) -> Page:
+            return walk.next_page(
+                lambda folder: tree.scan(folder, details), prefix, recursive, cursor, budget
+            )
+
+        return await self._run(self._readers, page)
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        checked = [check_key(key) for key in keys]
+        await self._run(self._writers, lambda tree: tree.delete(checked))
+
+    async def copy(self, source: str, target: str) -> None:
+        check_key(source)
+        check_key(target)
+        await self._run(self._writers, lambda tree: tree.copy(source, target))
+
+    async def sweep(self, before_ns: int) -> int:
+        return await self._run(self._writers, lambda tree: tree.sweep(before_ns))
+
+    async def _run(self, threads: DaemonExecutor, request: Callable[[RemoteTree], T]) -> T:
+        def call() -> T:
+            return self._sessions.use(lambda session: request(RemoteTree(session, self.anchor)))
+
+        return await asyncio.get_running_loop().run_in_executor(threads, call)
+
+
+class _Sessions:
+    def __init__(self, address: RemoteAddress, timeouts: Timeouts) -> None:
+        self._address = address
+        self._timeouts = timeouts
+        self._lock = threading.Lock()
+        self._idle: list[Session] = []
+
+    def use(self, work: Callable[[Session], T]) -> T:
+        with self._lock:
+            session = self._idle.pop() if self._idle else None
+        session = session or _session_class(self._address.kind)(self._address, self._timeouts)
+        broken = False
+        try:
+            return work(session)
+        except (TransientNodeError, NodeUnreachableError) as error:
+            broken = not isinstance(error, MissingRootError)
+            raise
+        finally:
+            with self._lock:
+                self._idle.append(session)
+                doomed, self._idle = (self._idle, []) if broken else ([], self._idle)
+            _close(doomed)  # what broke one has likely broken all, and a retry should not meet them
+
+
+def _close(sessions: list[Session]) -> None:
+    for session in sessions:
+        with suppress(OSError, EOFError):
+            session.close()
+
+
+def _session_class(kind: str) -> type[Session]:
+    if kind == "ftp":
+        from ecstore.nodes.remote_ftp import FtpSession
+
+        return FtpSession
+    if kind == "sftp":
+        try:
+            from ecstore.nodes.remote_sftp import SftpSession
+        except ImportError:
+            raise NodeError("SFTP needs paramiko: pip install 'ecstore[sftp]'") from None
+        return SftpSession
+    return Session
