@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -129,18 +129,22 @@ class DaskRunner:
 async def connect(address: str, finished: Callable[[Any], None]) -> AsyncIterator[DaskRunner]:
     if not isinstance(address, str) or not address.strip():  # Dask would start a cluster
         raise ValueError("a scheduler is an address, such as tcp://HOST:8786")
-    try:
-        client = await distributed.Client(address, asynchronous=True, set_as_default=False)
-    except OSError as error:
-        problem = f"cannot reach the Dask scheduler at {address}: {error}"
-        raise ConnectionError(errno.ECONNREFUSED, problem) from None
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{address!r} is not a usable scheduler address: {error}") from None
-    try:
+    async with AsyncExitStack() as stack:
+        try:
+            client = distributed.Client(address, asynchronous=True, set_as_default=False)
+            stack.push_async_callback(_close, client)
+            await client
+        except OSError as error:
+            problem = f"cannot reach the Dask scheduler at {address}: {error}"
+            raise ConnectionError(errno.ECONNREFUSED, problem) from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{address!r} is not a usable scheduler address: {error}") from None
         yield DaskRunner(client, finished)
-    finally:
-        with suppress(OSError):
-            await client.close()
+
+
+async def _close(client: Any) -> None:
+    with suppress(OSError):
+        await client.close()
 
 
 def _work(batch: _Batch[T, R]) -> _Done:

@@ -1,3 +1,4 @@
+import builtins
 import errno
 import os
 import shutil
@@ -135,16 +136,22 @@ def test_excludes_shield_from_deletion(disks, src):
     assert (report.copied, report.deleted) == (["a", "d/big", "empty"], ["old"])
 
 
-def refuse(monkeypatch, function, path):
+def refuse(monkeypatch, function, path, module=os):
     """Permissions do not stop root, as which tests may run."""
-    real = getattr(os, function)
+    real = getattr(module, function)
 
     def guarded(name, *args, **options):
         if str(name) == str(path):
             raise PermissionError(errno.EACCES, "Permission denied", name)
         return real(name, *args, **options)
 
-    monkeypatch.setattr(os, function, guarded)
+    monkeypatch.setattr(module, function, guarded)
+
+
+def test_an_unreadable_file_fails_alone(disks, src, monkeypatch):
+    refuse(monkeypatch, "open", src / "a", builtins)
+    report = disks.fs.sync(src, URL)
+    assert (report.errors, len(report.copied)) == ({"a": "Permission denied"}, len(FILES) - 1)
 
 
 @pytest.mark.parametrize(("function", "name"), [("listdir", "d"), ("lstat", "d/big")])
