@@ -129,6 +129,9 @@ class Node(ABC):
     async def copy(self, source: str, target: str) -> None:
         """Give `target` the value of `source`, durably, without moving it through the client."""
 
+    async def warm_up(self) -> None:  # noqa: B027 (optional)
+        """Do slow local set-up, such as imports, so that it is not taken for a slow node."""
+
     async def space(self) -> tuple[int, int] | None:
         """Free and total bytes, where the node knows them."""
         return None

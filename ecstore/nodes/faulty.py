@@ -44,6 +44,9 @@ class FaultyNode(Node):
     def location(self) -> tuple[str, ...]:
         return self.inner.location()
 
+    async def warm_up(self) -> None:
+        await self.inner.warm_up()
+
     async def create(self) -> bool:
         return await self._around("create", "", self.inner.create)
 

@@ -161,11 +161,6 @@ class Link:
         for flight in self._flights.values():
             flight.abandoned = True
 
-    def restart_clocks(self) -> None:
-        """Count lateness from now, for a wait that was not the node's fault."""
-        for flight in self._flights.values():
-            flight.started = asyncio.get_running_loop().time()
-
     async def _delete_batch(self, keys: Sequence[str]) -> None:
         await self._change(len(keys) * 4096, lambda: self.node.delete(keys))
 

@@ -36,6 +36,9 @@ class S3Node(Node):
         endpoint = address.endpoint or self._open().configured_endpoint()
         return ("s3", bucket_namespace(endpoint), address.bucket, *address.prefix.split("/")[:-1])
 
+    async def warm_up(self) -> None:
+        await self._run(lambda bucket: bucket.warm_up())
+
     async def create(self) -> bool:
         return await self._run(lambda bucket: bucket.create())
 

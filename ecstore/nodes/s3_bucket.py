@@ -62,6 +62,9 @@ class Bucket:
         except (BotoCoreError, ValueError):  # the first request will say what is wrong
             return f"https://{AWS_HOST}"
 
+    def warm_up(self) -> None:
+        self._client()
+
     def create(self) -> bool:
         if self._exists():
             return False

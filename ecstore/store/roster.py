@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 TRUST_SECONDS = 2.0
 
+_WARM_UP_SECONDS = 20.0
 _SLOW_FOR_READS = 0.05
 _SLOW_FOR_WRITES = 1.0
 _SLOW_FACTOR = 5
@@ -106,6 +107,8 @@ class Roster:
                 if self._proofs[link].started < self._runtime.steady() - TRUST_SECONDS:
                     self._probe(link)
             return
+        warming = [spawn(link.node.warm_up()) for link in self._defined]
+        await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
         if self._pool_id is None:
             self._pool_id = await self._find_pool_id()
         for link in self._defined:
@@ -113,9 +116,6 @@ class Roster:
         answers = await race(self._defined, self.confirm, self.hedging)
         if not answers.values:
             raise UnavailableError("no node is online", self._definition.name, answers.describe())
-        # Until one answered, the wait may have been this client's own start, as for boto3's import.
-        for link in self._defined:
-            link.restart_clocks()
 
     async def confirm(self, link: Link, *, fresh: bool = False) -> Slot:
         """Return the slot that a node has lately proved to fill, or raise `NodeError`.

@@ -5,19 +5,25 @@ from ecstore.nodes.urls import open_node
 from tests.support.pools import noise
 
 
+class SlowToStart(FaultyNode):
+    """As an S3 node is, while boto3 is imported on a busy machine."""
+
+    def __init__(self, inner):
+        super().__init__(inner, lambda operation, key: self.warm_up())
+        self._started = None
+
+    async def warm_up(self):
+        self._started = self._started or asyncio.create_task(asyncio.sleep(1.5))
+        await self._started
+
+
 def test_a_slow_start_of_the_client_is_not_held_against_its_nodes(disks, monkeypatch):
-    """As when boto3 is imported on a busy machine, and its clients are then built in turn."""
+    def open_some_slowly(url, timeouts):
+        node = open_node(url, timeouts)
+        return SlowToStart(node) if url[-1] in "45" else node
+
     disks.fs.pipe_file("vault/f", noise(40_000))
-
-    def open_slowly(url, timeouts):
-        delays = [1.4 + 0.15 * int(url[-1])]
-
-        async def start_up(operation, key):
-            await asyncio.sleep(delays.pop() if delays else 0)
-
-        return FaultyNode(open_node(url, timeouts), start_up)
-
-    fs = disks.client(straggler_timeout=1)
-    monkeypatch.setattr(fs._client.runtime, "open_node", open_slowly)
+    fs = disks.client(straggler_timeout=0.5)
+    monkeypatch.setattr(fs._client.runtime, "open_node", open_some_slowly)
     report = fs.scrub("vault")
     assert (report.offline, report.lost) == ({}, [])
