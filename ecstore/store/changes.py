@@ -6,7 +6,7 @@ from contextlib import aclosing
 from typing import NamedTuple
 
 from ecstore.coding.code import Code
-from ecstore.errors import DataLossError, UnavailableError
+from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
@@ -14,6 +14,7 @@ from ecstore.nodes.link import Link
 from ecstore.store import tree
 from ecstore.store.catalog import Name
 from ecstore.store.concurrency import map_bounded
+from ecstore.store.copies import no_copy
 from ecstore.store.draft import Draft, Order
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
@@ -62,7 +63,8 @@ async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
     if (manifest := await recover_manifest(pool, name, entry)) is None:
         again = await pool.catalog.lookup_folder(name.folder, subject, everyone=True)
         if again.newest == entry:
-            raise DataLossError("a manifest cannot be read", pool.catalog.full_path(subject))
+            copies = await pool.catalog.read_copies(again, entry)
+            raise no_copy("a manifest", pool.catalog.full_path(subject), copies)
         return await settle(pool, again, subject, lease)
     roster = pool.roster
     answers = await put_on_majority(

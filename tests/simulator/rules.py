@@ -154,6 +154,9 @@ rule("reclaimed-shards-are-no-loss", s.old_version_is_reclaimed_and_nodes_go, "l
      (Reader._was_superseded, "isinstance(error, DataLossError)", "False"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
      (Catalog.current, "if not distrust:", "if False:"))
+rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "lost",
+     (changes.settle, "read_copies(again, entry)",
+      "read_copies(again, entry); copies.failures = {}"))
 rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
      (Codes.store, "self._whole_on(key, record)", "self._listed_on(key)"))
 rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",

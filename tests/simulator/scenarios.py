@@ -132,6 +132,18 @@ def tree_holds_half_deleted_file(s, a, b, c):
         assert s.do(find, "d") == listed, "the file is back"
 
 
+@scenario()
+def only_whole_tombstone_is_out_of_reach(s, a, b, c):
+    path = "x" * 300  # hashed, so that its tombstone cannot be made again from the key
+    s.do(write, path, None, TINY)
+    s.refuse("write", "names/", on=[b, c])
+    assert not s.attempt(remove, path)
+    key = s.ledger.of_path(path)[-1].key
+    b.node.values[key] = a.node.values[key]._replace(value=b"torn")
+    with s.down(a):
+        assert not s.attempt(remove, path)
+
+
 def _only_holder_in_reach_is_unmounted(s, a, b, c, call, *args):
     with s.down(c):
         s.do(write, "f", None, TINY, by=s.client(skew=AHEAD))
