@@ -31,7 +31,7 @@ def not_found(full_path: object) -> FileNotFoundError:
     return FileNotFoundError(errno.ENOENT, "No such file or directory", full_path)
 
 
-def raise_unless_absent(error: OSError) -> None:
+def raise_unless_absent(error: Exception) -> None:
     if not isinstance(error, FileNotFoundError):
         raise error
 

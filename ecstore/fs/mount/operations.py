@@ -40,7 +40,7 @@ class Operations:
         self._view = view
         self._spool_folder = spool_folder
         self._calling_thread = calling_thread
-        self._retrying: set[int] = set()
+        self._retrying: dict[int, str] = {}
         self._hidden_names: set[str] = set()
         self._hidden_by: dict[int, tuple[str, OpenFile]] = {}
 
@@ -91,13 +91,12 @@ class Operations:
 
     def open(self, name: str, info: Any) -> None:
         path, thread = self._path(name), self._calling_thread()
-        retried = thread in self._retrying
-        self._retrying.discard(thread)
+        retried = self._retrying.pop(thread, None) == path
         number = self.handles.join(path, info.flags)
         if number is None:
             shown, reader = self._view.last_size(path), self._view.open(path)
             if not retried and (reader is None or shown not in (None, reader.size)):
-                self._retrying.add(thread)
+                self._retrying[thread] = path
                 raise LookAgainError(errno.ESTALE, "The kernel's attributes are out of date")
             number = self._join(path, info.flags, reader)
         self._hand_over(number, info)
