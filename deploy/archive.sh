@@ -41,9 +41,8 @@ archive_files() {
     read_back "$url"
     differences=$(ecstore sync "$folder" "$url" "$@" --checksum --dry-run 2>&1) ||
         fail "it could not be compared with $folder: $differences"
-    if grep '^would ' <<<"$differences" >&2; then
-        fail "it differs from $folder"
-    fi
+    grep -q '^Dry run: 0 files copied (0 B), 0 updated, 0 deleted' <<<"$differences" ||
+        fail "it differs from $folder: $differences"
 }
 
 archive_tar() {
