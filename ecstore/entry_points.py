@@ -9,9 +9,13 @@ def plugin_names(group: str) -> list[str]:
     return sorted({entry.name.lower() for entry in metadata.entry_points(group=group)})
 
 
-def load_plugin(group: str, name: str, noun: str) -> Any:
-    """Import the one plugin of that name, or raise a `ValueError` that says why not."""
-    found = {e.value: e for e in metadata.entry_points(group=group) if e.name.lower() == name}
+def load_plugin(group: str, name: str, noun: str, among: metadata.EntryPoints | None = None) -> Any:
+    """Import the one plugin of that name, or raise a `ValueError` that says why not.
+
+    To load many, pass the group's entry points as `among`: each search reads every package.
+    """
+    entries = metadata.entry_points(group=group) if among is None else among
+    found = {e.value: e for e in entries if e.name.lower() == name}
     if not found:
         known = plugin_names(group)
         close = difflib.get_close_matches(name, known, n=1)

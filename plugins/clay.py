@@ -32,7 +32,7 @@ def _suggest(n: int, losses: int, secrecy: int) -> Iterator[str]:
         return
     if m ** -(-n // m) <= (64 if secrecy else 256):
         yield f"clay:k={k},m={m}"
-    # With more patterns than 10+4 has, the search is long and seldom succeeds.
+    # With more patterns than 10+4 has, the search can take seconds.
     if k > m and math.comb(n, m) <= math.comb(14, 4) and quick_to_check(n, m, secrecy):
         yield f"clay:k={k},m={m},alpha={m}"
 

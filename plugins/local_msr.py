@@ -3,7 +3,7 @@
 from ecstore.coding import Design, codec, gf
 
 from .clay import clay
-from .parts import first_sound, require_shards, runs
+from .parts import declare_group, first_sound, require_shards, runs
 
 _EXAMPLE = "local-msr:k=7,groups=3,r=3,delta=3"
 _MAX_ALPHA = 27
@@ -17,7 +17,7 @@ def local_msr(k: int, groups: int, r: int, delta: int) -> Design:
     if delta < 3 or not 1 <= r <= k <= groups * r:
         raise ValueError("delta must be at least 3, and k from r to groups * r")
     if (delta - 1) ** -(-(r + delta - 1) // (delta - 1)) > _MAX_ALPHA:
-        raise ValueError("the groups are too large; r up to 6 works with delta=3 or 4")
+        raise ValueError("the groups are too large; r up to 6 works with delta=3")
     local = clay(k=r, m=delta - 1)
     return first_sound((_build(k, groups, local, attempt) for attempt in range(_TRIES)), _EXAMPLE)
 
@@ -32,6 +32,6 @@ def _build(k: int, groups: int, local: Design, attempt: int) -> Design:
         design.define(outer[k:], rows, outer[:k])
     parts = runs([r] * groups + [m] * groups)
     for data, parities in zip(parts[:groups], parts[groups:], strict=True):
-        design.groups.append([*data, *parities])
-        design.embed(local, design.groups[-1])
+        design.embed(local, [*data, *parities])
+        declare_group(design, [*data, *parities], need=r)  # for when several are lost
     return design

@@ -66,21 +66,30 @@ def from_checks(
     shard_at = {p: shard for shard, p in enumerate(dict.fromkeys([*data, *range(n)]))}
     design = Design(n, len(data))
     design.promise(losses)
-    for matrix, positions in (*local, *wide):
-        design.check(matrix, [shard_at[p] for p in positions])
+    for _, positions in wide:
+        # With the checks inside it, a block mends several losses from the fewest shards.
+        inside = [block for block in (*local, *wide) if set(block.positions) <= set(positions)]
+        design.check(
+            gf.reduce(_joined(n, inside)[:, positions])[0], [shard_at[p] for p in positions]
+        )
     for matrix, positions in local:
+        design.check(matrix, [shard_at[p] for p in positions])
         declare_group(design, sorted(shard_at[p] for p in positions), len(positions) - len(matrix))
     return design
 
 
 def information_set(n: int, blocks: Sequence[Checks]) -> list[int]:
     """The earliest positions from which these checks determine all the others."""
+    determined = {n - 1 - lead for lead in gf.reduce(_joined(n, blocks)[:, ::-1])[1]}
+    return [position for position in range(n) if position not in determined]
+
+
+def _joined(n: int, blocks: Sequence[Checks]) -> Matrix:
     rows = [np.zeros((0, n), np.uint8)]
     for matrix, positions in blocks:
         rows.append(np.zeros((len(matrix), n), np.uint8))
         rows[-1][:, positions] = matrix
-    determined = {n - 1 - lead for lead in gf.reduce(np.vstack(rows)[:, ::-1])[1]}
-    return [position for position in range(n) if position not in determined]
+    return np.vstack(rows)
 
 
 def split_parities(k: int, layers: Sequence[Layer], g: int) -> Design:

@@ -55,6 +55,12 @@ class Losses:
     @lazy
     def tolerance(self) -> Tolerance:
         floor = self._proved()
+        # After a promise was tested, the next loss usually settles it.
+        for losses, tally in list(self._complete.items()):
+            if losses > floor and tally.survived == tally.patterns:
+                beyond = self.tally(losses + 1, stop_at_failure=True)
+                if beyond.survived < beyond.tested:
+                    return Tolerance(losses, "enumerated")
         for losses in range(self._ceiling(floor), floor, -1):
             tally = self.tally(losses, stop_at_failure=True)
             if tally.survived == tally.tested:

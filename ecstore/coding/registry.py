@@ -2,6 +2,7 @@
 
 import warnings
 from functools import lru_cache
+from importlib.metadata import EntryPoints, entry_points
 
 from pydantic import BaseModel
 
@@ -34,15 +35,17 @@ def get_code(spec: str) -> Code:
 
 
 def list_codecs() -> list[CodecInfo]:
-    return [_describe(name) for name in plugin_names(GROUP)]
+    entries = entry_points(group=GROUP)
+    return [_describe(name, entries) for name in plugin_names(GROUP)]
 
 
 def suggestions(n: int, losses: int, secrecy: int) -> list[str]:
     """What the installed codecs suggest to the advisor. A broken one only warns."""
     specs: list[str] = []
+    entries = entry_points(group=GROUP)
     for name in plugin_names(GROUP):
         try:
-            if suggest := _load(name).suggest:
+            if suggest := _load(name, entries).suggest:
                 specs += suggest(n, losses, secrecy)
         except Exception as error:
             warnings.warn(f"the codec {name!r} is left out: {error}", stacklevel=2)
@@ -108,16 +111,16 @@ def _check_promise(code: Code, promised: int) -> None:
         raise UncheckableError(code.n, losses)
 
 
-def _load(name: str) -> Codec:
-    codec = load_plugin(GROUP, name, "codec")
+def _load(name: str, among: EntryPoints | None = None) -> Codec:
+    codec = load_plugin(GROUP, name, "codec", among)
     if not isinstance(codec, Codec):
         raise ValueError(f"the codec {name!r} is broken: it is not marked with @codec or @precode")
     return codec
 
 
-def _describe(name: str) -> CodecInfo:
+def _describe(name: str, among: EntryPoints) -> CodecInfo:
     try:
-        codec = _load(name)
+        codec = _load(name, among)
     except ValueError as error:
         return CodecInfo(name=name, error=str(error))
     return CodecInfo(

@@ -1,4 +1,4 @@
-"""A code as plain data, and the bytes that a pool stores for it. `docs/codes.md` has the format."""
+"""A code as plain data, and the bytes that a pool stores for it. `docs/format.md` has its form."""
 
 import json
 from collections.abc import Iterable, Sequence

@@ -24,11 +24,12 @@ def whole_read(code: Code, price: float) -> Traffic:
 
 def repair(code: Code, price: float) -> Traffic:
     """Rebuilding one shard, averaged over the shards."""
-    # Planning is slow for a large code, and shards whose cheap repairs cost the same are alike.
-    offers: list[set[tuple[int, float]]] = [set() for _ in range(code.n)]
+    # Planning is slow for a large code, and shards whose repairs have one shape are alike.
+    offers: list[set[tuple[float, ...]]] = [set() for _ in range(code.n)]
     for way in code.scheme.repairs:
         reads = [symbol for part in code.scheme.reads_of(way)[: way.need] for symbol in part]
-        offers[way.shard].add((len(reads), round(fetch_cost(reads, code.alpha, price), 6)))
+        # At these prices, the costs tell the bytes, the ranges, and the gaps worth reading.
+        offers[way.shard].add(tuple(fetch_cost(reads, code.alpha, p) for p in (0, 1, price)))
     kinds = [frozenset(offer) for offer in offers]
     alike = Counter(map(kinds.index, kinds))
     lost = [code.scheme.symbols_of([shard]) for shard in alike]

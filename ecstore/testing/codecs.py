@@ -14,10 +14,11 @@ _WIDTH = 67  # more than one vector, and odd
 _PATTERN_SYMBOLS = 20_000  # a larger code is given fewer patterns
 
 
-def check_codec(spec: str) -> None:
+def check_codec(spec: str, patterns: int = 40) -> None:
     """Put an installed codec through real bytes, and raise `AssertionError` if it misbehaves.
 
-    A spec that does not build at all raises `ValueError`.
+    Each kind of loss is tried in up to `patterns` ways. A spec that does not build at all raises
+    `ValueError`.
     """
     built = build_code(spec)
     _require(
@@ -25,7 +26,7 @@ def check_codec(spec: str) -> None:
         f"{built.spec} builds a different code each time",
     )
     # Everything runs on the stored definition, as it would once the plugin has gone.
-    trial = _Trial(Code.from_definition(built.definition))
+    trial = _Trial(Code.from_definition(built.definition), patterns)
     trial.check_sizes()
     trial.check_losses()
     trial.check_range_reads()
@@ -35,10 +36,10 @@ def check_codec(spec: str) -> None:
 
 
 class _Trial:
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, patterns: int) -> None:
         self.code = code
         self.draw = random.Random(code.spec)
-        self.count = min(40, max(2, _PATTERN_SYMBOLS // code.scheme.symbols))
+        self.count = min(patterns, max(2, _PATTERN_SYMBOLS // code.scheme.symbols))
         self.data = self.draw.randbytes(len(code.message) * _WIDTH)
         self.shards = code.encode(self.data)
         self.rows = dict(enumerate(_rows(b"".join(self.shards))))

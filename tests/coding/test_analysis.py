@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from ecstore.coding import traffic
 from ecstore.coding.analysis import explain
 from ecstore.coding.registry import get_code
 
@@ -17,6 +18,7 @@ def test_clay_meets_every_bound():
         (0.625, 2.5, 5)
     }
     assert sorted(repair.requests for repair in report.repairs) == [5, 5, 5, 10, 10, 15]
+    assert traffic.repair(get_code("clay:k=4,m=2"), price=0) == pytest.approx((2.5, 50 / 6))
     assert gaps(report) == {"Singleton": 0, "locality": 0, "cut-set": 0}
     assert json.loads(report.model_dump_json())["beyond"][0]["share"] == 0
 

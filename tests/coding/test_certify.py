@@ -28,6 +28,7 @@ def test_usual_codes_are_certified_exhaustively(spec, patterns, views):
     assert (certificate.patterns_tested, certificate.views_tested) == (patterns, views)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on a sample")
 @pytest.mark.parametrize("spec", ["lrc:k=100,l=10,g=4", "rs:k=5,m=30+secure:nodes=4"])
 def test_a_sample_is_called_a_sample(spec):
     certificate = certify(get_code(spec))

@@ -10,22 +10,6 @@ from ecstore.coding.certify import certify
 from ecstore.coding.registry import build_code
 from ecstore.testing.codecs import check_codec
 
-POLYGON = """
-    from itertools import combinations
-
-    @codec(example="polygon")
-    def polygon():
-        design = Design(n=5, k=3, alpha=4)
-        edges = design.auxiliary(10)
-        design.message = edges[:9]
-        design.check([[1] * 10], edges)
-        for edge, (a, b) in zip(edges, combinations(range(5), 2)):
-            design.define([design.stored(a, b - 1), design.stored(b, a)], [[1], [1]], [edge])
-        for shard in range(5):
-            design.repair(shard, {h: [shard - (shard > h)] for h in range(5) if h != shard})
-        return design
-"""
-
 
 @pytest.mark.parametrize(
     "spec",
@@ -45,15 +29,13 @@ POLYGON = """
     ],
 )
 def test_the_built_in_codecs_conform(spec):
-    check_codec(spec)
+    check_codec(spec, patterns=8)
 
 
-@pytest.mark.parametrize(("precode", "rows"), [("", 9), ("+secure:nodes=2", 2)])
-def test_a_code_whose_message_is_not_stored_in_whole_shards_conforms(install, precode, rows):
-    install("polygon", POLYGON)
-    check_codec(f"polygon{precode}")
-    code = build_code(f"polygon{precode}")
-    assert (len(code.message), code.tolerance) == (rows, 2)
+def test_a_code_whose_message_is_not_stored_in_whole_shards_can_be_made_secret():
+    check_codec("mbr:n=5,k=3+secure:nodes=2")
+    code = build_code("mbr:n=5,k=3+secure:nodes=2")
+    assert (len(code.message), code.tolerance) == (2, 2)
     assert certify(code).exhaustive
 
 

@@ -6,7 +6,7 @@ import pytest
 from ecstore.coding import Design, gf
 from ecstore.coding.code import Code
 from ecstore.coding.design import freeze
-from ecstore.coding.registry import get_code
+from ecstore.coding.registry import build_code, get_code
 from tests.coding.words import generator, rank
 
 
@@ -26,7 +26,7 @@ def systematic(parity, alpha=1):
         ("rs:k=10,m=10", (10, "proved")),
         ("rs:k=200,m=56", (56, "proved")),
         ("rs:k=40,m=20+secure:nodes=9", (20, "proved")),
-        ("clay:k=10,m=4", (4, "enumerated")),
+        ("clay:k=6,m=3", (3, "enumerated")),
         ("lrc:k=12,l=3,g=3", (4, "enumerated")),
         # No sample of six losses is likely to fall inside one group.
         ("lrc:k=100,l=10,g=4", (5, "sampled")),
@@ -66,3 +66,8 @@ def test_a_large_code_that_does_not_peel_is_left_to_the_solver():
     code = systematic(parity, alpha=110)
     assert code.losses.tolerance == (1, "enumerated")
     assert code.losses.tally(2) == (10, 10, 9)
+
+
+def test_a_tolerance_that_rests_on_a_sample_warns():
+    with pytest.warns(UserWarning, match="any 5 losses rests on a sample"):
+        assert build_code("lrc:k=100,l=10,g=4").tolerance == 5

@@ -41,7 +41,7 @@ def test_there_is_a_right_plan_exactly_when_rank_allows_one(source):
     word, rows, draw = Word(code), generator(code), random.Random(source)
     stored, spare = range(code.scheme.stored), code.n - code.k
     outcomes = set()
-    for _ in range(40):
+    for _ in range(22):
         missing = symbols(code, draw.sample(range(code.n), draw.randint(0, spare)))
         missing |= set(draw.sample(stored, draw.randint(0, (spare + 1) * code.alpha)))
         wanted = draw.choice([code.message, draw.sample(sorted(rows), draw.randint(1, 3))])

@@ -141,6 +141,8 @@ def test_a_plugin_that_does_not_load_is_listed_with_its_error(install, source, p
         ("d.check([[1, 1]], [0, 1, 2])", "cannot check 3 symbols"),
         ("d.check([[1, 300, 1]], [0, 1, 2])", "0 to 255"),
         ("d.check([[1, 1, 1]], [0, 1, 9])", "distinct and below 3"),
+        ("d.check([[1, 0, 1]], [0, 1, 2]); d.promise(1)", "every loss of 1 shards, as it promises"),
+        ("d.embed(Design(2, 1), [0])", "embedded code needs 2 shards"),
         ("d.message = None", "unusable code"),
         (
             "d.message = d.auxiliary(2); d.define(range(3), [[1, 1]] * 3, d.message)",

@@ -16,7 +16,7 @@ def dumps(fields):
 
 
 def test_the_documented_definition_is_the_real_one():
-    page = (Path(__file__).parents[2] / "docs/codes.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/format.md").read_text()
     definition = re.search(r"```json\n(.*)\n", page)[1].encode()
     code = get_code("rs:k=2,m=1")
     assert code.definition == definition

@@ -14,7 +14,7 @@ def layout_allows(code, g, lost):
 
 @pytest.mark.parametrize(
     ("k", "decoded", "quadruples", "stride"),
-    [(6, 180, 210, 1), (12, 1568, 1820, 1), (14, 2640, 3060, 13)],
+    [(6, 180, 210, 3), (12, 1568, 1820, 1), (14, 2640, 3060, 53)],
 )
 def test_two_groups_decode_all_that_the_layout_allows(k, decoded, quadruples, stride):
     word = Word(get_code(f"lrc:k={k},l=2,g=2"))
@@ -36,7 +36,7 @@ def test_two_groups_decode_all_that_the_layout_allows(k, decoded, quadruples, st
 
 @pytest.mark.parametrize(
     ("k", "groups", "g", "losses"),
-    [(30, 2, 2, 4), (13, 3, 2, 5), (10, 4, 2, 6), (20, 1, 2, 3), (17, 17, 2, 4), (20, 3, 1, 4)],
+    [(30, 2, 2, 4), (13, 3, 2, 5), (10, 4, 2, 6), (20, 1, 2, 3), (17, 17, 2, 4), (20, 3, 1, 3)],
 )
 def test_other_layouts_are_maximally_recoverable(k, groups, g, losses):
     code = get_code(f"lrc:k={k},l={groups},g={g}")

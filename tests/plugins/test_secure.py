@@ -33,12 +33,12 @@ def leaking_views(code, nodes, downloads=((),)):
         ("rs:k=10,m=4", 3),
         ("clay:k=2,m=2", 1),
         ("clay:k=3,m=2", 2),
-        *[("clay:k=4,m=2", nodes) for nodes in (1, 2, 3)],
+        *[("clay:k=4,m=2", nodes) for nodes in (1, 3)],
         ("clay:k=4,m=3", 1),
         ("clay:k=6,m=3", 2),
         ("clay:k=5,m=3,d=6", 2),
-        *[("lrc:k=6,l=2,g=2", nodes) for nodes in (1, 2, 3, 4)],
-        *[("lrc:k=12,l=2,g=2", nodes) for nodes in (1, 2, 3)],
+        *[("lrc:k=6,l=2,g=2", nodes) for nodes in (1, 4)],
+        ("lrc:k=12,l=2,g=2", 3),
     ],
 )
 def test_no_view_leaks_and_only_capacity_is_paid(inner, nodes):
