@@ -47,6 +47,8 @@ class Options(BaseModel):
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     ours = {key: value for key, value in given.items() if key not in _FSSPEC_OPTIONS}
+    if "target_options" in ours:
+        raise ValueError("fsspec splits a URL at '::'; pass such a path to the filesystem's open")
     for key in ours.keys() - Options.model_fields.keys():
         close = difflib.get_close_matches(key, Options.model_fields, n=1)
         hint = (

@@ -197,3 +197,10 @@ def test_upath_needs_no_import_and_gives_no_warning(pool):
     script = f"from upath import UPath; print(*UPath('{URL}upath').iterdir())"
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", script], text=True)
     assert printed.split() == [f"{URL}upath/0", f"{URL}upath/1"]
+
+
+def test_a_name_that_fsspec_would_split_is_refused_by_url_and_works_by_path(pool):
+    with pytest.raises(ValueError, match="splits a URL at '::'"):
+        FRAME.to_csv(URL + "a::b")
+    pool.fs.pipe_file("vault/a::b", b"1")
+    assert pool.fs.cat_file("vault/a::b") == b"1"
