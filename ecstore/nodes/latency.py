@@ -17,6 +17,8 @@ class History:
     def __init__(self) -> None:
         self._seconds: deque[float] = deque(maxlen=_KEPT)
         self._sorted: list[float] = []
+        self.recent = 0.0
+        """The quickest of the last few, so that one stall does not count and recovery does."""
 
     def __len__(self) -> int:
         return len(self._seconds)
@@ -24,15 +26,13 @@ class History:
     def add(self, seconds: float) -> None:
         self._seconds.append(seconds)
         self._sorted = []
+        if len(self._seconds) > 1:
+            self.recent = min(islice(reversed(self._seconds), 3))
 
     def quantile(self, share: float) -> float:
         if not self._sorted:
             self._sorted = sorted(self._seconds)
         return self._sorted[int(share * len(self._sorted))] if self._sorted else 0.0
-
-    def recent(self) -> float:
-        """The quickest of the last few, so that one stall does not count and recovery does."""
-        return min(islice(reversed(self._seconds), 3)) if len(self._seconds) > 1 else 0.0
 
 
 class Latency:

@@ -144,11 +144,14 @@ class Link:
 
     def late_at(self) -> float:
         """When the first read or listing in flight becomes late, on the loop's clock."""
-        flights = self._flights.values()
+        if not (flights := self._flights.values()):
+            return float("inf")
         return min((f.started + f.patience for f in flights if f.patience), default=float("inf"))
 
     def silent(self, overdue: float = SILENT_SECONDS) -> bool:
         """Whether the node timed out, was given up on, or has an answer that many seconds late."""
+        if not self._flights:
+            return self._timed_out
         now = asyncio.get_running_loop().time()
         return (
             self._timed_out

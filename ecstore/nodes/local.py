@@ -1,6 +1,7 @@
 """A node in a local directory. Each request is one call on one of the node's own threads."""
 
 import errno
+import operator
 import os
 import shutil
 import stat
@@ -29,6 +30,8 @@ from ecstore.threads import DaemonExecutor
 T = TypeVar("T")
 
 THREADS = 16
+
+_on_thread = wrap(operator.call)
 
 _MAX_PRUNE_RACES = 100
 _MAX_WITNESSES = 4096
@@ -99,7 +102,7 @@ class LocalNode(Node):
 
     async def _run(self, operation: Callable[..., T], *args: object) -> T:
         try:
-            result: T = await wrap(operation)(*args, executor=self._executor)
+            result: T = await _on_thread(operation, *args, executor=self._executor)
         except OSError as error:
             raise _node_error(error) from error
         return result

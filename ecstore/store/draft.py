@@ -54,6 +54,7 @@ class Draft:
         """Find the nodes that can take writes, and fail early if they are too few."""
         self._lease.check()
         online = await self._roster.muster(self._roster.descriptor.majority)
+        self._roster.descriptor.features.require("write")  # it may have only just been read
         if not self._roster.has_majority(online.values):
             raise UnavailableError(
                 f"only {len(online.values)} of {len(self._roster.descriptor.slots)} nodes are "
@@ -146,7 +147,7 @@ class Draft:
             self._takers.add(())  # so that it can never be published
             await self._roster.ask_all(remove, bool, self._sent_to)
 
-    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[None]:
+    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot]:
         key, value, guard = manifest.key, manifest.encode(), self._lease.check
         holders = await put_on_majority(self._roster, key, value, skip=online.failures, guard=guard)
         if not self._roster.has_majority(holders.values):

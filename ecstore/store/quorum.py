@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
+from ecstore.format.records import Slot
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers, Request, race
@@ -74,7 +75,7 @@ async def put_on_majority(
     holders: Collection[Link] = (),
     skip: dict[Link, NodeError] | None = None,
     guard: Callable[[], None] | None = None,
-) -> Answers[None]:
+) -> Answers[Slot]:
     """Write a record to every node but its `holders`, and say which nodes now count as having it.
 
     The caller checks `roster.has_majority` of the result.
@@ -86,13 +87,9 @@ async def put_on_majority(
         if link not in holders:
             await link.write(key, [value], guard)
 
-    async def still_counts(link: Link) -> None:
-        if (await roster.confirm(link)).node_id != written_as[link]:
-            raise NodeError("it was replaced")
-
     written = await roster.ask_all(put, roster.has_majority, skip=skip)
     # A node may have been replaced, and its successor filled, while the last write was under way.
-    counted = await roster.ask_all(still_counts, roster.has_majority, written.values)
+    counted = await roster.confirm_all(written.values, roster.has_majority)
     counted.failures |= written.failures
     for link in list(counted.values):
         slot = roster.slot_of(link)

@@ -5,6 +5,7 @@ import itertools
 import logging
 import statistics
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeVar
@@ -104,7 +105,7 @@ class Roster:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
         if self._descriptor is not None:
             for link in self.reluctant():
-                if self._proofs[link].started < self._runtime.steady() - TRUST_SECONDS:
+                if self._proofs[link].started < self._trusted_since():
                     self._probe(link)
             return
         warming = [spawn(link.node.warm_up()) for link in self._defined]
@@ -123,7 +124,7 @@ class Roster:
         With `fresh`, the proof must date from after this call.
         """
         after = next(self._probe_numbers) if fresh else 0
-        since = self._runtime.steady() - TRUST_SECONDS
+        since = self._trusted_since()
         if link.unreachable or self._proofs[link].problem:
             await asyncio.shield(self._probe(link))
         while True:
@@ -196,16 +197,30 @@ class Roster:
         skip: dict[Link, NodeError] | None = None,
     ) -> Answers[T]:
         """Ask every node. Silent ones, and those in `skip`, are asked only when needed."""
-        patience = self._settings.straggler_timeout
         links = list(self.links.values() if links is None else links)
-        reserve = {link: NodeError("too slow") for link in self._slow(_SLOW_FOR_WRITES)}
-        reserve |= {link: NodeError("not answering") for link in links if link.silent(patience)}
-        return await fan_out(links, request, enough, patience, reserve | (skip or {}))
+        reserve = self._reserve(links) | (skip or {}) if links else {}
+        return await fan_out(links, request, enough, self._settings.straggler_timeout, reserve)
+
+    async def confirm_all(
+        self, links: Collection[Link], enough: Callable[[Collection[Link]], bool]
+    ) -> Answers[Slot]:
+        """`confirm` through `ask_all`, whose tasks are spared while every proof still holds."""
+        since = self._trusted_since()
+        trusted = {
+            link: slot
+            for link in links
+            if (proof := self._proofs[link]).started >= since
+            and not (proof.problem or link.unreachable)
+            and (slot := self.slot_of(link))
+        }
+        if len(trusted) == len(links) and not self._reserve(links):
+            return Answers(trusted)
+        return await self.ask_all(self.confirm, enough, links)
 
     async def muster(self, needed: int) -> Answers[Slot]:
         """Find which nodes can take writes now, waiting on silent ones only to reach `needed`."""
         await self.connect()
-        return await self.ask_all(self.confirm, lambda links: len(links) >= needed)
+        return await self.confirm_all(self.links.values(), lambda links: len(links) >= needed)
 
     def has_majority(self, links: Collection[Link]) -> bool:
         return len(links) >= self.descriptor.majority
@@ -217,8 +232,16 @@ class Roster:
     def name_of(self, slot_id: int) -> str:
         return self.links[slot_id].name if slot_id in self.links else f"slot {slot_id}"
 
+    def _trusted_since(self) -> float:
+        return self._runtime.steady() - TRUST_SECONDS
+
+    def _reserve(self, links: Iterable[Link]) -> dict[Link, NodeError]:
+        patience = self._settings.straggler_timeout
+        slow = {link: NodeError("too slow") for link in self._slow(_SLOW_FOR_WRITES)}
+        return slow | {link: NodeError("not answering") for link in links if link.silent(patience)}
+
     def _slow(self, floor: float) -> list[Link]:
-        trips = {link: link.latency.small.recent() for link in self.links.values()}
+        trips = {link: link.latency.small.recent for link in self.links.values()}
         if max(trips.values(), default=0) < floor:
             return []
         limit = floor + _SLOW_FACTOR * statistics.median_low(trips.values())
@@ -305,11 +328,12 @@ class Roster:
             return
         slots, epoch = self._descriptor.slots, self._definition.epoch
         # Older slots' addresses are never followed: this may be a copy of the pool they lead to.
-        joined = {
-            slot.id: self.link_to(slot.url)
-            for slot in slots
-            if epoch is not None and slot.since_epoch > epoch
-        }
+        joined: dict[int, Link] = {}
+        for slot in slots:
+            if epoch is not None and slot.since_epoch > epoch:
+                # An address that cannot be opened here costs one node, not the pool.
+                with suppress(ValueError, ImportError):
+                    joined[slot.id] = self.link_to(slot.url)
         self._slots = {}
         for slot in slots:
             for link in (*self._defined, *joined.values()):

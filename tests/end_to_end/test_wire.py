@@ -27,7 +27,7 @@ def wired(s3_server, prefix):
 def unhedged(monkeypatch):
     """A busy test machine makes requests late, and counts must not depend on that."""
     monkeypatch.setattr("ecstore.nodes.latency.Latency.patience", lambda *args: 60.0)
-    monkeypatch.setattr("ecstore.nodes.latency.History.recent", lambda *args: 0.0)
+    monkeypatch.setattr("ecstore.store.roster._SLOW_FOR_READS", 60.0)
 
 
 def test_requests_for_each_call(wired, unhedged):

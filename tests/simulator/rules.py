@@ -90,10 +90,10 @@ rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
      (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
 rule("trust-expires", r.replaced_node_comes_back, "stale",
-     (Roster.confirm, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
+     (Roster._trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
 rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
-     (quorum.put_on_majority, "if (await roster.confirm(link)).node_id != written_as[link]:",
-      "if False:"))
+     (quorum.put_on_majority, "await roster.confirm_all(written.values, roster.has_majority)",
+      "Answers(dict(written.values))"))
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
      (Draft.publish, "not self._shards_are_safe(self._roster.descriptor.slots)", "False"))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
