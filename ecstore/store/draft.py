@@ -13,7 +13,6 @@ from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers
 from ecstore.store.catalog import Name
-from ecstore.store.concurrency import spawn
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.quorum import put_on_majority
@@ -119,13 +118,9 @@ class Draft:
                 raise self._too_few_shards(self._roster.describe(online) | self._missed)
         self._lease.check()
         self._publishing = True
-        # Beside the manifests and not before them, so that a new file waits for no extra trip.
-        ranking = spawn(self._check_rank(manifest.entry, seen))
-        try:
-            holders = await self._spread(manifest, online)
-            await ranking
-        finally:
-            ranking.cancel()
+        holders = await self._spread(manifest, online)
+        if any(voter not in holders.values for voter in seen.unproven):
+            await self._check_rank(manifest.entry, holders)
         # After a long pause the shards may have been collected, or their nodes replaced.
         self._lease.check()
         if not self._shards_are_safe(self._roster.descriptor.slots):
@@ -158,18 +153,18 @@ class Draft:
             )
         return holders
 
-    async def _check_rank(self, entry: Entry, seen: Name) -> None:
-        """An unmounted voter may have hidden a version from a faster clock, which would win."""
-        roster = self._roster
-        proofs = await roster.ask_all(lambda k: roster.confirm(k, fresh=True), bool, seen.unproven)
-        if proofs.failures:
-            newest = (await self._pool.catalog.predecessors(self.path, checked=True)).newest
-            if newest and newest > entry:
-                raise UnavailableError(
-                    "a node went offline, and another version outranks this one; write it again",
-                    self._subject,
-                    proofs.problems(),
-                )
+    async def _check_rank(self, entry: Entry, holders: Answers[Slot]) -> None:
+        """A voter that showed nothing and then took no manifest may be unmounted.
+
+        It may so have hidden a version from a faster clock, which would win.
+        """
+        newest = (await self._pool.catalog.predecessors(self.path, checked=True)).newest
+        if newest and newest > entry:
+            raise UnavailableError(
+                "a node went offline, and another version outranks this one; write it again",
+                self._subject,
+                holders.problems(),
+            )
 
     def _is_safe(self, shards: Collection[int]) -> bool:
         return self._code is not None and self._code.survives(

@@ -82,7 +82,7 @@ rule("settle-name", s.remove_finds_half_deleted_file, "stale",
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
      (changes.settle_tree, "settle(pool, name, path, lease)", "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
-     (Draft._check_rank, "seen.unproven", "()"))
+     (Draft.publish, "seen.unproven", "()"))
 
 # A node proves its identity.
 rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
