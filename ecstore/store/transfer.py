@@ -1,5 +1,6 @@
 """Streams between a pool and local files or file objects, within the memory budget."""
 
+import asyncio
 import errno
 import io
 import os
@@ -13,6 +14,12 @@ import numpy as np
 from aiofiles.os import wrap
 
 from ecstore.nodes import disk
+from ecstore.store.local_file import (
+    OnDisk,
+    changed_while_read,
+    seconds_until_steady,
+    set_attributes,
+)
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader
 from ecstore.store.writer import Writer
@@ -40,20 +47,28 @@ async def blocking(work: Callable[..., T], *args: Any) -> T:
 
 
 @asynccontextmanager
-async def steady_file(path: str) -> AsyncIterator[tuple[IO[bytes], os.stat_result]]:
-    """Open a file to read, and raise on leaving if it changed meanwhile."""
+async def steady_file(
+    path: str, seen: OnDisk | None = None
+) -> AsyncIterator[tuple[IO[bytes], os.stat_result]]:
+    """Open a file to read, and raise on leaving if it changed meanwhile.
+
+    If it was `seen` earlier it must still be that file, and any later change will show in its time.
+    """
 
     def begin() -> tuple[IO[bytes], os.stat_result]:
         file = open(path, "rb", buffering=0)  # noqa: SIM115
         return file, os.fstat(file.fileno())
 
+    if seen:
+        await asyncio.sleep(seconds_until_steady(seen.mtime_ns))
     file, before = await blocking(begin)
     with file:
+        if seen and OnDisk.of(before) != seen:
+            raise changed_while_read(path)
         yield file, before
         after = await blocking(os.fstat, file.fileno())
-    changed = (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns)
-    if changed and stat.S_ISREG(before.st_mode):
-        raise OSError(errno.ESTALE, "The file changed while it was read", path)
+    if stat.S_ISREG(before.st_mode) and OnDisk.of(after) != OnDisk.of(before):
+        raise changed_while_read(path)
 
 
 async def send(
@@ -87,6 +102,15 @@ async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None
                 part = piece[start : start + _PROGRESS_BYTES]
                 await blocking(_write_fully, target, part)
                 await progress(len(part))
+
+
+async def receive_with_attributes(reader: Reader, path: str, progress: Progress) -> list[str]:
+    """Replace a local file with a version, its time and permissions too. Returns warnings."""
+    async with replacing(path, private=reader.manifest.mode is not None) as file:
+        await receive(reader, file, progress)
+        return await blocking(
+            set_attributes, file.name, reader.entry.mtime_ns, reader.manifest.mode
+        )
 
 
 def partial_path(folder: str) -> str:

@@ -15,19 +15,19 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.maintenance.stock import Shards, held_shards, list_shards
 from ecstore.maintenance.sync import on_disk
-from ecstore.maintenance.sync.inventory import End, File
+from ecstore.maintenance.sync.inventory import File
 from ecstore.maintenance.sync.journal import OtherBytesError, journal_for
 from ecstore.maintenance.sync.pace import Pace
 from ecstore.store import transfer
 from ecstore.store.catalog import Name
 from ecstore.store.changes import Target, copy_version
 from ecstore.store.definition import Definition, home_folder
+from ecstore.store.local_file import PERMISSIONS, OnDisk, seconds_until_steady, set_attributes
+from ecstore.store.local_tree import join
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_version, with_current
 from ecstore.store.transfer import blocking
 from ecstore.store.writer import Writer
-
-_PERMISSIONS = 0o777  # owners are not kept, so setuid would lend the wrong one's rights
 
 Verdict = Literal["unchanged", "updated", "copied", "failed"]
 
@@ -112,16 +112,14 @@ class _Errand:
         self._courier = courier
         self._pool = pool
         self._job = job
-        self._source = End(None, courier.source_root).path(job.name)
-        self._target = End(None, courier.target_root).path(job.name)
+        self._source = join(courier.source_root, job.name)
+        self._target = join(courier.target_root, job.name)
 
     async def upload(self) -> Verdict:
         courier, listed = self._courier, self._job.source
         path, status = await blocking(on_disk.look, courier.source_root, self._job.name)
-        if courier.remote and (status.st_size, status.st_mtime_ns) != (
-            listed.size,
-            listed.mtime_ns,
-        ):
+        # Inodes and devices differ between machines.
+        if courier.remote and OnDisk.of(status)[:2] != (listed.size, listed.mtime_ns):
             raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
         stored = await self._stored(status.st_size)
         if stored and await self._has_content(path, status, stored):
@@ -204,7 +202,7 @@ class _Errand:
             return False
         if status.st_mtime_ns == reader.entry.mtime_ns and not self._courier.checksum:
             return True
-        await asyncio.sleep(on_disk.seconds_to_settle(status.st_mtime_ns))
+        await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
         return await blocking(on_disk.digest, path) == await reader.digest()
 
     async def _restamp(self, stored: Reader, mtime_ns: int, mode: int | None) -> Verdict:
@@ -221,32 +219,22 @@ class _Errand:
 
     async def _retouch(self, path: str, status: os.stat_result, reader: Reader) -> Verdict:
         def looks(status: os.stat_result) -> tuple[int, int]:
-            return status.st_mtime_ns, status.st_mode & _PERMISSIONS
+            return status.st_mtime_ns, status.st_mode & PERMISSIONS
 
         mode = reader.manifest.mode
-        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & _PERMISSIONS
+        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & PERMISSIONS
         if looks(status) == wanted:
             return "unchanged"
         if not self._courier.dry_run:
-            await self._stamp(path, reader)
+            self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
             if looks(await blocking(os.lstat, path)) == looks(status):
                 return "unchanged"  # its disk can come no closer
         return "updated"
 
-    async def _stamp(self, path: str, reader: Reader) -> None:
-        mode = reader.manifest.mode
-        if mode is not None and mode & ~_PERMISSIONS:
-            self.outcome.warnings.append("setuid, setgid and sticky bits were not restored")
-            mode &= _PERMISSIONS
-        if warning := await blocking(on_disk.stamp, path, reader.entry.mtime_ns, mode):
-            self.outcome.warnings.append(warning)
-
     async def _receive(self, reader: Reader) -> None:
         root, name = self._courier.target_root, self._job.name
         path = await blocking(lambda: on_disk.reach(root, name, create=True))
-        async with transfer.replacing(path, private=reader.manifest.mode is not None) as file:
-            await transfer.receive(reader, file, self._moved)
-            await self._stamp(file.name, reader)
+        self.outcome.warnings += await transfer.receive_with_attributes(reader, path, self._moved)
 
     async def _send(self, path: str, status: os.stat_result) -> None:
         pool, size, position = self._pool, status.st_size, 0
@@ -260,16 +248,13 @@ class _Errand:
             self.show(again)
             await self._moved(count - again)
 
-        await asyncio.sleep(on_disk.seconds_to_settle(status.st_mtime_ns))
         async with (
             journal_for(pool, self._target, code, status, folder) as journal,
             Writer(pool, self._target, code, journal) as writer,
         ):
             self.outcome.resumed = journal.stored_bytes if journal else 0
             try:
-                async with transfer.steady_file(path) as (file, opened):
-                    if not os.path.samestat(opened, status) or _differ(opened, status):
-                        raise OSError(errno.ESTALE, "The file changed while it was read", path)
+                async with transfer.steady_file(path, OnDisk.of(status)) as (file, opened):
                     await transfer.send(pool, file, writer, size, read)
             except OSError as error:
                 if journal and error.errno == errno.ESTALE:
@@ -296,7 +281,3 @@ async def _open(pool: Pool, path: str, listed: File) -> Reader | None:
         raise TypeError(f"{path} was not listed in a pool")
     manifest = await pool.catalog.current(Name(names.folder_of(path), {listed: []}), path)
     return await open_version(pool, manifest) if manifest else None
-
-
-def _differ(one: os.stat_result, other: os.stat_result) -> bool:
-    return (one.st_size, one.st_mtime_ns) != (other.st_size, other.st_mtime_ns)

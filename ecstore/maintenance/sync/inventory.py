@@ -1,7 +1,6 @@
 """What each side of a sync holds, by name relative to its root."""
 
 import os
-import stat
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,6 +8,8 @@ from typing import NamedTuple
 from ecstore.format.keys import Entry
 from ecstore.maintenance.sync.excludes import Excludes
 from ecstore.store import changes, tree
+from ecstore.store.local_file import OnDisk
+from ecstore.store.local_tree import Seen, folder_id, join, walk
 from ecstore.store.pool import Pool
 
 
@@ -22,17 +23,7 @@ class End(NamedTuple):
         return f"ecstore://{self.pool.catalog.full_path(self.root)}" if self.pool else self.root
 
     def path(self, name: str) -> str:
-        return f"{self.root.rstrip('/')}/{name}" if self.root else name
-
-
-class OnDisk(NamedTuple):
-    size: int
-    mtime_ns: int
-    inode: int
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> "OnDisk":
-        return cls(status.st_size, status.st_mtime_ns, status.st_ino)
+        return join(self.root, name)
 
 
 File = Entry | OnDisk
@@ -76,57 +67,35 @@ async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) 
 
 def list_disk(root: str, excludes: Excludes, fences: Mapping[str, str]) -> Inventory:
     """No link is followed. `fences` names the folders not to enter, by real path."""
-    found, pending = Inventory(), [""]
-    identities = {_identity(os.stat(p)): what for p, what in fences.items() if os.path.isdir(p)}
-    while pending:
-        folder = pending.pop()
-        try:
-            names = os.listdir(os.path.join(root, folder))
-        except OSError as error:
-            if not folder:
-                raise
-            found.unlisted[folder] = error.strerror or str(error)
-            continue
-        if folder and not names:
-            found.empty_folders.append(folder)
-        for name in (f"{folder}/{name}" if folder else name for name in names):
-            if _add(found, root, name, excludes, identities):
-                pending.append(name)
-    return found
+    found = Inventory()
+    fenced = {
+        folder_id(os.stat(path)): what for path, what in fences.items() if os.path.isdir(path)
+    }
 
+    def visit(seen: Seen) -> bool:
+        name, kind, status = seen
+        if not name:
+            return True
+        if excludes.matches(name, folder=kind == "folder"):
+            found.excluded.append(name)
+        elif kind == "file":
+            found.files[name] = OnDisk.of(status)
+        elif kind != "folder":
+            found.others[name] = "a symbolic link" if kind == "link" else "a special file"
+        elif folder_id(status) in fenced:
+            found.fenced[name] = fenced[folder_id(status)]
+        else:
+            found.folders.append(name)
+            return True
+        return False
 
-def _add(
-    found: Inventory, root: str, name: str, excludes: Excludes, fences: Mapping[object, str]
-) -> bool:
-    """Returns whether it is a folder to enter."""
-    try:
-        status = os.lstat(os.path.join(root, name))
-    except OSError as error:
+    walked = walk(root, visit, follow_links=False)
+    found.empty_folders = [name for name in walked.empty_folders if name]
+    for name, error in walked.failures.items():
+        if not name:
+            raise error
         if excludes.matches(name, folder=False):
             found.excluded.append(name)
         else:
             found.unlisted[name] = error.strerror or str(error)
-        return False
-    if excludes.matches(name, folder=is_folder(status)):
-        found.excluded.append(name)
-    elif stat.S_ISREG(status.st_mode):
-        found.files[name] = OnDisk.of(status)
-    elif not is_folder(status):
-        link = stat.S_ISLNK(status.st_mode) or stat.S_ISDIR(status.st_mode)
-        found.others[name] = "a symbolic link" if link else "a special file"
-    elif _identity(status) in fences:
-        found.fenced[name] = fences[_identity(status)]
-    else:
-        found.folders.append(name)
-        return True
-    return False
-
-
-def is_folder(status: os.stat_result) -> bool:
-    """A real one: on Windows, a junction passes for a folder but leads elsewhere."""
-    junction = getattr(status, "st_reparse_tag", 0) == 0xA0000003
-    return stat.S_ISDIR(status.st_mode) and not junction
-
-
-def _identity(status: os.stat_result) -> object:
-    return status.st_dev, status.st_ino
+    return found

@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePath
@@ -11,14 +10,13 @@ from pathlib import PurePath
 from blake3 import blake3
 
 from ecstore.maintenance.sync.excludes import parents
-from ecstore.maintenance.sync.inventory import OnDisk, is_folder
 from ecstore.nodes import disk
+from ecstore.store import local_file
+from ecstore.store.local_file import OnDisk
+from ecstore.store.local_tree import is_folder
 from ecstore.store.transfer import open_partial, partial_path
 
 _PIECE_BYTES = 2**20
-_NS = 10**9
-_COARSE_TICK_NS = 2 * _NS  # FAT's
-_FINE_TICK_NS = _NS // 50  # above exFAT's, and that of the clock which Linux stamps files with
 
 
 def reach(root: str, name: str, *, create: bool = False) -> str:
@@ -47,13 +45,6 @@ def look(root: str, name: str) -> tuple[str, os.stat_result]:
     return path, status
 
 
-def seconds_to_settle(mtime_ns: int) -> float:
-    """How long a file could still be changed without its time showing it."""
-    tick = _FINE_TICK_NS if mtime_ns % _NS else _COARSE_TICK_NS + _FINE_TICK_NS
-    left = mtime_ns + tick - time.time_ns()
-    return left / _NS if 0 < left <= 2 * tick else 0.0
-
-
 def digest(path: str) -> str:
     hasher = blake3()
     with open(path, "rb", buffering=0) as file:
@@ -62,26 +53,8 @@ def digest(path: str) -> str:
     return hasher.hexdigest()
 
 
-def stamp(path: str, mtime_ns: int, mode: int | None) -> str | None:
-    """Set a file's time and permissions. Returns a warning if its disk has no permissions."""
-    os.utime(path, ns=(time.time_ns(), mtime_ns))
-    try:
-        if mode is not None:
-            os.chmod(path, mode)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
-            raise
-        return "the target's disk refuses to set permissions"
-    return None
-
-
 def remove(root: str, name: str, listed: OnDisk | None) -> None:
-    """Delete the file that was listed or, with None, a link or special file."""
-    path = reach(root, name)
-    status = os.lstat(path)
-    if listed != (OnDisk.of(status) if stat.S_ISREG(status.st_mode) else None):
-        raise OSError(errno.ESTALE, "It was written meanwhile", path)
-    os.unlink(path)
+    local_file.remove(reach(root, name), listed)
 
 
 def remove_empty_folders(root: str, folders: Iterable[str]) -> None:

@@ -5,9 +5,10 @@ import pickle
 import pytest
 
 from ecstore.maintenance.sync.excludes import Excludes
-from ecstore.maintenance.sync.inventory import Inventory, OnDisk
+from ecstore.maintenance.sync.inventory import Inventory
 from ecstore.maintenance.sync.pace import Pace, parse_rate
 from ecstore.maintenance.sync.plan import loosely, make_plan
+from ecstore.store.local_file import OnDisk
 from tests.support.trees import plant
 
 

@@ -8,7 +8,8 @@ import pytest
 from fsspec.callbacks import Callback
 
 import ecstore
-from ecstore.maintenance.sync import on_disk, run
+from ecstore.maintenance.sync import run
+from ecstore.store.local_file import seconds_until_steady
 from tests.support.pools import SMALL_SEGMENT, noise
 from tests.support.trees import OLD_NS, contents, metadata, plant, stored
 
@@ -71,9 +72,9 @@ def test_a_new_time_or_mode_alone_sends_no_shard(disks, src):
 
 def test_a_file_is_not_read_while_a_change_could_hide_in_its_time():
     now = time.time_ns()
-    assert 0 < on_disk.seconds_to_settle(now // 10**9 * 10**9) <= 2.02
-    assert on_disk.seconds_to_settle(now | 1) <= 0.02
-    assert on_disk.seconds_to_settle(OLD_NS) == on_disk.seconds_to_settle(now + 10**12) == 0
+    assert 0 < seconds_until_steady(now // 10**9 * 10**9) <= 2.02
+    assert seconds_until_steady(now | 1) <= 0.02
+    assert seconds_until_steady(OLD_NS) == seconds_until_steady(now + 10**12) == 0
 
 
 @pytest.mark.parametrize("few", [0, 200])
