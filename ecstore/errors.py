@@ -4,6 +4,8 @@ import errno
 from collections.abc import Mapping
 from typing import Any, Self
 
+from ecstore.text import plain
+
 
 class StorageError(OSError):
     """An `EIO` that says what every node answered."""
@@ -17,7 +19,7 @@ class StorageError(OSError):
         message = f"{path}: {problem}" if path else problem
         if self.answers:
             message += f" ({describe_answers(self.answers)})"
-        super().__init__(errno.EIO, message)
+        super().__init__(errno.EIO, plain(message))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         return type(self), (self.problem, self.path, self.answers)
@@ -35,9 +37,21 @@ class DegradedWriteWarning(UserWarning):
     """A write succeeded but missed a node, so it survives fewer losses until it is repaired."""
 
 
+class UsageError(ValueError):
+    """The arguments cannot be right, whatever the pool holds."""
+
+
+def cause(error: BaseException) -> str:
+    """An error's message, without its number."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
 def describe_answers(answers: Mapping[str, str]) -> str:
     """One line that lists the nodes, grouped by what they answered."""
     nodes_by_answer: dict[str, list[str]] = {}
     for node, answer in sorted(answers.items()):
         nodes_by_answer.setdefault(answer, []).append(node)
-    return "; ".join(f"{', '.join(nodes)}: {answer}" for answer, nodes in nodes_by_answer.items())
+    groups = (f"{', '.join(nodes)}: {answer}" for answer, nodes in nodes_by_answer.items())
+    return plain("; ".join(groups))

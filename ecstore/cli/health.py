@@ -3,7 +3,8 @@
 import shlex
 import time
 from collections import Counter
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -21,18 +22,17 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
-from ecstore.cli.output import counted, plain, say, say_json, size, tell
-from ecstore.cli.progress import run_watched
+from ecstore.cli.output import counted, say, say_json, say_some, size, tell
+from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
 from ecstore.maintenance.reports import FAILED, FINE, UNREADABLE, HealthReport
+from ecstore.text import plain
 
 Deep = Annotated[bool, typer.Option("--deep", help="Read every block, not only the listings.")]
 Metrics = Annotated[
     str | None,
     typer.Option(metavar="FILE", help="Write the outcome as a Prometheus text file."),
 ]
-
-_MOST_LISTED = 20
 
 
 def scrub(
@@ -51,9 +51,8 @@ def scrub(
     """
     path = stored_path(url)
     fs = connect(allow_stale=allow_stale)
-    return _check(
-        fs, "scrub", path, lambda: fs._scrub(path, deep, scheduler), deep, as_json, metrics
-    )
+    work = partial(fs.scrub, path, deep=deep, scheduler=scheduler)
+    return _check(fs, "scrub", path, work, deep, as_json, metrics)
 
 
 def repair(
@@ -72,15 +71,8 @@ def repair(
     """
     path = stored_path(url)
     fs = connect()
-    return _check(
-        fs,
-        "repair",
-        path,
-        lambda: fs._repair(path, deep, dry_run, scheduler),
-        deep,
-        as_json,
-        metrics,
-    )
+    work = partial(fs.repair, path, deep=deep, dry_run=dry_run, scheduler=scheduler)
+    return _check(fs, "repair", path, work, deep, as_json, metrics)
 
 
 def replace(
@@ -98,7 +90,8 @@ def replace(
     """
     name = pool_name(pool)
     fs = connect(allow_stale=allow_stale)
-    report = run_watched(fs, "replace", fs._replace_node(name, old, new))
+    with traffic_shown(fs, "replace"):
+        report = fs.replace_node(name, old, new)
     if as_json:
         say_json(report.model_dump())
     else:
@@ -114,7 +107,7 @@ def _check(
     fs: Any,
     command: str,
     path: str,
-    work: Callable[[], Coroutine[Any, Any, HealthReport]],
+    work: Callable[[], HealthReport],
     deep: bool,
     as_json: bool,
     metrics: str | None,
@@ -122,13 +115,14 @@ def _check(
     record = _recorder(metrics, command, path, deep)
     report, status = None, FAILED
     try:
-        report = run_watched(fs, command, work())
+        with traffic_shown(fs, command):
+            report = work()
         status = report.exit_status
     except StorageError as error:  # too few nodes to tell what the pool holds
         status = UNREADABLE
         problems.report(error)
         if as_json:
-            offline = {node: answer for node, answer in error.answers.items() if answer != "ok"}
+            offline = problems.offline_nodes(error)
             say_json(HealthReport(errors={path: error.problem}, offline=offline).model_dump())
     finally:
         recorded = record(report, status)
@@ -168,15 +162,22 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
     faults = Counter((fault.node, fault.kind) for fault in report.damage if fault.kind != "offline")
     for (node, kind), count in faults.items():
         say(f"found     {count:,} {kind}" + (f" on {node}" if node else ""))
-    _list("repaired", report.repaired, _MOST_LISTED)
-    _list("degraded", report.degraded, _MOST_LISTED)
-    _list("LOST", report.lost, len(report.lost))
+    say_some("repaired", report.repaired)
+    say_some("degraded", report.degraded)
+    waiting = set(report.unavailable)
+    for name in report.lost:
+        say(f"LOST      {SCHEME}{name}{' (only while nodes are offline)' * (name in waiting)}")
     for name, problem in report.errors.items():
         say(f"failed    {SCHEME}{name}: {problem}")
     say(
         f"{counted(report.objects, 'file')} checked: {len(report.repaired):,} repaired, "
         f"{len(report.degraded):,} degraded, {len(report.lost):,} lost."
     )
+    if waiting:
+        say(
+            f"{len(waiting):,} of the lost can be read again once the offline nodes are back. "
+            "Do not replace those nodes."
+        )
     say(
         f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)} "
         f"in {counted(report.requests, 'request')}."
@@ -190,13 +191,6 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
         )
     if step := _next_step(report, path, deep):
         say(f"Next: {step}")
-
-
-def _list(state: str, paths: list[str], most: int) -> None:
-    for path in paths[:most]:
-        say(f"{state:<9} {SCHEME}{path}")
-    if len(paths) > most:
-        say(f"{state:<9} and {len(paths) - most:,} more; --json lists them all")
 
 
 def _next_step(report: HealthReport, path: str, deep: bool) -> str | None:

@@ -8,25 +8,16 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import TextIO
 
-# Control characters, line separators, and marks that reorder the text around them.
-_CONTROLS = r"\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069"
-_UNSAFE = re.compile(rf"[{_CONTROLS}\ud800-\udfff]")
-_UNSAFE_IN_PIPE = re.compile(rf"[{_CONTROLS}\ud800-\udc7f\udd00-\udfff]")
+from ecstore.text import CONTROLS, plain, spell
+
+_UNSAFE_IN_PIPE = re.compile(rf"[{CONTROLS}\ud800-\udc7f\udd00-\udfff]")
+
+_MOST_LISTED = 20
 
 _USER_INFO = re.compile(r"://(?:[^\s/]*:\S*|[^\s/]*)@")
 _SECRET_OPTION = re.compile(
     r"([?&][\w.-]*(?:key|secret|token|pass|credential|sig|auth)[\w.-]*=)[^\s&'\"]+", re.IGNORECASE
 )
-
-
-def plain(text: str) -> str:
-    """Spell out, as `\\n` or `\\x1b`, whatever a terminal would act on or cannot show."""
-    return _UNSAFE.sub(_spell, text)
-
-
-def _spell(match: re.Match[str]) -> str:
-    point = ord(match[0])
-    return f"\\x{point - 0xDC00:02x}" if 0xDC80 <= point <= 0xDCFF else ascii(match[0])[1:-1]
 
 
 def without_secrets(text: str) -> str:
@@ -60,11 +51,19 @@ def say_names(lines: Iterable[str], *, null: bool = False) -> None:
         return
     sys.stdout.flush()
     for line in lines:
-        text = f"{line}\0" if null else _UNSAFE_IN_PIPE.sub(_spell, line) + "\n"
+        text = f"{line}\0" if null else _UNSAFE_IN_PIPE.sub(spell, line) + "\n"
         try:
             sys.stdout.buffer.write(os.fsencode(text))
         except UnicodeEncodeError:  # no argument could name it either
             sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
+
+
+def say_some(state: str, paths: Sequence[str]) -> None:
+    """The first few paths of a report's list."""
+    for path in paths[:_MOST_LISTED]:
+        say(f"{state:<9} ecstore://{path}")
+    if len(paths) > _MOST_LISTED:
+        say(f"{state:<9} and {len(paths) - _MOST_LISTED:,} more; --json lists them all")
 
 
 def say_json(value: object) -> None:
@@ -88,7 +87,10 @@ def size(count: float) -> str:
 
 
 def moment(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds).isoformat(" ", "seconds")
+    try:
+        return datetime.fromtimestamp(seconds).isoformat(" ", "seconds")
+    except (ValueError, OverflowError, OSError):  # before the year 1, or 1970 on Windows
+        return f"@{seconds:.0f}"
 
 
 def counted(count: int, noun: str) -> str:

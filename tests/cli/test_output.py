@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 from ecstore.cli.app import COMMANDS
-from ecstore.cli.output import plain, size, without_secrets
+from ecstore.cli.output import size, without_secrets
 from ecstore.coding.kernel import kernel_name
+from ecstore.text import plain
 
 NASTY = "[red]a\x1b[2J\n\x9b\u202e\udcff"
 SPELLED = r"[red]a\x1b[2J\n\x9b\u202e\xff"

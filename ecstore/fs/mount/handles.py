@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from ecstore.fs.mount.callers import was_killed
 from ecstore.fs.mount.content import Content
 from ecstore.fs.mount.view import View
+from ecstore.text import plain
 
 log = logging.getLogger(__name__)
 
@@ -209,6 +210,5 @@ class Handles:
                 problem = error.strerror or str(error)
                 self.failures += 1
         if problem:
-            log.error(
-                "%s was not stored: %s", self._view.pool.catalog.full_path(file.path), problem
-            )
+            path = self._view.pool.catalog.full_path(file.path)
+            log.error("%s", plain(f"{path} was not stored: {problem}"))

@@ -13,11 +13,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.operations import LookAgainError, Operations
 from ecstore.fs.mount.view import View
 from ecstore.store import tree
 from ecstore.store.pool import Pool
+from ecstore.text import plain
 from ecstore.threads import DaemonExecutor
 
 log = logging.getLogger(__name__)
@@ -29,8 +31,8 @@ _EVERYDAY_ERRORS = (errno.ENOENT, errno.ENOTEMPTY, errno.EPERM)
 
 
 def serve(
-    pool: Pool,
-    root: str,
+    fs: Base,
+    path: str,
     directory: Path,
     *,
     read_only: bool,
@@ -38,6 +40,7 @@ def serve(
     on_ready: Callable[[], None],
 ) -> int:
     """Block until an unmount or Ctrl-C. Returns how many changes were dropped unbeknown."""
+    pool, root = fs._locate(path)
     fuse = _load_fuse()
     directory = Path(os.path.realpath(directory))
     spool = Path(os.path.realpath(spool or tempfile.gettempdir()))
@@ -182,7 +185,8 @@ class _Guarded:
             except Exception as error:
                 code = getattr(error, "errno", None) or errno.EIO
                 if code not in _EVERYDAY_ERRORS and not isinstance(error, LookAgainError):
-                    log.error("%s %s: %s", name, path, getattr(error, "strerror", None) or error)
+                    cause = getattr(error, "strerror", None) or error
+                    log.error("%s", plain(f"{name} {path}: {cause}"))
                 raise OSError(code, os.strerror(code)) from error
 
         setattr(self, name, guarded)
