@@ -15,9 +15,13 @@ _NARROW = 1024  # a checksum beside every sub-chunk this small would cost 1% of 
 _FOOTER_BLOCK = 2**62
 
 
-def shard_seed(nonce: str, segment: int, shard: int) -> int:
-    """Block b is checksummed with this seed plus b, so a stale or misplaced block fails."""
-    return xxh3_64_intdigest(bytes.fromhex(nonce) + struct.pack("<QQ", segment, shard)) >> 1
+def shard_seed(nonce: str, code: str, start: int, size: int, shard: int) -> int:
+    """Block b is checksummed with this seed plus b, so a stale or misplaced block fails.
+
+    So does every block under a manifest with the wrong code, or a segment's wrong start or size.
+    """
+    place = bytes.fromhex(nonce + code) + struct.pack("<QQQ", start, size, shard)
+    return xxh3_64_intdigest(place) >> 1
 
 
 @dataclass(frozen=True)

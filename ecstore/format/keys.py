@@ -130,6 +130,10 @@ def version_of_shard(key: str) -> str | None:
     return match[1] if match else None
 
 
+def segment_of_shard(key: str) -> int:
+    return int(key.rpartition("/")[2].partition(".")[0])
+
+
 def fingerprint_of(key: str) -> str | None:
     match = _CODE.fullmatch(key)
     return match[1] if match else None

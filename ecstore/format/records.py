@@ -13,10 +13,13 @@ FORMAT = 1
 MAX_SLOTS = 1024
 MAX_INLINE_BYTES = 16 * 1024
 MAX_SEGMENT_BYTES = 256 * 2**20
+MAX_SEGMENT_BLOCKS = 2**18
+MAX_EPOCH = 10**8 - 1
 GRACE_SECONDS = 7 * 86400
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
+Text = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
 
 
 class CorruptRecordError(ValueError):
@@ -35,7 +38,9 @@ class UnsupportedFormatError(OSError):
 
 
 class Model(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
+    """Fields that a later release adds are kept, so that repair copies them with the rest."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", strict=True, defer_build=True)
 
 
 class Features(Model):
@@ -61,7 +66,11 @@ class Record(Model):
 
     def encode(self) -> bytes:
         body = b"%s\n%s" % (self.model_dump_json(exclude_none=True).encode(), self.attachment)
-        return b"%s\n%s" % (_checksum(body), body)
+        stored = b"%s\n%s" % (_checksum(body), body)
+        if len(stored) > self.MAX_BYTES:  # no reader would take it
+            kind = type(self).__name__.lower()
+            raise ValueError(f"a {kind} cannot be larger than {self.MAX_BYTES >> 20} MiB")
+        return stored
 
     @classmethod
     def decode(cls, stored: bytes | bytearray | memoryview) -> Self:
@@ -75,7 +84,7 @@ class Record(Model):
             _refuse_newer(header)
             first = error.errors()[0]
             where = ".".join(map(str, first["loc"]))
-            raise CorruptRecordError(f"it is malformed: {where!r}: {first['msg']}") from None
+            raise CorruptRecordError(f"it is malformed: {where[:80]!r}: {first['msg']}") from None
         if record.format != FORMAT or record.features.read:
             _refuse_newer(header)
         return record.model_copy(update={"attachment": attachment})
@@ -135,21 +144,23 @@ class Manifest(Record):
         striped = self.striping is not None
         if len(self.attachment) != inline_size or striped != (entry.kind == keys.STRIPED):
             raise CorruptRecordError("it contradicts its key")
+        if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
+            raise CorruptRecordError("its size is out of range")
         return self
 
 
 class PastDomain(Model):
     """A domain that held a slot's shards before `until_epoch`, and may have kept them."""
 
-    domain: str
+    domain: Text
     until_epoch: Count
 
 
 class Slot(Model):
     id: Count
     node_id: Id
-    url: str
-    domain: str
+    url: Text
+    domain: Text
     since_epoch: Count
     past: tuple[PastDomain, ...] = ()
 
@@ -158,11 +169,11 @@ class Descriptor(Record):
     """A pool's membership and settings. Of several, the one with the highest key holds."""
 
     pool_id: Id
-    epoch: Annotated[int, Field(ge=1, lt=10**8)]
+    epoch: Annotated[int, Field(ge=1, le=MAX_EPOCH)]
     id: Id
     name_encoding: Literal["escaped-1"] = "escaped-1"
     code: Id
-    spec: str
+    spec: Text
     tolerance: Count
     slots: Annotated[tuple[Slot, ...], Field(min_length=1, max_length=MAX_SLOTS)]
     keep_seconds: Count = 0
@@ -192,7 +203,9 @@ class Descriptor(Record):
 class StoredCode(Record):
     """The attachment is the code's definition. The tolerance spares each reader the search."""
 
-    MAX_BYTES: ClassVar[int] = 64 * 2**20
+    model_config = ConfigDict(extra="forbid")  # repair writes it anew from the code alone
+
+    MAX_BYTES: ClassVar[int] = 17 * 2**20
 
     tolerance: Annotated[int, Field(ge=0, le=MAX_SLOTS)]
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
-from ecstore.format.records import Descriptor
+from ecstore.format.records import MAX_EPOCH, Descriptor
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Request
@@ -39,7 +39,13 @@ class Election:
 
     async def next_epoch(self) -> int:
         claimed = map(keys.epoch_of, await self._claims(prove=True))
-        return max([self._roster.newest_epoch(), *claimed]) + 1
+        newest = max([self._roster.newest_epoch(), *claimed])
+        if newest >= MAX_EPOCH:
+            raise UnavailableError(
+                f"a key under {keys.POOL} has the last epoch, {MAX_EPOCH}; remove it if it is junk",
+                self._pool.name,
+            )
+        return newest + 1
 
     async def announce(self, descriptor: Descriptor) -> None:
         """Once this returns, every vote shows the descriptor or one that builds on it."""

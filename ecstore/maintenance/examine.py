@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 from blake3 import blake3
@@ -9,19 +10,21 @@ from blake3 import blake3
 from ecstore.errors import StorageError
 from ecstore.format import framing, keys
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.maintenance.stock import Shards, kept_versions, list_shards, take_stock
 from ecstore.nodes.base import KeyMissingError, NodeError
 from ecstore.store import tree
 from ecstore.store.asking import Answers
-from ecstore.store.catalog import Name
+from ecstore.store.catalog import Name, require_known
 from ecstore.store.copies import BadCopyError, no_copy
 from ecstore.store.fetch import SegmentFetch
 from ecstore.store.pool import Pool
 from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Segment, Striped, load_striped
 from ecstore.store.writer import encode_segment
+
+_MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent makes it lost
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ async def examine(pool: Pool, sighting: Sighting) -> Health:
         except StorageError:
             return health
         name = stock.names.get(sighting.folder)
-        if name and name.newest and name.newest > sighting.entry:
+        if name and max(name.holders) > sighting.entry:
             health.gone = sighting.entry not in kept_versions(pool, stock, name)
     return health
 
@@ -100,6 +103,10 @@ class _Examination:
                 self._wrong_digest()
         except StorageError as error:
             health.lost, health.error = sighting.entry.live, error.strerror
+        except UnsupportedFormatError as error:
+            # With no faults, nothing tries to mend what it does not understand.
+            health.lost, health.error = True, error.strerror
+            return health
         version = None if sighting.current else sighting.entry.version_id
         for (kind, slot, segment), shard in self._faults.items():
             node = None if slot is None else self._pool.roster.name_of(slot)
@@ -126,6 +133,7 @@ class _Examination:
         path = tree.spelled_path(pool.catalog, self._name)
         if path is not None:
             health.path = pool.catalog.full_path(path)
+        require_known(entry)
         for slot in (each.id for each in pool.roster.descriptor.slots):
             if slot not in self._online:
                 if entry.live:
@@ -164,14 +172,18 @@ class _Examination:
                 self._faults["offline", slot, None] = None
         return copies
 
+    async def _list_shards(self) -> Shards:
+        if self._sighting.shards is not None:
+            return self._sighting.shards
+        links = [link for slot, link in self._pool.roster.links.items() if slot in self._online]
+        version_id = self._sighting.entry.version_id
+        found, slots = await list_shards(self._pool, keys.shards_prefix(version_id), links)
+        self._online = frozenset(slots.values())
+        return found.get(version_id, {})
+
     async def _count_shards(self, striped: Striped) -> None:
-        listed = self._sighting.shards
-        if listed is None:
-            links = [link for slot, link in self._pool.roster.links.items() if slot in self._online]
-            version_id = striped.entry.version_id
-            found, slots = await list_shards(self._pool, keys.shards_prefix(version_id), links)
-            listed, self._online = found.get(version_id, {}), frozenset(slots.values())
-        for segment in map(striped.segment, range(striped.segments)):
+        listed = await self._list_shards()
+        for segment in map(striped.segment, _worth_examining(striped, listed)):
             bad: dict[int, FaultKind] = {}
             size = segment.stored_size
             for shard in range(striped.code.n):
@@ -192,7 +204,8 @@ class _Examination:
     async def _read_shards(self, striped: Striped) -> None:
         hasher, trailer = blake3(), b""
         compute = self._pool.runtime.compute
-        for segment in map(striped.segment, range(striped.segments)):
+        listed = await self._list_shards() if striped.segments > _MAX_ABSENT else {}
+        for segment in map(striped.segment, _worth_examining(striped, listed)):
             async with self._pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
                 payload = await self._read_segment(segment)
                 if payload is not None:
@@ -249,6 +262,14 @@ class _Examination:
     def _wrong_digest(self) -> None:
         self._health.lost = True
         self._faults["wrong-digest", None, None] = None
+
+
+def _worth_examining(striped: Striped, listed: Shards) -> list[int]:
+    """Every segment with a shard in the listing, and the first few with none."""
+    every = range(striped.segments)
+    present = {keys.segment_of_shard(key) for shards in listed.values() for key in shards}
+    absent = islice((index for index in every if index not in present), _MAX_ABSENT)
+    return sorted([*(index for index in present if index in every), *absent])
 
 
 def _kind_of(why: NodeError) -> FaultKind:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Sequence
 from ecstore.errors import UnavailableError, describe_answers
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
-from ecstore.format.records import UnsupportedFormatError
 from ecstore.maintenance.examine import Sighting, examine
 from ecstore.maintenance.mend import spread
 from ecstore.maintenance.reports import GcReport
@@ -13,7 +12,7 @@ from ecstore.maintenance.stock import Shards, Stock, list_shards, take_stock
 from ecstore.nodes.base import Listed, NodeError
 from ecstore.nodes.link import Link, metered
 from ecstore.store.asking import Request
-from ecstore.store.catalog import Name
+from ecstore.store.catalog import Name, require_known
 from ecstore.store.changes import recover_manifest
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.lease import Lease
@@ -213,9 +212,9 @@ class Collector:
         for link, listed in stock.listed.items():
             for key in listed:
                 entry = keys.parse_entry(key.rpartition("/")[2])
-                if entry and entry.kind not in keys.KINDS:
-                    raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
-                if not entry and key.startswith(names.NAMES):
+                if entry:
+                    require_known(entry)
+                elif key.startswith(names.NAMES):
                     problem = (
                         f"gc stopped, as {key!r} is no manifest's key; remove it if it is junk"
                     )

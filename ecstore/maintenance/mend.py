@@ -145,9 +145,10 @@ class _Mending:
         await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
         if outcome.lost and not health.sighting.deep and not failed:
             # Short shards count for nothing in a listing, but their first blocks may have sufficed.
-            outcome.lost = not all(
-                [await _is_readable(pool, striped, index) for index in range(striped.segments)]
-            )
+            for index in range(striped.segments):
+                if not await _is_readable(pool, striped, index):
+                    return
+            outcome.lost = False
 
     async def _mend_manifests(self, stock: Stock, name: Name, lease: Lease) -> None:
         pool, entry = self._pool, self._entry

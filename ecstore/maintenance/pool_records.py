@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ecstore.errors import StorageError
 from ecstore.format import keys
+from ecstore.format.records import UnsupportedFormatError
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.link import Link
@@ -34,6 +35,8 @@ async def check_records(
             )
         except StorageError:
             records[keys.CODES + fingerprint] = None
+        except UnsupportedFormatError:
+            continue  # each version that uses it is reported
     faults = []
     for key, value in records.items():
         faults += await _check(pool, links, key, value, deep=deep, mend=mend)

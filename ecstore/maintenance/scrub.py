@@ -77,7 +77,7 @@ async def _sightings(pool: Pool, path: str, stock: Stock, deep: bool) -> list[Si
             Sighting(
                 folder,
                 entry,
-                entry == name.newest,
+                entry == max(name.holders),
                 online,
                 {stock.slots[link]: copy.size for link, copy in stock.copies(name, entry).items()},
                 None if shards is None else shards.get(entry.version_id, {}),

@@ -24,6 +24,11 @@ _GLIMPSE_KEYS = 32
 _BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
 
 
+def require_known(entry: Entry) -> None:
+    if entry.kind not in keys.KINDS:
+        raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
+
+
 @dataclass(slots=True)
 class Name:
     """The versions of one path that the voters showed, and which of them holds each."""
@@ -36,8 +41,8 @@ class Name:
     @property
     def newest(self) -> Entry | None:
         entry = max(self.holders, default=None)
-        if entry and entry.kind not in keys.KINDS:
-            raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
+        if entry:
+            require_known(entry)
         return entry
 
     @property

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -67,19 +68,20 @@ async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
 
 async def map_bounded(work: Callable[[T], Awaitable[R]], items: Iterable[T], limit: int) -> list[R]:
     """Apply `work` to `limit` items at a time. The first error stops the rest and is raised."""
-    numbered = list(enumerate(items))
-    if len(numbered) < 2:
-        return [await work(item) for _, item in numbered]
+    rest = iter(items)  # never listed in full: a manifest may claim any number of segments
+    first = list(islice(rest, max(2, limit)))
+    if len(first) < 2:
+        return [await work(item) for item in first]
     results: dict[int, R] = {}
-    queue = iter(numbered)
+    queue = enumerate(chain(first, rest))
 
     async def worker() -> None:
         for index, item in queue:
             results[index] = await work(item)
 
-    workers = [spawn(worker()) for _ in range(min(limit, len(numbered)))]
+    workers = [spawn(worker()) for _ in range(min(limit, len(first)))]
     try:
         await asyncio.gather(*workers)
     finally:
         await stop(workers)
-    return [results[index] for index, _ in numbered]
+    return [results[index] for index in range(len(results))]

@@ -180,7 +180,9 @@ class Draft:
 
     def _too_few_shards(self, answers: dict[str, str]) -> UnavailableError:
         margin = write_margin(self._code, self._pool.settings) if self._code else 0
-        goal = f"to survive {margin} more lost (see write_margin)" if margin else "to read it back"
+        goal = "to read it back"
+        if margin:
+            goal = f"to survive {margin} more lost (see write_margin, or --write-margin)"
         return UnavailableError(
             f"not written: too few nodes took shards {goal}", self._subject, answers
         )

@@ -46,7 +46,11 @@ class Reader:
         start, end, _ = slice(start, end).indices(self.size)
         if self.striped is None or start >= end:
             return self.manifest.attachment[start:end]
-        return await filled_bytes(end - start, partial(self.read_into, start))
+        try:
+            return await filled_bytes(end - start, partial(self.read_into, start))
+        except (MemoryError, OverflowError):
+            problem = f"{end - start:,} bytes do not fit in memory; read the file in parts"
+            raise OSError(errno.ENOMEM, problem, self.path) from None
 
     async def read_into(self, start: int, out: memoryview) -> None:
         """Fill `out`, which must not reach past the end."""

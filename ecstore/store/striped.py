@@ -6,7 +6,7 @@ from ecstore.coding.code import Code
 from ecstore.errors import DataLossError
 from ecstore.format import framing, keys
 from ecstore.format.framing import Framing
-from ecstore.format.records import Manifest, Slot, Striping
+from ecstore.format.records import MAX_SEGMENT_BLOCKS, MAX_SEGMENT_BYTES, Manifest, Slot, Striping
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.placement import overexposure
@@ -47,7 +47,8 @@ class Segment:
         return keys.shard_key(self.version_id, self.index, shard)
 
     def seed(self, shard: int) -> int:
-        return framing.shard_seed(self.striping.nonce, self.index, shard)
+        striping = self.striping
+        return framing.shard_seed(striping.nonce, striping.code, self.start, self.size, shard)
 
     def slot(self, shard: int) -> int:
         return self.striping.slot_of(self.index, shard)
@@ -91,6 +92,24 @@ async def load_striped(pool: Pool, manifest: Manifest) -> Striped | None:
         return None
     path = pool.catalog.full_path(manifest.path)
     code = await pool.codes.load(striping.code, path)
+    striped = Striped(manifest, striping, code)
+    if problem := _contradiction(striped, {slot.id for slot in pool.roster.descriptor.slots}):
+        raise DataLossError(f"its manifest {problem}", path)
+    return striped
+
+
+def _contradiction(striped: Striped, slot_ids: set[int]) -> str | None:
+    """What is wrong with a whole manifest, which only its code and its pool can show."""
+    striping, code = striped.striping, striped.code
     if len(set(striping.slots)) != len(striping.slots) or len(striping.slots) < code.n:
-        raise DataLossError("its manifest does not give each shard a slot of its own", path)
-    return Striped(manifest, striping, code)
+        return "does not give each shard a slot of its own"
+    if not slot_ids.issuperset(striping.slots):
+        return "names a slot that the pool does not have"
+    if striping.secret != bool(code.secrecy):
+        return f"and its code, {code.spec}, disagree on whether it is secret"
+    grid = striped.segment(0).framing
+    if code.n * grid.alpha * grid.width > MAX_SEGMENT_BYTES:
+        return f"gives a segment more than {MAX_SEGMENT_BYTES >> 20} MiB of shards"
+    if code.n * grid.blocks > MAX_SEGMENT_BLOCKS:
+        return f"gives a segment more than {MAX_SEGMENT_BLOCKS:,} blocks"
+    return None

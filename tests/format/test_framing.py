@@ -14,7 +14,8 @@ GRIDS = [
     Framing(8, 100, 4096, rows_apart=True),
     Framing(3, 100, 16),
 ]
-SEED = framing.shard_seed("ab" * 16, 0, 0)
+PLACE = {"nonce": "ab" * 16, "code": "ef" * 16, "start": 0, "size": 9, "shard": 0}
+SEED = framing.shard_seed(**PLACE)
 
 
 def framed(grid):
@@ -49,11 +50,12 @@ def test_a_flip_or_a_cut_spoils_only_its_blocks(grid):
             assert grid.damaged(memoryview(stored)[:offset], blocks, SEED) == list(blocks[block:])
 
 
-@pytest.mark.parametrize("place", [("cd" * 16, 0, 0), ("ab" * 16, 1, 0), ("ab" * 16, 0, 1)])
-def test_a_stale_or_misplaced_shard_fails_every_block(place):
+@pytest.mark.parametrize("part", PLACE)
+def test_a_stale_or_misplaced_shard_fails_every_block(part):
+    place = PLACE | {part: "cd" * 16 if part in ("nonce", "code") else 1}
     grid = GRIDS[2]
     stored, blocks = memoryview(framed(grid)[1]), range(grid.blocks)
-    assert grid.damaged(stored, blocks, framing.shard_seed(*place)) == list(blocks)
+    assert grid.damaged(stored, blocks, framing.shard_seed(**place)) == list(blocks)
 
 
 def test_footers_check_themselves():

@@ -51,7 +51,18 @@ def test_what_a_later_release_wrote_is_refused_by_name(changes, named):
         Manifest.decode(resealed(**changes))
 
 
-@pytest.mark.parametrize("changes", [{"mode": "7"}, {"mode": -1}, {"extra": 1}, {"digest": "x"}])
+@pytest.mark.parametrize("changes", [{"mode": "7"}, {"mode": -1}, {"mode": 1.0}, {"digest": "x"}])
 def test_parsing_is_strict(changes):
     with pytest.raises(CorruptRecordError, match="malformed"):
         Manifest.decode(resealed(**changes))
+
+
+def test_a_field_that_a_later_release_added_is_kept():
+    later = Manifest.decode(resealed(owner={"names": ["é", 1]}))
+    assert later.path == "d/F"
+    assert '"owner":{"names":["é",1]}}\n'.encode() in later.encode()
+
+
+def test_a_record_that_no_reader_would_take_is_not_written():
+    with pytest.raises(ValueError, match="larger than 1 MiB"):
+        MANIFEST.model_copy(update={"attachment": bytes(2**20)}).encode()
