@@ -8,10 +8,10 @@ import typer
 
 from ecstore.cli.arguments import Json
 from ecstore.cli.output import counted, say, say_json, say_table, size
-from ecstore.cli.problems import UsageError
 from ecstore.coding import advice
 from ecstore.coding.code import Code
 from ecstore.coding.needs import Needs, Prices
+from ecstore.errors import UsageError
 from ecstore.format.framing import Framing
 from ecstore.format.records import MAX_SLOTS, Slot
 from ecstore.nodes.base import Node

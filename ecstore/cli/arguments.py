@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecstore.cli.output import warn
-from ecstore.cli.problems import UsageError
+from ecstore.errors import UsageError
 
 if TYPE_CHECKING:
     from ecstore.fs.filesystem import ECStoreFileSystem

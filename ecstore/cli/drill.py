@@ -8,15 +8,14 @@ import typer
 
 from ecstore.cli import problems
 from ecstore.cli.arguments import SCHEME, Json, Url, connect, stored_path
-from ecstore.cli.output import counted, say, say_json, say_table, size
-from ecstore.cli.progress import run_watched
-from ecstore.errors import StorageError
-from ecstore.maintenance.drill import Limits
+from ecstore.cli.output import counted, say, say_json, say_some, say_table, size
+from ecstore.cli.progress import traffic_shown
+from ecstore.errors import StorageError, UsageError
 from ecstore.maintenance.reports import UNREADABLE, DrillReport, DrillRow
+from ecstore.maintenance.sampling import Limits
 from ecstore.units import parse_size
 
 _HEADINGS = ("code", "masked", "sets", "reads", "failed", "median", "max", "bytes", "requests")
-_MOST_LISTED = 20
 
 
 def drill(
@@ -42,13 +41,15 @@ def drill(
     """
     path, budget = stored_path(url), _budget(max_bytes)
     fs = connect()
-    work = fs._drill(path, max_files=max_files, max_bytes=budget, max_sets=max_sets, seed=seed)
     try:
-        report = run_watched(fs, "drill", work)
+        with traffic_shown(fs, "drill"):
+            report = fs.drill(
+                path, max_files=max_files, max_bytes=budget, max_sets=max_sets, seed=seed
+            )
     except StorageError as error:  # too few nodes to tell what the pool holds
         problems.report(error)
         if as_json:
-            offline = {node: answer for node, answer in error.answers.items() if answer != "ok"}
+            offline = problems.offline_nodes(error)
             report = DrillReport(seed=seed, lost={path: error.problem}, offline=offline)
             say_json(report.model_dump())
         return UNREADABLE
@@ -63,9 +64,9 @@ def _budget(text: str) -> int:
     try:
         budget = parse_size(text)
     except ValueError as error:
-        raise problems.UsageError(f"--max-bytes: {error}") from None
+        raise UsageError(f"--max-bytes: {error}") from None
     if not budget:
-        raise problems.UsageError("--max-bytes must be more than 0")
+        raise UsageError("--max-bytes must be more than 0")
     return budget
 
 
@@ -107,18 +108,13 @@ def _show_findings(report: DrillReport) -> None:
         f"{path}: unreadable with {counted(counts[path], 'set')}, such as {', '.join(first[path])}"
         for path in report.at_risk
     ]
-    _list("at risk", risks)
-    _list("damaged", report.damaged)
-    _list("skipped", [f"{path}: replaced or deleted during the drill" for path in report.changed])
+    say_some("at risk", risks)
+    say_some("damaged", report.damaged)
+    say_some(
+        "skipped", [f"{path}: replaced or deleted during the drill" for path in report.changed]
+    )
     for path, problem in report.lost.items():
         say(f"LOST      {SCHEME}{path}: {problem}")
-
-
-def _list(state: str, lines: list[str]) -> None:
-    for line in lines[:_MOST_LISTED]:
-        say(f"{state:<9} {SCHEME}{line}")
-    if len(lines) > _MOST_LISTED:
-        say(f"{state:<9} and {len(lines) - _MOST_LISTED:,} more; --json lists them all")
 
 
 def _samples(report: DrillReport) -> list[str]:

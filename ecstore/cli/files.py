@@ -17,9 +17,8 @@ from ecstore.cli.arguments import (
     stored_path,
 )
 from ecstore.cli.output import moment, say, say_json, size
-from ecstore.cli.plan import make_plan
-from ecstore.cli.transfer import carry_out
-from ecstore.fs.bridge import run
+from ecstore.cli.transfer import parse_end, show_transfer
+from ecstore.fs.copying.plan import make_plan
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
 Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]
@@ -47,21 +46,24 @@ def cp(
       ecstore cp ecstore://vault/photos/cat.jpg .
       tar c docs | ecstore cp - ecstore://vault/docs.tar --code clay:k=4,m=2
     """
-    if code is not None and not target.startswith(SCHEME):
-        raise problems.UsageError(f"--code needs a DST in a pool: {SCHEME}POOL/PATH")
     fs = connect(allow_stale=allow_stale, write_margin=write_margin)
-    return carry_out(fs, make_plan(fs, sources, target, recursive=recursive), code)
+    ends = [parse_end(fs, source) for source in sources]
+    plan = make_plan(fs, ends, parse_end(fs, target), recursive=recursive, code=code)
+    return show_transfer(fs, plan)
 
 
 def mv(sources: Sources, target: Target, write_margin: WriteMargin = None) -> int:
     """Move files and directories into, out of or between pools.
 
-    Each source is deleted only once its copy is safely stored. Paths work as for cp.
+    Times and permissions are kept, and each source is deleted only once its copy is safely stored.
+    Paths work as for cp.
 
     Example: ecstore mv ecstore://vault/inbox ecstore://archive/2026/
     """
     fs = connect(write_margin=write_margin)
-    return carry_out(fs, make_plan(fs, sources, target, recursive=True, moving=True))
+    ends = [parse_end(fs, source, follow_links=False) for source in sources]
+    plan = make_plan(fs, ends, parse_end(fs, target), recursive=True, moving=True)
+    return show_transfer(fs, plan)
 
 
 def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
@@ -69,9 +71,9 @@ def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
 
     Example: ecstore cat ecstore://vault/docs.tar | tar x
     """
-    sources = [SCHEME + stored_path(url) for url in urls]
     fs = connect(allow_stale=allow_stale)
-    return carry_out(fs, make_plan(fs, sources, "-", recursive=False), bar=False)
+    ends = [parse_end(fs, SCHEME + stored_path(url)) for url in urls]
+    return show_transfer(fs, make_plan(fs, ends, parse_end(fs, "-")), bar=False)
 
 
 def rm(urls: Urls, recursive: Recursive = False) -> int:
@@ -84,7 +86,7 @@ def rm(urls: Urls, recursive: Recursive = False) -> int:
     status = 0
     for path in paths:
         try:
-            run(fs._rm(path, recursive=recursive))
+            fs.rm(path, recursive=recursive)
         except IsADirectoryError:
             problem = "Is a directory; add -r to delete all that it holds"
             status = problems.report(OSError(errno.EISDIR, problem, SCHEME + path))
@@ -109,7 +111,7 @@ def restore(
     Example: ecstore restore ecstore://vault/notes.txt
     """
     path = stored_path(url)
-    restored = connect(write_margin=write_margin).restore(path, version)
+    restored = connect(write_margin=write_margin).restore(path, version=version)
     if as_json:
         say_json(restored.model_dump())
     else:

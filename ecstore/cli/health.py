@@ -174,10 +174,7 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
         f"{len(report.degraded):,} degraded, {len(report.lost):,} lost."
     )
     if waiting:
-        say(
-            f"{len(waiting):,} of the lost can be read again once the offline nodes are back. "
-            "Do not replace those nodes."
-        )
+        say(f"{len(waiting):,} of the lost can be read again once the offline nodes are back.")
     say(
         f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)} "
         f"in {counted(report.requests, 'request')}."

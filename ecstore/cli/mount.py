@@ -9,12 +9,12 @@ import typer
 
 from ecstore.cli.arguments import SCHEME, AllowStale, Url, WriteMargin, connect, stored_path
 from ecstore.cli.output import tell
-from ecstore.cli.problems import FAILED, with_flags
+from ecstore.cli.problems import FAILED
 
 
 class _Errors(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell(f"error: {with_flags(record.getMessage())}")
+        tell(f"error: {record.getMessage()}")
 
 
 def mount(
@@ -47,7 +47,8 @@ def mount(
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
         dropped = serve(
-            *fs._locate(path),
+            fs,
+            path,
             directory,
             read_only=read_only,
             spool=spool,

@@ -1,7 +1,6 @@
 """How errors, warnings and the log reach the user."""
 
 import logging
-import re
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 import typer
 
 from ecstore.cli.output import tell, warn
-from ecstore.errors import DataLossError, StorageError
+from ecstore.errors import DataLossError, StorageError, UsageError, cause
 
 FAILED, USAGE = 1, 2
 
@@ -21,10 +20,6 @@ _ParserError: Any = typer.BadParameter.__base__
 _log = logging.getLogger("ecstore")
 
 
-class UsageError(Exception):
-    """The command line cannot be right, whatever the pool holds."""
-
-
 def report(error: Exception) -> int:
     """Print an error, and return the exit status that it calls for."""
     if isinstance(error, _ParserError):
@@ -32,25 +27,18 @@ def report(error: Exception) -> int:
         tell(f"error: {error.format_message()}")
         tell(f"See '{context.command_path if context else 'ecstore'} --help'.")
         return USAGE
-    if not isinstance(error, OSError | ValueError | ImportError | UsageError):
+    if not isinstance(error, OSError | ValueError | ImportError):
         for line in "".join(traceback.format_exception(error)).splitlines():
             tell(line)
         return FAILED
-    tell(f"error: {with_flags(cause(error))}")
+    tell(f"error: {cause(error)}")
     if step := _next_step(error):
         tell(step)
     return USAGE if isinstance(error, UsageError) else FAILED
 
 
-def cause(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or type(error).__name__
-
-
-def with_flags(message: str) -> str:
-    """The library points to its options by their Python names."""
-    return re.sub(r"\bsee (write|drop|allow)[-_](margin|secrecy|stale)\b", r"see --\1-\2", message)
+def offline_nodes(error: StorageError) -> dict[str, str]:
+    return {node: answer for node, answer in error.answers.items() if answer != "ok"}
 
 
 def _next_step(error: Exception) -> str | None:
@@ -60,7 +48,7 @@ def _next_step(error: Exception) -> str | None:
     if not pool:
         return "Check the nodes named above, then run the command again."
     if isinstance(error, DataLossError):
-        return f"Bring back any node that 'ecstore status {pool}' shows offline, then try again."
+        return f"'ecstore repair {pool} --deep' mends what it can, and lists what is lost."
     return f"'ecstore status {pool}' shows each node and what to do about it."
 
 

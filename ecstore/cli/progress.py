@@ -1,22 +1,22 @@
 """Progress on stderr, when that is a terminal. Only then is rich imported."""
 
-import asyncio
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from ecstore.cli.output import counted, size
-from ecstore.fs.bridge import run
 
-T = TypeVar("T")
-
-Advance = Callable[[int, int], None]
-"""Takes the bytes and the files that were done since the last call."""
+if TYPE_CHECKING:
+    from ecstore import ECStoreFileSystem
+    from ecstore.fs.copying.run import Advance
 
 
 @contextmanager
-def transfer_bar(files: int | None, total: int | None, *, shown: bool = True) -> Iterator[Advance]:
+def transfer_bar(
+    files: int | None, total: int | None, *, shown: bool = True
+) -> Iterator["Advance"]:
     if not (shown and sys.stderr.isatty()):
         yield lambda count, finished: None
         return
@@ -42,36 +42,32 @@ def transfer_bar(files: int | None, total: int | None, *, shown: bool = True) ->
         yield advance
 
 
-def run_watched(fs: Any, label: str, work: Coroutine[Any, Any, T]) -> T:
-    """Run work of unknown length, showing the traffic that it has caused so far."""
+@contextmanager
+def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[None]:
+    """For work of unknown length: shows the traffic that it has caused so far."""
     if not sys.stderr.isatty():
-        return run(work)
+        yield
+        return
     from rich import progress
 
-    async def show_traffic() -> None:
-        while True:
-            read, written, requests = await traffic(fs)
+    def refresh() -> None:
+        while not finished.wait(0.2):
+            nodes = fs.stats()["nodes"].values()
+            read, written, requests = (
+                sum(node[count] for node in nodes)
+                for count in ("bytes_read", "bytes_written", "requests")
+            )
             text = f"{size(read)} read, {size(written)} written, {counted(requests, 'request')}"
             display.update(task, description=f"{label}: {text}")
-            await asyncio.sleep(0.2)
 
-    async def watched() -> T:
-        watcher = asyncio.create_task(show_traffic())
-        try:
-            return await work
-        finally:
-            watcher.cancel()
-
+    finished = threading.Event()
     with _display(progress.TimeElapsedColumn()) as display:
         task = display.add_task(label, total=None)
-        return run(watched())
-
-
-async def traffic(fs: Any) -> tuple[int, ...]:
-    """Bytes read, bytes written and requests, over all nodes."""
-    nodes = (await fs._stats())["nodes"].values()
-    counts = ("bytes_read", "bytes_written", "requests")
-    return tuple(sum(node[count] for node in nodes) for count in counts)
+        threading.Thread(target=refresh, daemon=True).start()
+        try:
+            yield
+        finally:
+            finished.set()
 
 
 def _display(*columns: Any) -> Any:

@@ -17,8 +17,8 @@ from ecstore.cli.arguments import (
     stored_path,
 )
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.problems import FAILED, with_flags
-from ecstore.cli.progress import run_watched
+from ecstore.cli.problems import FAILED
+from ecstore.cli.progress import traffic_shown
 
 
 def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
@@ -30,7 +30,8 @@ def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
     """
     name = pool_name(pool)
     fs = connect()
-    report = run_watched(fs, "gc", fs._gc(name, dry_run))
+    with traffic_shown(fs, "gc"):
+        report = fs.gc(name, dry_run=dry_run)
     for path, reason in report.kept.items():
         warn(f"{SCHEME}{path} keeps its old versions: {reason}")
     if as_json:
@@ -61,11 +62,12 @@ def recode(
     """
     path = stored_path(url)
     fs = connect(write_margin=write_margin)
-    report = run_watched(fs, "recode", fs._recode(path, code, drop_secrecy, scheduler))
+    with traffic_shown(fs, "recode"):
+        report = fs.recode(path, code, drop_secrecy=drop_secrecy, scheduler=scheduler)
     for warning in report.warnings:
-        warn(with_flags(warning))
+        warn(warning)
     for name, problem in report.errors.items():
-        tell(f"error: {SCHEME}{name} was not recoded: {with_flags(problem)}")
+        tell(f"error: {SCHEME}{name} was not recoded: {problem}")
     if as_json:
         say_json(report.model_dump())
     else:

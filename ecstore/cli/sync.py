@@ -8,12 +8,13 @@ from fsspec.callbacks import Callback
 
 from ecstore.cli.arguments import DryRun, Json, Scheduler, WriteMargin, connect
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.places import Local, Stored, parse_place
-from ecstore.cli.problems import UsageError, with_flags
-from ecstore.cli.progress import Advance, transfer_bar
+from ecstore.cli.progress import transfer_bar
+from ecstore.cli.transfer import parse_end
+from ecstore.errors import UsageError
+from ecstore.fs.copying.ends import Disk
+from ecstore.fs.copying.run import Advance
+from ecstore.fs.sides import Stored
 from ecstore.maintenance.reports import SyncReport
-from ecstore.maintenance.sync.excludes import Excludes
-from ecstore.maintenance.sync.pace import parse_rate
 
 
 def sync(
@@ -50,19 +51,10 @@ def sync(
       ecstore sync ecstore://vault/photos restored
     """
     fs = connect(write_margin=write_margin)
-    places = [parse_place(fs, argument) for argument in (source, target)]
-    if not all(isinstance(place, Stored | Local) for place in places):
+    ends = [parse_end(fs, argument) for argument in (source, target)]
+    if not all(isinstance(end.side, Stored | Disk) for end in ends):
         raise UsageError("sync works on pools and local paths; for anything else, use cp")
-    if not any(isinstance(place, Stored) for place in places):
-        raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
-    if code is not None and not isinstance(places[1], Stored):
-        raise UsageError("--code needs a DST in a pool: ecstore://POOL/PATH")
-    try:
-        parse_rate(limit_rate)
-        Excludes(exclude or ())
-    except ValueError as error:
-        raise UsageError(str(error)) from None
-    source, target = (place.label(place.path) for place in places)
+    source, target = (end.label for end in ends)
     with ExitStack() as stack:
         report = fs.sync(
             source,
@@ -105,7 +97,6 @@ def _complain(report: SyncReport) -> None:
     for name, why in report.skipped.items():
         warn(f"{name}: skipped: {why}")
     for name, problem in report.errors.items():
-        problem = with_flags(problem).replace("; see delete", "; see --delete")
         tell(f"error: {problem}" if name == "." else f"error: {name}: {problem}")
 
 

@@ -57,6 +57,18 @@ def run(work: Coroutine[Any, Any, T]) -> T:
         raise
 
 
+def blocking_twin(method: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
+    """The blocking `name` for a coroutine method `_name`, with its signature and its docstring."""
+
+    @functools.wraps(method)
+    def twin(*args: P.args, **kwargs: P.kwargs) -> T:
+        return run(method(*args, **kwargs))
+
+    twin.__name__ = method.__name__.removeprefix("_")
+    twin.__qualname__ = method.__qualname__.removesuffix(method.__name__) + twin.__name__
+    return twin
+
+
 def run_later(work: Callable[[], Coroutine[Any, Any, object]]) -> None:
     """Start work without waiting for it, as a finalizer must."""
     asyncio.run_coroutine_threadsafe(work(), io_loop())

@@ -1,24 +1,21 @@
 """The fsspec filesystem for `ecstore://pool/path`."""
 
 import errno
-import os
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from typing import Any
 
-from fsspec.asyn import AsyncFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.compression import compr
 from fsspec.core import get_compression
 
-from ecstore.fs import bulk, listing, local_files
+from ecstore.fs import listing, local_files
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
-from ecstore.fs.bridge import hop, io_loop, on_io_loop, run
-from ecstore.fs.client import Client
+from ecstore.fs.bridge import blocking_twin, hop, on_io_loop, run
+from ecstore.fs.bulk import Bulk
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile, byte_view
 from ecstore.fs.listing import Info
-from ecstore.fs.options import parse_options
-from ecstore.fs.selection import Local, Stored, pair_up, select
+from ecstore.fs.sides import Local
 from ecstore.fs.transaction import Transaction
 from ecstore.fs.upkeep import Upkeep
 from ecstore.fs.upload import Upload, uploading
@@ -27,7 +24,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path, with_current
 
 
-class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
+class ECStoreFileSystem(Upkeep, Bulk):
     """Files striped across the nodes of erasure-coded pools. A path's first part is its pool.
 
     Options, all plain JSON values:
@@ -42,34 +39,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         memory_budget: Bytes in flight, as a number or as text such as "512M".
     """
 
-    protocol = "ecstore"
-    root_marker = ""
     transaction_type = Transaction
-
-    def __init__(self, **options: Any) -> None:
-        self._options = parse_options(options)
-        self._own_client = Client(self._options)
-        super().__init__(**options)
-
-    @property
-    def _client(self) -> Client:
-        if self._own_client.pid != os.getpid():  # its threads and sockets did not survive the fork
-            self._own_client = Client(self._options)
-        return self._own_client
-
-    @property
-    def loop(self) -> Any:
-        return io_loop()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (type(self), self.storage_options, self._client.definitions())
-
-    @classmethod
-    def _strip_protocol(cls, path: Any) -> Any:
-        if isinstance(path, list):
-            return [cls._strip_protocol(each) for each in path]
-        parts = super()._strip_protocol(path).split("/")
-        return "/".join(part for part in parts if part not in ("", "."))
 
     # Looking
 
@@ -148,32 +118,14 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         return await with_current(pool, path, lambda reader: reader.read(start, end))
 
     @on_io_loop
-    async def _cat(
-        self, path: Any, recursive: bool = False, on_error: str = "raise", **kwargs: Any
-    ) -> Any:
-        return await bulk.cat(self, Stored(self, self._client), path, recursive, on_error, kwargs)
-
-    @on_io_loop
-    async def _cat_ranges(
-        self,
-        paths: list[str],
-        starts: Any,
-        ends: Any,
-        max_gap: int | None = None,
-        batch_size: int | None = None,
-        on_error: str = "return",
-        **kwargs: Any,
-    ) -> list[Any]:
-        """All ranges of one path come from one version."""
-        if not isinstance(paths, list):
-            raise TypeError("paths must be a list")
-        bounds = [list(x) if isinstance(x, Iterable) else [x] * len(paths) for x in (starts, ends)]
-        ranges = list(zip(self._strip_protocol(paths), *bounds, strict=True))
-        return await bulk.cat_ranges(self._client, ranges, on_error)
-
-    @on_io_loop
     async def _pipe_file(
-        self, path: str, value: Any, mode: str = "overwrite", code: str | None = None, **kwargs: Any
+        self,
+        path: str,
+        value: Any,
+        mode: str = "overwrite",
+        *,
+        code: str | None = None,
+        **kwargs: Any,
     ) -> None:
         view = byte_view(value)
         pool, path = self._locate_file(path)
@@ -192,6 +144,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         rpath: str,
         callback: Any = DEFAULT_CALLBACK,
         mode: str = "overwrite",
+        *,
         code: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -200,7 +153,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         if not hasattr(lpath, "read") and await Local().is_directory(lpath := Local().strip(lpath)):
             return  # fsspec passes directories too, and a pool has no empty ones
         await local_files.put_file(
-            lpath, pool, path, callback, mode, code, Transaction.current(self)
+            lpath, pool, path, callback, mode=mode, code=code, transaction=Transaction.current(self)
         )
 
     @on_io_loop
@@ -240,6 +193,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         block_size: int | None = None,
         autocommit: bool | None = None,
         cache_options: Any = None,
+        *,
         cache_type: str | None = None,
         code: str | None = None,
         **kwargs: Any,
@@ -252,7 +206,7 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
         )
 
     async def open_async(
-        self, path: str, mode: str = "rb", code: str | None = None, **kwargs: Any
+        self, path: str, mode: str = "rb", *, code: str | None = None, **kwargs: Any
     ) -> AsyncReadFile | AsyncWriteFile:
         if kwargs.get("compression"):
             raise ValueError("open_async does not compress")
@@ -291,105 +245,22 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
             raise
 
     @on_io_loop
-    async def _rm(
-        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
-    ) -> None:
-        await bulk.remove(self, self._client, path, recursive, maxdepth)
-
-    @on_io_loop
     async def _cp_file(
-        self, path1: str, path2: str, code: str | None = None, **kwargs: Any
+        self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
     ) -> None:
         await changes.copy(*self._ends(path1, path2, code))
 
     @on_io_loop
     async def _mv_file(
-        self, path1: str, path2: str, code: str | None = None, **kwargs: Any
+        self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
     ) -> None:
         await changes.move(*self._ends(path1, path2, code))
 
-    def mv_file(self, path1: str, path2: str, **kwargs: Any) -> None:
-        run(self._mv_file(path1, path2, **kwargs))
+    mv_file = blocking_twin(_mv_file)
 
     def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, changes.Target]:
         pool, path = self._locate_file(source)
         return pool, path, changes.Target(*self._locate_file(target), code)
-
-    @on_io_loop
-    async def _copy(
-        self,
-        path1: Any,
-        path2: Any,
-        recursive: bool = False,
-        on_error: str | None = None,
-        maxdepth: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        await bulk.copy(self, self._client, path1, path2, recursive, maxdepth, on_error, **kwargs)
-
-    @on_io_loop
-    async def _mv(
-        self,
-        path1: Any,
-        path2: Any,
-        recursive: bool = False,
-        maxdepth: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        await bulk.move(self, self._client, path1, path2, recursive, maxdepth, **kwargs)
-
-    def mv(
-        self,
-        path1: Any,
-        path2: Any,
-        recursive: bool = False,
-        maxdepth: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        run(self._mv(path1, path2, recursive, maxdepth, **kwargs))
-
-    @on_io_loop
-    async def _put(
-        self,
-        lpath: Any,
-        rpath: Any,
-        recursive: bool = False,
-        callback: Any = DEFAULT_CALLBACK,
-        batch_size: int | None = None,
-        maxdepth: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        pairs = await pair_up(
-            Local(), lpath, Stored(self, self._client), rpath, recursive, maxdepth
-        )
-        await bulk.transfer_each(
-            pairs, self._put_file, callback, batch_size or self.batch_size, kwargs
-        )
-
-    @on_io_loop
-    async def _get(
-        self,
-        rpath: Any,
-        lpath: Any,
-        recursive: bool = False,
-        callback: Any = DEFAULT_CALLBACK,
-        maxdepth: int | None = None,
-        batch_size: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        pairs = await pair_up(
-            Stored(self, self._client), rpath, Local(), lpath, recursive, maxdepth
-        )
-        bulk.refuse_escapes(pairs)
-        await bulk.transfer_each(
-            pairs, self._get_file, callback, batch_size or self.batch_size, kwargs
-        )
-
-    @on_io_loop
-    async def _expand_path(
-        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
-    ) -> list[str]:
-        return sorted((await select(Stored(self, self._client), path, recursive, maxdepth)).found)
 
     def rmdir(self, path: str) -> None:
         """A directory goes with its last file, so there is never an empty one to remove."""
@@ -407,14 +278,3 @@ class ECStoreFileSystem(Upkeep, AsyncFileSystem):  # type: ignore[misc]
 
     def end_transaction(self) -> None:
         self.transaction.complete()
-
-
-def _unpickle(
-    cls: type[ECStoreFileSystem], options: dict[str, Any], pools: dict[str, Any]
-) -> ECStoreFileSystem:
-    """Where this process would take a pool's name to mean something else, pin the sender's."""
-    fs = cls(**options)
-    known = fs._client.definitions()
-    if all(known.get(name) == definition for name, definition in pools.items()):
-        return fs
-    return cls(**options | {"pools": pools})

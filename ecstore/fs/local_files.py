@@ -1,14 +1,18 @@
-"""`put` and `get`, one file at a time, and the walk of a local tree."""
+"""Copies and moves one file between a disk and a pool."""
 
 import errno
 import os
 import stat
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from ecstore.format.keys import Entry
 from ecstore.fs.transaction import Transaction
 from ecstore.fs.upload import uploading
-from ecstore.store import transfer
+from ecstore.store import changes, local_file, transfer
+from ecstore.store.local_file import OnDisk
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path, with_current
 
@@ -18,9 +22,10 @@ async def put_file(
     pool: Pool,
     path: str,
     callback: Any,
-    mode: str,
-    code: str | None,
-    transaction: Transaction | None,
+    *,
+    mode: str = "overwrite",
+    code: str | None = None,
+    transaction: Transaction | None = None,
 ) -> None:
     """`source` is a local path, or a binary file object of any length."""
     async with uploading(pool, path, mode, code, transaction) as upload:
@@ -56,25 +61,45 @@ async def get_file(pool: Pool, path: str, target: Any, callback: Any) -> None:
         await with_current(pool, path, replace)
 
 
-def walk(
-    directory: str, depth: int | None, above: tuple[str, ...] = ()
-) -> Iterator[tuple[str, bool]]:
-    """Everything under a directory, and whether each is one. Nothing is passed over in silence."""
-    real = os.path.realpath(directory)
-    if real in above:
-        raise OSError(errno.ELOOP, "A symbolic link leads back to its own parent", directory)
-    with os.scandir(directory) as listing:
-        entries = list(listing)
-    for entry in entries:
-        path = f"{directory.rstrip('/')}/{entry.name}"
-        if entry.is_dir():
-            yield path, True
-            if depth is None or depth > 1:
-                yield from walk(path, None if depth is None else depth - 1, (*above, real))
-        elif entry.is_file():
-            yield path, False
-        else:
-            raise OSError(errno.EINVAL, "Cannot store a special file or a broken link", path)
+async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
+    """Store a local file with its time and permissions, and delete it unless it has changed."""
+    seen = OnDisk.of(await transfer.blocking(os.lstat, source))
+    async with (
+        uploading(pool, path, "overwrite", None) as upload,
+        transfer.steady_file(source, seen) as (file, found),
+    ):
+        upload.mtime_ns, upload.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
+        await transfer.send(pool, file, upload.writer, found.st_size, _reporter(callback))
+    with _staying_if_changed(source):
+        await transfer.blocking(local_file.remove, source, seen)
+
+
+async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
+    """Save a file with its time and permissions, and delete exactly the version that was saved."""
+
+    async def save(reader: Reader) -> Entry:
+        callback.absolute_update(0)
+        for warning in await transfer.receive_with_attributes(reader, real, _reporter(callback)):
+            warnings.warn(warning, stacklevel=1)
+        return reader.entry
+
+    if await transfer.blocking(_is_special, target):
+        raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
+    real = await transfer.blocking(os.path.realpath, target)
+    saved = await with_current(pool, path, save)
+    with _staying_if_changed(f"ecstore://{pool.catalog.full_path(path)}"):
+        await changes.remove_version(pool, path, saved)
+
+
+@contextmanager
+def _staying_if_changed(source: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            raise
+        problem = "Changed while it was moved, so it stays; move it again"
+        raise OSError(errno.ESTALE, problem, source) from None
 
 
 def _is_special(path: str) -> bool:

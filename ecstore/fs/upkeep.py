@@ -1,4 +1,7 @@
-"""The filesystem's maintenance methods. Each `name` blocks, and `_name` is its async twin."""
+"""The filesystem's maintenance methods. Each `name` blocks, and `_name` is its async twin.
+
+Each imports its work when it is called, since most programs only read and write.
+"""
 
 import os
 from collections.abc import Iterable
@@ -7,10 +10,9 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.fs.bridge import on_io_loop, run
-from ecstore.fs.client import Client
+from ecstore.fs.base import Base
+from ecstore.fs.bridge import blocking_twin, on_io_loop
 from ecstore.fs.listing import file_info
-from ecstore.maintenance import drill, gc, history, recode, replace, scrub, status
 from ecstore.maintenance.reports import (
     DrillReport,
     GcReport,
@@ -21,7 +23,7 @@ from ecstore.maintenance.reports import (
     Version,
 )
 from ecstore.maintenance.runner import runner_for
-from ecstore.maintenance.scrub import Pass
+from ecstore.maintenance.sampling import Limits
 from ecstore.nodes.link import Link
 from ecstore.store.pool import Pool
 from ecstore.store.reader import open_path
@@ -31,42 +33,12 @@ from ecstore.units import parse_size
 Folder = str | os.PathLike[str]
 
 
-class Upkeep:
-    _strip_protocol: Any
-
-    @property
-    def _client(self) -> Client:
-        raise NotImplementedError
-
-    def _locate(self, path: str) -> tuple[Pool, str]:
-        return self._client.locate(self._strip_protocol(path))
-
-    def _locate_file(self, path: str) -> tuple[Pool, str]:
-        return self._client.locate_file(self._strip_protocol(path))
-
+class Upkeep(Base):
     def _whole_pool(self, name: str) -> Pool:
         pool, path = self._locate(name)
         if path:
             raise ValueError(f"this works on a whole pool: give {pool.name!r}, not {name!r}")
         return pool
-
-    def sync(self, source: Folder, target: Folder, **options: Any) -> SyncReport:
-        """Make the contents of `target` match those of `source`.
-
-        Each is `ecstore://POOL/PATH` or a local path. A file that fails raises nothing: it is in
-        the report's `errors`.
-
-        Options:
-            delete: Delete the files that the source does not have, if all else went well.
-            dry_run: Only report.
-            checksum: Compare contents even where size and time agree.
-            exclude: Patterns of names to leave alone, on both sides.
-            limit_rate: File bytes a second, as a number or as text such as "50M".
-            code: The spec to store with.
-            scheduler: The address of a Dask cluster to run on.
-            callback: An fsspec callback, which counts bytes.
-        """
-        return run(self._sync(source, target, **options))
 
     @on_io_loop
     async def _sync(
@@ -83,6 +55,21 @@ class Upkeep:
         scheduler: str | None = None,
         callback: Any = DEFAULT_CALLBACK,
     ) -> SyncReport:
+        """Make the contents of `target` match those of `source`.
+
+        Each is `ecstore://POOL/PATH` or a local path. A file that fails raises nothing: it is in
+        the report's `errors`.
+
+        Options:
+            delete: Delete the files that the source does not have, if all else went well.
+            dry_run: Only report.
+            checksum: Compare contents even where size and time agree.
+            exclude: Patterns of names to leave alone, on both sides.
+            limit_rate: File bytes a second, as a number or as text such as "50M".
+            code: The spec to store with.
+            scheduler: The address of a Dask cluster to run on.
+            callback: An fsspec callback, which counts bytes.
+        """
         from ecstore.maintenance.sync import ends, pace
         from ecstore.maintenance.sync.run import Options, sync
 
@@ -103,116 +90,127 @@ class Upkeep:
             ends.parse(source, self._locate), ends.parse(target, self._locate), options
         )
 
-    def scrub(self, path: str, deep: bool = False, scheduler: str | None = None) -> HealthReport:
-        """Check every file under a path from listings or, if `deep`, by reading every block."""
-        return run(self._scrub(path, deep, scheduler))
+    sync = blocking_twin(_sync)
 
     @on_io_loop
     async def _scrub(
-        self, path: str, deep: bool = False, scheduler: str | None = None
+        self, path: str, *, deep: bool = False, scheduler: str | None = None
     ) -> HealthReport:
+        """Check every file under a path from listings or, if `deep`, by reading every block."""
+        from ecstore.maintenance.scrub import Pass, scrub
+
         async with runner_for(scheduler) as runner:
             how = Pass(deep=deep, allow_stale=self._client.settings.allow_stale, runner=runner)
-            return await scrub.scrub(*self._locate(path), how)
+            return await scrub(*self._locate(path), how)
 
-    def repair(
-        self, path: str, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
-    ) -> HealthReport:
-        """Scrub, then rebuild what is damaged, the most endangered first."""
-        return run(self._repair(path, deep, dry_run, scheduler))
+    scrub = blocking_twin(_scrub)
 
     @on_io_loop
     async def _repair(
-        self, path: str, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
+        self, path: str, *, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
     ) -> HealthReport:
+        """Scrub, then rebuild what is damaged, the most endangered first."""
+        from ecstore.maintenance.scrub import Pass, scrub
+
         async with runner_for(scheduler) as runner:
             how = Pass(deep=deep, mend=not dry_run, runner=runner)
-            return await scrub.scrub(*self._locate(path), how)
+            return await scrub(*self._locate(path), how)
 
-    def drill(self, path: str, **limits: Any) -> DrillReport:
+    repair = blocking_twin(_repair)
+
+    @on_io_loop
+    async def _drill(
+        self,
+        path: str,
+        *,
+        max_files: int = Limits.max_files,
+        max_bytes: int | str = Limits.max_bytes,
+        max_sets: int = Limits.max_sets,
+        seed: int = Limits.seed,
+    ) -> DrillReport:
         """Read the files under a path with each tolerated loss masked, and change nothing.
 
         `max_files`, `max_bytes` and `max_sets` bound the work, and `seed` chooses the samples.
         """
-        return run(self._drill(path, **limits))
+        from ecstore.maintenance.drill import drill
 
-    @on_io_loop
-    async def _drill(self, path: str, **limits: Any) -> DrillReport:
-        if "max_bytes" in limits:
-            limits["max_bytes"] = parse_size(limits["max_bytes"])
-        return await drill.drill(*self._locate(path), drill.Limits(**limits))
+        limits = Limits(max_files, parse_size(max_bytes), max_sets, seed)
+        return await drill(*self._locate(path), limits)
 
-    def wait_for_repairs(self) -> None:
-        """Block until the repairs that reads have queued are done."""
-        run(self._wait_for_repairs())
+    drill = blocking_twin(_drill)
 
     @on_io_loop
     async def _wait_for_repairs(self) -> None:
+        """Block until the repairs that reads have queued are done."""
         await self._client.healer.wait()
 
-    def gc(self, pool: str, dry_run: bool = False) -> GcReport:
-        """Remove superseded versions, spent tombstones and orphans. Every node must answer."""
-        return run(self._gc(pool, dry_run))
+    wait_for_repairs = blocking_twin(_wait_for_repairs)
 
     @on_io_loop
-    async def _gc(self, pool: str, dry_run: bool = False) -> GcReport:
-        return await gc.collect(self._whole_pool(pool), dry_run=dry_run)
+    async def _gc(self, pool: str, *, dry_run: bool = False) -> GcReport:
+        """Remove superseded versions, spent tombstones and orphans. Every node must answer."""
+        from ecstore.maintenance.gc import collect
 
-    def recode(
-        self, path: str, code: str, drop_secrecy: bool = False, scheduler: str | None = None
-    ) -> RecodeReport:
-        """Store the files under a path with another code. Secret ones stay so by default."""
-        return run(self._recode(path, code, drop_secrecy, scheduler))
+        return await collect(self._whole_pool(pool), dry_run=dry_run)
+
+    gc = blocking_twin(_gc)
 
     @on_io_loop
     async def _recode(
-        self, path: str, code: str, drop_secrecy: bool = False, scheduler: str | None = None
+        self, path: str, code: str, *, drop_secrecy: bool = False, scheduler: str | None = None
     ) -> RecodeReport:
+        """Store the files under a path with another code. Secret ones stay so by default."""
+        from ecstore.maintenance.recode import recode
+
         async with runner_for(scheduler) as runner:
             pool, path = self._locate(path)
-            return await recode.recode(pool, path, code, drop_secrecy=drop_secrecy, runner=runner)
+            return await recode(pool, path, code, drop_secrecy=drop_secrecy, runner=runner)
 
-    def replace_node(self, pool: str, old: str, new: str) -> HealthReport:
-        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again."""
-        return run(self._replace_node(pool, old, new))
+    recode = blocking_twin(_recode)
 
     @on_io_loop
     async def _replace_node(self, pool: str, old: str, new: str) -> HealthReport:
+        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again."""
+        from ecstore.maintenance.replace import replace_node
+        from ecstore.maintenance.scrub import Pass
+
         how = Pass(allow_stale=self._client.settings.allow_stale)
-        report, definition = await replace.replace_node(self._whole_pool(pool), old, new, how)
+        report, definition = await replace_node(self._whole_pool(pool), old, new, how)
         await blocking(self._client.redefine, definition)
         return report
 
-    def versions(self, path: str) -> list[Version]:
-        """The versions that are kept of a path, newest first."""
-        return run(self._versions(path))
+    replace_node = blocking_twin(_replace_node)
 
     @on_io_loop
     async def _versions(self, path: str) -> list[Version]:
-        return await history.versions(*self._locate_file(path))
+        """The versions that are kept of a path, newest first."""
+        from ecstore.maintenance.history import versions
 
-    def restore(self, path: str, version: str | None = None) -> Version:
-        """Make a kept version current again: the one named, or else the one before the last."""
-        return run(self._restore(path, version))
+        return await versions(*self._locate_file(path))
+
+    versions = blocking_twin(_versions)
 
     @on_io_loop
-    async def _restore(self, path: str, version: str | None = None) -> Version:
-        return await history.restore(*self._locate_file(path), version)
+    async def _restore(self, path: str, *, version: str | None = None) -> Version:
+        """Make a kept version current again: the one named, or else the one before the last."""
+        from ecstore.maintenance.history import restore
 
-    def status(self, pool: str) -> PoolStatus:
-        """Each node's state, what the pool survives, and what to run next."""
-        return run(self._status(pool))
+        return await restore(*self._locate_file(path), version)
+
+    restore = blocking_twin(_restore)
 
     @on_io_loop
     async def _status(self, pool: str) -> PoolStatus:
-        return await status.status(self._whole_pool(pool))
+        """Each node's state, what the pool survives, and what to run next."""
+        from ecstore.maintenance.status import status
 
-    def describe(self, path: str) -> dict[str, Any]:
-        """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
-        return run(self._describe(path))
+        return await status(self._whole_pool(pool))
+
+    status = blocking_twin(_status)
 
     @on_io_loop
     async def _describe(self, path: str) -> dict[str, Any]:
+        """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
         reader = await open_path(*self._locate_file(path))
         striped, roster = reader.striped, reader.pool.roster
         return file_info(reader.path, reader.entry) | {
@@ -223,12 +221,11 @@ class Upkeep:
             "nodes": list(map(roster.name_of, striped.striping.slots if striped else roster.links)),
         }
 
-    def stats(self) -> dict[str, Any]:
-        """This filesystem's counts in this process, as plain values. It makes no request."""
-        return run(self._stats())
+    describe = blocking_twin(_describe)
 
     @on_io_loop
     async def _stats(self) -> dict[str, Any]:
+        """This filesystem's counts in this process, as plain values. It makes no request."""
         pools, healer = self._client.pools.values(), self._client.healer
         return {
             "nodes": {
@@ -243,6 +240,8 @@ class Upkeep:
                 "dropped": healer.dropped,
             },
         }
+
+    stats = blocking_twin(_stats)
 
 
 def _node_stats(pool: Pool, link: Link) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from ecstore.format.records import Manifest
 from ecstore.maintenance import sampling
 from ecstore.maintenance.masking import Masked
 from ecstore.maintenance.reports import DrillFailure, DrillReport, DrillRow, Masking
+from ecstore.maintenance.sampling import Limits
 from ecstore.maintenance.scrub import Pass, scrub
 from ecstore.nodes.link import metered
 from ecstore.store import tree
@@ -25,21 +26,6 @@ from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path
 
 _INLINE = "inline"
-
-
-@dataclass(frozen=True)
-class Limits:
-    max_files: int = 50
-    max_bytes: int = 128 * 2**20
-    """Of content, shared among the files, and read once for each set."""
-    max_sets: int = 20
-    """Of each size."""
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        for name in ("max_files", "max_bytes", "max_sets"):
-            if type(value := getattr(self, name)) is not int or value < 1:
-                raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}")
 
 
 class _Loss(NamedTuple):

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from blake3 import blake3
 
-from ecstore.errors import StorageError
+from ecstore.errors import StorageError, UnavailableError
 from ecstore.format import framing, keys
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
@@ -54,6 +54,8 @@ class Health:
     spare: int = 0
     """About how many more losses it survives."""
     lost: bool = False
+    unavailable: bool = False
+    """It is lost, but would be readable if the offline nodes were back."""
     error: str | None = None
     gone: bool = False
     """It was superseded while it was examined, so nothing here matters."""
@@ -102,7 +104,9 @@ class _Examination:
             ):
                 self._wrong_digest()
         except StorageError as error:
-            health.lost, health.error = sighting.entry.live, error.strerror
+            health.error = error.strerror
+            if sighting.entry.live:
+                self._lose(for_now=isinstance(error, UnavailableError))
         except UnsupportedFormatError as error:
             # With no faults, nothing tries to mend what it does not understand.
             health.lost, health.error = True, error.strerror
@@ -194,10 +198,10 @@ class _Examination:
                     bad[shard] = "missing" if key is None else "wrong-size"
             self._note(segment, bad)
             whole = [shard for shard in range(striped.code.n) if shard not in bad]
-            if len(bad) > striped.code.tolerance:
-                self._health.lost |= not await self._pool.runtime.compute(
-                    striped.code.decodes, whole
-                )
+            if len(bad) > striped.code.tolerance and not await self._pool.runtime.compute(
+                striped.code.decodes, whole
+            ):
+                await self._lose_segment(segment, bad)
             if segment.index % 256 == 255:
                 await asyncio.sleep(0)
 
@@ -239,7 +243,8 @@ class _Examination:
         try:
             await fetch.run(payload_wants(segment, 0, payload))
         except StorageError as error:
-            health.lost, health.error = True, error.strerror
+            health.error = error.strerror
+            await self._lose_segment(segment, bad)
             self._note(segment, bad)
             return None
         whole = {shard: value for shard, value in stored.items() if shard not in bad}
@@ -259,8 +264,18 @@ class _Examination:
             if self._faults.get(fault) is None:
                 self._faults[fault] = shard
 
+    async def _lose_segment(self, segment: Segment, bad: dict[int, FaultKind]) -> None:
+        hoped = [shard for shard in range(segment.code.n) if bad.get(shard, "offline") == "offline"]
+        decodes = await self._pool.runtime.compute(segment.code.decodes, hoped)
+        self._lose(for_now=decodes and "offline" in bad.values())
+
+    def _lose(self, *, for_now: bool) -> None:
+        health = self._health
+        health.unavailable = for_now and (health.unavailable or not health.lost)
+        health.lost = True
+
     def _wrong_digest(self) -> None:
-        self._health.lost = True
+        self._lose(for_now=False)
         self._faults["wrong-digest", None, None] = None
 
 

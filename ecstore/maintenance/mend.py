@@ -1,7 +1,7 @@
 """Mends one version: its shards first, then its manifests."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ecstore.errors import StorageError, describe_answers
 from ecstore.format.keys import Entry
@@ -30,8 +30,12 @@ class Outcome:
     lost: bool = False
     gone: bool = False
     error: str | None = None
-    read: list[int] = field(default_factory=lambda: [0, 0, 0, 0])
-    """Bytes and requests that rebuilding took, then those that plain RS would have taken."""
+    bytes_read: int = 0
+    requests: int = 0
+    """What rebuilding took."""
+    rs_bytes_read: int = 0
+    rs_requests: int = 0
+    """What plain Reed-Solomon would have taken."""
 
 
 @dataclass(frozen=True)
@@ -135,11 +139,10 @@ class _Mending:
                 (pool.roster.name_of(segment.slot(s)), index) for s in rebuilt.shards
             )
             if rebuilt.shards:
-                k = striped.code.k
-                costs = rebuilt.read.bytes_read, rebuilt.read.requests, k * segment.stored_size, k
-                outcome.read = [
-                    total + cost for total, cost in zip(outcome.read, costs, strict=True)
-                ]
+                outcome.bytes_read += rebuilt.read.bytes_read
+                outcome.requests += rebuilt.read.requests
+                outcome.rs_bytes_read += striped.code.k * segment.stored_size
+                outcome.rs_requests += striped.code.k
 
         worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
         await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)

@@ -14,6 +14,8 @@ from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, with_current
 
+_TO_DROP = "see drop_secrecy, or --drop-secrecy"
+
 
 class Job(NamedTuple):
     path: str
@@ -54,7 +56,7 @@ async def recode(
         else:
             report.unchanged += 1
     for other in sorted({outcome.spec for outcome in outcomes if outcome.spec} - {code.spec}):
-        report.warnings.append(f"secret files were kept secret, as {other}; see drop-secrecy")
+        report.warnings.append(f"secret files were kept secret, as {other}; {_TO_DROP}")
     if code.secrecy and any(outcome.was_plain for outcome in outcomes):
         report.warnings.append(
             "the plain versions are kept on the nodes until keep-versions is over and gc has run"
@@ -102,5 +104,5 @@ async def _code_for(pool: Pool, source: Code | None, job: Job) -> Code:
     _, plus, precode = source.spec.partition("+")
     code = await pool.codes.choose(code.spec + plus + precode)
     if not code.secrecy:
-        raise ValueError(f"it is secret and {code.spec} is not; see drop-secrecy")
+        raise ValueError(f"it is secret and {code.spec} is not; {_TO_DROP}")
     return code

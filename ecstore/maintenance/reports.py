@@ -53,6 +53,8 @@ class HealthReport(Work):
     objects: int = 0
     degraded: list[str] = []
     lost: list[str] = []
+    unavailable: list[str] = []
+    """Those of `lost` that can be read again once the offline nodes are back."""
     repaired: list[str] = []
     damage: list[Fault] = []
     """Every fault that was found, mended or not."""

@@ -3,11 +3,27 @@
 import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from random import Random
 
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.store.striped import Striped
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_files: int = 50
+    max_bytes: int = 128 * 2**20
+    """Of content, shared among the files, and read once for each set."""
+    max_sets: int = 20
+    """Of each size."""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("max_files", "max_bytes", "max_sets"):
+            if type(value := getattr(self, name)) is not int or value < 1:
+                raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}")
 
 
 def pick_sets(members: Sequence[str], size: int, most: int, chance: Random) -> list[Sequence[str]]:

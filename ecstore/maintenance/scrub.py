@@ -97,12 +97,13 @@ def _can_be_helped(health: Health) -> bool:
 def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> None:
     degraded: set[str] = set()
     lost: set[str] = set()
+    destroyed: set[str] = set()
     repaired: set[str] = set()
     for health, outcome in results:
-        report.rebuild_bytes_read += outcome.read[0]
-        report.rebuild_requests += outcome.read[1]
-        report.rs_bytes_read += outcome.read[2]
-        report.rs_requests += outcome.read[3]
+        report.rebuild_bytes_read += outcome.bytes_read
+        report.rebuild_requests += outcome.requests
+        report.rs_bytes_read += outcome.rs_bytes_read
+        report.rs_requests += outcome.rs_requests
         if outcome.gone:
             continue
         report.damage += health.faults
@@ -112,8 +113,11 @@ def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> N
         if outcome.lost:
             log.error("%r cannot be read: %s", health.path, outcome.error or "too few shards")
             lost.add(health.path)
+            if not health.unavailable:
+                destroyed.add(health.path)
         elif health.sighting.entry.live:
             (degraded if outcome.remaining else repaired).add(health.path)
     report.lost = sorted(lost)
+    report.unavailable = sorted(lost - destroyed)
     report.degraded = sorted(degraded - lost)
     report.repaired = sorted(repaired - degraded - lost)

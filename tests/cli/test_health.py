@@ -57,6 +57,21 @@ def test_what_cannot_be_read_is_4(cli, filled, command):
     assert ("ecstore_objects_lost", None) not in samples()
 
 
+@pytest.mark.parametrize("command", ["scrub", "scrub --deep", "repair"])
+def test_a_loss_that_offline_nodes_explain_is_told_apart(cli, filled, command):
+    filled.fs.pipe_file("vault/g", DATA)
+    away = filled.nodes[:3]
+    for shard in range(6):
+        if filled.node_of("g", shard) not in away:
+            filled.shard("g", shard).unlink()
+    filled.unplug(*away)
+    report = cli(*command.split(), "vault", "--json", status=4).json
+    assert (report["lost"], report["unavailable"]) == (["vault/f", "vault/g"], ["vault/f"])
+    lines = cli(*command.split(), "vault", status=4).out.splitlines()
+    assert "LOST      ecstore://vault/f (only while nodes are offline)" in lines
+    assert "LOST      ecstore://vault/g" in lines
+
+
 def test_metrics_follow_each_run(cli, filled):
     filled.shard("f", 1).unlink()
     cli("scrub", "vault", "--metrics", "m.prom", status=3)

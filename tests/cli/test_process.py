@@ -45,27 +45,48 @@ def test_a_signal_stops_an_upload_and_leaves_nothing(spawn, disks, stop):
     assert disks.fs.find("vault") == []
 
 
-def test_a_terminal_gets_a_progress_bar(spawn, disks, tmp_path):
-    (tmp_path / "f").write_bytes(DATA)
+def on_a_terminal(spawn, *arguments, printed=None):
+    """What a command shows on stderr."""
     screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
-    process = spawn("cp", "f", "ecstore://vault", stderr=terminal, env=environment)
+    process = spawn(*arguments, stderr=terminal, env=environment)
     os.close(terminal)
     shown = b""
     with suppress(OSError):  # how a terminal says that its program has gone
         while more := os.read(screen, 4096):
             shown += more
     os.close(screen)
-    assert (process.wait(), process.stdout.read()) == (0, b"")
+    assert process.wait() == 0 and printed in (None, process.stdout.read())
+    return shown
+
+
+def test_a_terminal_gets_a_progress_bar(spawn, disks, tmp_path):
+    (tmp_path / "f").write_bytes(DATA)
+    shown = on_a_terminal(spawn, "cp", "f", "ecstore://vault", printed=b"")
     assert b"1/1 file" in shown and b"2.9/2.9 MiB" in shown
 
 
-def test_ls_loads_nothing_heavy(spawn, disks):
-    process = spawn("ls", "vault", python=("-X", "importtime", "-m", "ecstore"))
-    lines = process.communicate()[1].decode().splitlines()
-    loaded = {line.rpartition("|")[2].strip() for line in lines}
-    assert process.returncode == 0 and "typer" in loaded
-    assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "ecstore.coding.analysis"}
+def test_a_terminal_is_shown_the_traffic_of_upkeep(spawn, disks, tmp_path):
+    assert b" written, " in on_a_terminal(spawn, "node", "replace", "vault", disks.nodes[0], "new")
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        "import ecstore.cli; sys.argv[1:] = ['ls', 'vault']; ecstore.cli.main()",
+        "import fsspec; fsspec.filesystem('ecstore').ls('vault')",
+    ],
+)
+def test_a_listing_loads_nothing_heavy(spawn, disks, program):
+    # Unlike `-X importtime`, this also sees what `importlib` loads.
+    report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    process = spawn(python=("-c", f"{report}; {program}"))
+    loaded = set(process.communicate()[1].decode().split())
+    assert process.returncode == 0 and "ecstore.store.catalog" in loaded
+    assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "dask", "distributed"}
+    upkeep = ("sync", "drill", "gc", "replace", "scrub", "recode", "dask_runner")
+    assert not loaded & {f"ecstore.maintenance.{name}" for name in upkeep}
+    assert not loaded & {"ecstore.coding.analysis", "ecstore.coding.advice", "ecstore.fs.copying"}
 
 
 def test_a_frozen_node_does_not_hold_up_exit(spawn, tmp_path, s3_server, prefix):

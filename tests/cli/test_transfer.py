@@ -6,8 +6,9 @@ import fsspec
 import pytest
 
 import ecstore
-from ecstore.fs.filesystem import ECStoreFileSystem
+from ecstore.fs.upload import Upload
 from ecstore.nodes.local import LocalNode
+from ecstore.store import changes, transfer
 from tests.support.pools import flip, noise
 
 BIG = noise(300_000)
@@ -36,7 +37,8 @@ def test_a_tree_comes_back_with_two_nodes_gone(cli, disks):
     plant("src")
     assert cli("cp", "-r", "src", "ecstore://vault/")[1:] == (b"", "")
     disks.unplug(disks.node_of("src/sub/big", 0), disks.node_of("src/sub/big", 1))
-    assert "ecstore scrub vault" in cli("cp", "-r", "ecstore://vault/src", "back").err
+    warning = cli("cp", "-r", "ecstore://vault/src", "back").err
+    assert "ecstore status vault" in warning and "repair" not in warning
     assert on_disk("back") == TREE
 
 
@@ -161,23 +163,60 @@ def test_a_move_that_cannot_store_keeps_its_source(cli, disks):
 
 
 def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
-    put, get = ECStoreFileSystem._put_file, ECStoreFileSystem._get_file
+    publish, receive = Upload.publish, transfer.receive
 
-    async def put_then_rewrite(fs, source, *args, **options):
-        await put(fs, source, *args, **options)
-        Path(source).write_bytes(b"newer")
+    async def publish_then_rewrite(upload):
+        await publish(upload)
+        Path("f").write_bytes(b"newer")
 
-    async def get_then_rewrite(fs, source, *args, **options):
-        await get(fs, source, *args, **options)
-        await fs._pipe_file(source, b"newest")
+    async def receive_then_rewrite(*arguments):
+        await receive(*arguments)
+        await disks.fs._pipe_file("vault/f", b"newest")
 
-    monkeypatch.setattr(ECStoreFileSystem, "_put_file", put_then_rewrite)
-    monkeypatch.setattr(ECStoreFileSystem, "_get_file", get_then_rewrite)
+    monkeypatch.setattr(Upload, "publish", publish_then_rewrite)
+    monkeypatch.setattr(transfer, "receive", receive_then_rewrite)
     plant(".", {"f": b"old"})
     assert "Changed" in cli("mv", "f", "ecstore://vault/f", status=1).err
     assert "Changed" in cli("mv", "ecstore://vault/f", "g", status=1).err
     assert on_disk(".") == {"f": b"newer", "g": b"old"}
     assert stored(disks) == {"f": b"newest"}
+
+
+def test_a_write_just_before_a_moves_delete_survives(cli, disks, monkeypatch):
+    disks.fs.pipe_file("vault/f", b"old")
+    bury = changes._bury
+
+    async def write_then_bury(*arguments):
+        await disks.fs._pipe_file("vault/f", b"new")
+        await bury(*arguments)
+
+    monkeypatch.setattr(changes, "_bury", write_then_bury)
+    cli("mv", "ecstore://vault/f", "g")
+    assert (on_disk("."), stored(disks)) == ({"g": b"old"}, {"f": b"new"})
+
+
+@pytest.mark.parametrize("name", ["a", "sub/big"])
+def test_a_move_keeps_time_and_permissions(cli, disks, name):
+    plant("src")
+    os.chmod(f"src/{name}", 0o4750)
+    os.utime(f"src/{name}", ns=(0, 1_500_000_000_123_456_789))
+    cli("mv", "src", "ecstore://vault/a")
+    cli("mv", "ecstore://vault/a", "ecstore://vault/b")
+    assert "setuid" in cli("mv", "ecstore://vault/b", "back").err
+    back = os.stat(f"back/{name}")
+    assert (back.st_mode & 0o7777, back.st_mtime_ns) == (0o750, 1_500_000_000_123_456_789)
+
+
+def test_a_failed_read_advises_by_its_cause(cli, disks):
+    disks.fs.pipe_file("vault/f", BIG)
+    shards = [disks.shard("f", shard) for shard in range(3)]
+    shards[0].unlink()
+    disks.unplug(*(away := [shard.parents[2] for shard in shards[1:]]))
+    assert "'ecstore status vault'" in cli("cat", "vault/f", status=1).err
+    disks.plug_in(*away)
+    for shard in shards[1:]:
+        shard.unlink()
+    assert "'ecstore repair vault --deep'" in cli("cat", "vault/f", status=1).err
 
 
 def test_a_lost_file_leaves_no_part_and_does_not_stop_the_rest(cli, disks, prefix):
@@ -216,7 +255,9 @@ def test_reading_a_damaged_file_mends_it(cli, disks):
     shard = disks.shard("f", 0)
     whole = shard.read_bytes()
     flip(shard, 100)
-    assert cli("cat", "vault/f").raw == BIG[:100_000]
+    result = cli("cat", "vault/f")
+    assert result.raw == BIG[:100_000]
+    assert "ecstore repair vault" in result.err and "status" not in result.err
     assert shard.read_bytes() == whole
 
 

@@ -93,7 +93,10 @@ def test_scrub_repair_and_recode(disks, src, address, travelled, capsys):
     disks.fs.sync(src, URL)
     flip(disks.shard("t/big", 1), 100)
     disks.manifests("t/tiny")[0].unlink()
-    here, there = disks.fs.scrub("vault", True), disks.fs.scrub("vault", True, scheduler=address)
+    here, there = (
+        disks.fs.scrub("vault", deep=True),
+        disks.fs.scrub("vault", deep=True, scheduler=address),
+    )
     assert there.damage == here.damage and there.degraded == ["vault/t/big", "vault/t/tiny"]
     assert there.bytes_read == pytest.approx(here.bytes_read, rel=0.1)
     for status, *command in (

@@ -126,10 +126,10 @@ def test_kept_versions_can_be_restored_until_they_expire(tmp_path):
     assert not fs.exists("vault/a")
     fs.restore("vault/a")
     assert fs.cat_file("vault/a") == NEW
-    fs.restore("vault/a", oldest[:24])
+    fs.restore("vault/a", version=oldest[:24])
     assert fs.cat_file("vault/a") == OLD
     with pytest.raises(FileNotFoundError, match="No version 'ff'"):
-        fs.restore("vault/a", "ff")
+        fs.restore("vault/a", version="ff")
 
 
 def test_the_last_readable_version_is_not_collected(tmp_path):

@@ -87,7 +87,7 @@ class Courier:
             else:
                 outcome.verdict = await (errand.upload() if self.upload else errand.download())
         except (OSError, ValueError) as error:
-            outcome.error = cause(error)
+            outcome.error = reason(error)
         if self.progress:
             errand.show(outcome.size)
         return outcome
@@ -102,7 +102,7 @@ class Courier:
         return self.origin_pool
 
 
-def cause(error: Exception) -> str:
+def reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 

@@ -7,6 +7,7 @@ import stat
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from ecstore.errors import UsageError
 from ecstore.maintenance.sync.inventory import End
 from ecstore.nodes.urls import open_node
 from ecstore.store import tree
@@ -20,14 +21,14 @@ def parse(folder: str | os.PathLike[str], locate: Callable[[str], tuple[Pool, st
     if text.startswith("ecstore://"):
         return End(*locate(text))
     if not text or re.match(r"ecstore:|[a-zA-Z][\w+.-]+://", text):
-        raise ValueError("each side of a sync is a local path or ecstore://POOL/PATH")
+        raise UsageError("each side of a sync is a local path or ecstore://POOL/PATH")
     return End(None, text)
 
 
 async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     """Both as folders, local ones by real path. If the source is a file, its name comes third."""
     if not (source.pool or target.pool):
-        raise ValueError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
+        raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
     source, source_is_file = await _resolve(source, must_exist=True)
     target, target_is_file = await _resolve(target, must_exist=False)
     if target_is_file:

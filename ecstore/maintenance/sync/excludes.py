@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator
 
 from fsspec.utils import glob_translate
 
+from ecstore.errors import UsageError
+
 
 class Excludes:
     """Patterns as in `.gitignore`, without `!`. With `only`, every other name is excluded too."""
 
-    def __init__(self, patterns: Iterable[str], only: str | None = None) -> None:
-        self.only = only
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self.only: str | None = None
         self._rules = [(_compile(pattern), pattern.endswith("/")) for pattern in patterns]
 
     def matches(self, name: str, *, folder: bool) -> bool:
@@ -36,9 +38,9 @@ def parents(name: str) -> Iterator[str]:
 def _compile(pattern: str) -> re.Pattern[str]:
     parts = [part for part in pattern.split("/") if part not in ("", ".")]
     if not parts or ".." in parts:
-        raise ValueError(f"the exclude {pattern!r} can match nothing inside the folder")
+        raise UsageError(f"the exclude {pattern!r} can match nothing inside the folder")
     anchored = "/" in pattern.rstrip("/")
     try:
         return re.compile(glob_translate("/".join(parts if anchored else ["**", *parts])))
     except (ValueError, re.error) as error:
-        raise ValueError(f"the exclude {pattern!r} is not a pattern: {error}") from None
+        raise UsageError(f"the exclude {pattern!r} is not a pattern: {error}") from None

@@ -6,6 +6,7 @@ import time
 from functools import lru_cache
 from typing import Any
 
+from ecstore.errors import UsageError
 from ecstore.units import parse_size
 
 _CREDIT_SECONDS = 1.0
@@ -44,6 +45,10 @@ def parse_rate(rate: int | str | None) -> int | None:
     """Bytes a second, or None for no limit."""
     if rate is None:
         return None
-    if not (parsed := parse_size(rate.removesuffix("/s") if isinstance(rate, str) else rate)):
-        raise ValueError("a rate limit of 0 would never finish; leave it out for no limit")
+    try:
+        parsed = parse_size(rate.removesuffix("/s") if isinstance(rate, str) else rate)
+    except ValueError as error:
+        raise UsageError(f"the rate limit: {error}") from None
+    if not parsed:
+        raise UsageError("a rate limit of 0 would never finish; leave it out for no limit")
     return parsed

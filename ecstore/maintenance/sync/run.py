@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ecstore.errors import UsageError
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
 from ecstore.maintenance.runner import run_here, runner_for
 from ecstore.maintenance.stock import FEW_FILES, Shards, list_shards
 from ecstore.maintenance.sync import ends, on_disk
-from ecstore.maintenance.sync.courier import Courier, Job, Outcome, cause
+from ecstore.maintenance.sync.courier import Courier, Job, Outcome, reason
 from ecstore.maintenance.sync.excludes import Excludes, parents
 from ecstore.maintenance.sync.inventory import End, Inventory, list_disk, list_pool
 from ecstore.maintenance.sync.pace import Pace
@@ -45,10 +46,11 @@ class Options:
 
 async def sync(source: End, target: End, options: Options) -> SyncReport:
     if options.code is not None and target.pool is None:
-        raise ValueError("a code needs a target in a pool: ecstore://POOL/PATH")
+        raise UsageError("a code needs a target in a pool: ecstore://POOL/PATH")
+    excludes = Excludes(options.exclude)
     with metered() as traffic:
-        source, target, only = await ends.resolve(source, target)
-        report = await _Sync(source, target, options, Excludes(options.exclude, only)).run()
+        source, target, excludes.only = await ends.resolve(source, target)
+        report = await _Sync(source, target, options, excludes).run()
     report.charge(traffic)
     return report
 
@@ -209,7 +211,7 @@ class _Sync:
             try:
                 await blocking(on_disk.remove_abandoned, self._target.root, name)
             except OSError as error:
-                self._report.skipped[name] = f"a partial download stays: {cause(error)}"
+                self._report.skipped[name] = f"a partial download stays: {reason(error)}"
 
     async def _delete(self) -> bool:
         """Returns whether the way is clear for the files that were blocked."""
@@ -241,10 +243,10 @@ class _Sync:
         except FileNotFoundError:
             pass
         except OSError as error:
-            return cause(error)
+            return reason(error)
         return None
 
     def _give_up_blocked(self) -> None:
-        step = "" if self._options.delete else "; see delete"
+        step = "" if self._options.delete else "; delete, or --delete, would remove it"
         for name, obstacle in self._plan.blocked.items():
             self._report.errors[name] = f"{obstacle} in the target is in its way{step}"

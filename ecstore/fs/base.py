@@ -1,0 +1,56 @@
+"""What every part of the filesystem shares: its options, its client and its paths."""
+
+import os
+from typing import Any
+
+from fsspec.asyn import AsyncFileSystem
+
+from ecstore.fs.bridge import io_loop
+from ecstore.fs.client import Client
+from ecstore.fs.options import parse_options
+from ecstore.store.pool import Pool
+
+
+class Base(AsyncFileSystem):  # type: ignore[misc]
+    protocol = "ecstore"
+    root_marker = ""
+
+    def __init__(self, **options: Any) -> None:
+        self._options = parse_options(options)
+        self._own_client = Client(self._options)
+        super().__init__(**options)
+
+    @property
+    def _client(self) -> Client:
+        if self._own_client.pid != os.getpid():  # its threads and sockets did not survive the fork
+            self._own_client = Client(self._options)
+        return self._own_client
+
+    @property
+    def loop(self) -> Any:
+        return io_loop()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (type(self), self.storage_options, self._client.definitions())
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(each) for each in path]
+        parts = super()._strip_protocol(path).split("/")
+        return "/".join(part for part in parts if part not in ("", "."))
+
+    def _locate(self, path: str) -> tuple[Pool, str]:
+        return self._client.locate(self._strip_protocol(path))
+
+    def _locate_file(self, path: str) -> tuple[Pool, str]:
+        return self._client.locate_file(self._strip_protocol(path))
+
+
+def _unpickle(cls: type[Base], options: dict[str, Any], pools: dict[str, Any]) -> Base:
+    """Where this process would take a pool's name to mean something else, pin the sender's."""
+    fs = cls(**options)
+    known = fs._client.definitions()
+    if all(known.get(name) == definition for name, definition in pools.items()):
+        return fs
+    return cls(**options | {"pools": pools})

@@ -1,0 +1,170 @@
+"""The sides of a transfer: what a pool or a disk holds at a path, asked in one way."""
+
+import errno
+import glob
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from fsspec.implementations.local import LocalFileSystem
+
+from ecstore.fs import listing
+from ecstore.fs.base import Base
+from ecstore.store import changes
+from ecstore.store.local_tree import Seen, join, walk
+from ecstore.store.transfer import blocking
+
+_REFUSALS = {
+    "link": (errno.EINVAL, "Not moved: a pool cannot hold a symbolic link"),
+    "broken link": (errno.EINVAL, "Not stored: it is a broken link"),
+    "special": (errno.EINVAL, "Not stored: it is a special file"),
+    "loop": (errno.ELOOP, "Not stored: it links back to its own parent"),
+}
+
+
+@dataclass
+class Contents:
+    files: dict[str, int | None] = field(default_factory=dict)
+    """Each with its size, if that is known."""
+    folders: set[str] = field(default_factory=set)
+    empty_folders: list[str] = field(default_factory=list)
+    refused: list[OSError] = field(default_factory=list)
+    """What is there but cannot be stored."""
+
+    @classmethod
+    def of(cls, infos: dict[str, Any]) -> Self:
+        folders = {path for path, info in infos.items() if info["type"] == "directory"}
+        return cls({p: info.get("size") for p, info in infos.items() if p not in folders}, folders)
+
+    def __bool__(self) -> bool:
+        return bool(self.files or self.folders or self.refused)
+
+    def add(self, other: "Contents") -> None:
+        self.files |= other.files
+        self.folders |= other.folders
+        self.empty_folders += other.empty_folders
+        self.refused += other.refused
+
+
+def is_pattern(path: str, *, destructive: bool = False) -> bool:
+    """Brackets are common in names, so they alone never widen a delete or a move."""
+    return "*" in path or "?" in path or (not destructive and glob.has_magic(path))
+
+
+class Side(ABC):
+    @abstractmethod
+    async def look(self, path: str, depth: int | None) -> Contents:
+        """The path itself, if it exists, and what is up to `depth` levels under it."""
+
+    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
+        """The matches alone, and nothing under them."""
+        return Contents()
+
+    async def is_directory(self, path: str) -> bool:
+        return bool((await self.look(path, 0)).folders)
+
+    def strip(self, path: str) -> str:
+        return path
+
+    def label(self, path: str) -> str:
+        """How messages name it."""
+        return path
+
+    def may_be_literal(self, pattern: str) -> bool:
+        return True
+
+    def check_target(self, source: str, target: str) -> None:  # noqa: B027 (optional)
+        """Raise `ValueError` if the file must not be written here."""
+
+
+class Stored(Side):
+    def __init__(self, fs: Base) -> None:
+        self._fs = fs
+
+    async def look(self, path: str, depth: int | None) -> Contents:
+        if depth != 0:
+            return Contents.of(await listing.find(self._fs._client, path, depth, withdirs=True))
+        try:
+            return Contents.of({path: await listing.info(self._fs._client, path)})
+        except FileNotFoundError:
+            return Contents()
+
+    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
+        return Contents.of(await self._fs._glob(pattern, maxdepth=maxdepth, detail=True))
+
+    async def is_directory(self, path: str) -> bool:
+        return await listing.is_directory(self._fs._client, path)
+
+    def strip(self, path: str) -> str:
+        return str(self._fs._strip_protocol(path))
+
+    def label(self, path: str) -> str:
+        return f"ecstore://{path}"
+
+    def may_be_literal(self, pattern: str) -> bool:
+        """A pool's own name can be a pattern too, but never a literal one."""
+        return not glob.has_magic(pattern.partition("/")[0])
+
+    async def settle(self, path: str) -> None:
+        """Make sure that no file which a listing would skip as deleted can come back."""
+        while is_pattern(path, destructive=True):
+            path = path.rpartition("/")[0]
+        await changes.settle_tree(*self._fs._locate(path))
+
+
+class Local(Side):
+    def __init__(self, *, follow_links: bool = True) -> None:
+        self._follow_links = follow_links
+
+    async def look(self, path: str, depth: int | None) -> Contents:
+        return await blocking(self._look, path, depth)
+
+    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
+        def look_at_each() -> Contents:
+            found = Contents()
+            for match in self.matches(pattern, maxdepth):
+                found.add(self._look(match, 0))
+            return found
+
+        return await blocking(look_at_each)
+
+    async def is_directory(self, path: str) -> bool:
+        return await blocking(os.path.isdir, path)
+
+    def matches(self, pattern: str, maxdepth: int | None) -> list[str]:
+        return list(LocalFileSystem().glob(pattern, maxdepth))
+
+    def strip(self, path: str) -> str:
+        return str(LocalFileSystem._strip_protocol(path))
+
+    def check_target(self, source: str, target: str) -> None:
+        """On Windows a stored name could hold a separator or a drive, and so leave the target."""
+        if os.name == "nt" and ("\\" in source or ":" in source):
+            raise ValueError(f"{source!r} cannot be saved as {target!r} on Windows")
+
+    def _look(self, root: str, depth: int | None) -> Contents:
+        found = Contents()
+        try:
+            os.lstat(root)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.EINVAL):  # the second is Windows's, for a `*`
+                return found
+            raise
+
+        def visit(seen: Seen) -> bool:
+            path = join(root, seen.name)
+            if seen.kind == "folder":
+                found.folders.add(path)
+            elif seen.kind == "file":
+                found.files[path] = seen.status.st_size
+            elif seen.kind == "special" and self._follow_links and not seen.name:
+                found.files[path] = None  # a pipe or device that was named is read, as by cp
+            else:
+                found.refused.append(OSError(*_REFUSALS[seen.kind], path))
+            return depth is None or depth > (seen.name.count("/") + 1 if seen.name else 0)
+
+        walked = walk(root, visit, follow_links=self._follow_links)
+        found.empty_folders += [join(root, name) for name in walked.empty_folders]
+        found.refused += walked.failures.values()
+        return found
