@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Collection
 from contextlib import aclosing
+from itertools import takewhile
 from typing import NamedTuple
 
 from ecstore.coding.code import Code
@@ -175,13 +176,14 @@ async def _copy_on_nodes(
             await link.copy(old.key(shard), new.key(shard), old.stored_size)
 
         try:
-            if whole and not await draft.place(new, put):
+            if not await draft.place(new, put):
                 whole = False
         except UnavailableError:
             whole = False
 
     try:
-        await map_bounded(copy_segment, range(source.segments), _SEGMENTS_AT_ONCE)
+        segments = takewhile(lambda _: whole, range(source.segments))
+        await map_bounded(copy_segment, segments, _SEGMENTS_AT_ONCE)
         if not whole:
             return None
         seen = await pool.catalog.predecessors(target.path, checked=precondition is not None)
