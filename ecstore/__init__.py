@@ -1,45 +1,69 @@
 """An fsspec filesystem that erasure-codes files across S3 buckets and directories.
 
-The names here are the public interface, with `ecstore.coding` and `ecstore.testing` for authors
-of plugins. Every other module is private.
+The names here are the public interface, with those of `ecstore.coding`, `ecstore.nodes` and
+`ecstore.testing` for authors of plugins. Every other module is private.
 """
 
-import importlib
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ecstore.errors import DataLossError, DegradedWriteWarning, UnavailableError
+from ecstore.exports import on_first_use
 
 if TYPE_CHECKING:
+    from ecstore.coding.code import Code
     from ecstore.coding.registry import get_code
     from ecstore.fs.filesystem import ECStoreFileSystem
     from ecstore.fs.pools import attach_pool, create_pool
+    from ecstore.maintenance.reports import (
+        DrillFailure,
+        DrillReport,
+        DrillRow,
+        Fault,
+        GcReport,
+        HealthReport,
+        NodeStatus,
+        PoolStatus,
+        RecodeReport,
+        SyncReport,
+        Version,
+    )
 
 __all__ = [
+    "Code",
     "DataLossError",
     "DegradedWriteWarning",
+    "DrillFailure",
+    "DrillReport",
+    "DrillRow",
     "ECStoreFileSystem",
+    "Fault",
+    "GcReport",
+    "HealthReport",
+    "NodeStatus",
+    "PoolStatus",
+    "RecodeReport",
+    "SyncReport",
     "UnavailableError",
+    "Version",
     "attach_pool",
     "create_pool",
     "get_code",
 ]
 
-# Loaded on first use, so that a codec plugin or `--help` does not pay for the whole store.
-_HOMES = {
-    "ECStoreFileSystem": "ecstore.fs.filesystem",
-    "attach_pool": "ecstore.fs.pools",
-    "create_pool": "ecstore.fs.pools",
-    "get_code": "ecstore.coding.registry",
-}
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "ecstore.coding.code": "Code",
+        "ecstore.coding.registry": "get_code",
+        "ecstore.fs.filesystem": "ECStoreFileSystem",
+        "ecstore.fs.pools": "attach_pool create_pool",
+        "ecstore.maintenance.reports": "DrillFailure DrillReport DrillRow Fault GcReport "
+        "HealthReport NodeStatus PoolStatus RecodeReport SyncReport Version",
+    },
+)
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -9,16 +9,9 @@ import typer
 from ecstore.cli.arguments import Json
 from ecstore.cli.output import counted, say, say_json, say_table, size
 from ecstore.coding import advice
-from ecstore.coding.code import Code
 from ecstore.coding.needs import Needs, Prices
 from ecstore.errors import UsageError
-from ecstore.format.framing import Framing
-from ecstore.format.records import MAX_SLOTS, Slot
-from ecstore.nodes.base import Node
-from ecstore.store.draft import write_margin
-from ecstore.store.placement import survival
-from ecstore.store.settings import Settings
-from ecstore.store.writer import segment_size_for
+from ecstore.maintenance.planned_pool import PlannedPool
 from ecstore.units import parse_size
 
 _COLUMNS = (
@@ -33,12 +26,16 @@ def advise(
         int, typer.Option(min=1, metavar="F", help="The nodes, or domains, that may be lost.")
     ],
     nodes: Annotated[
-        int | None, typer.Option(min=2, max=MAX_SLOTS, metavar="N", help="The nodes in the pool.")
+        int | None,
+        typer.Option(min=2, max=PlannedPool.most_nodes, metavar="N", help="The nodes in the pool."),
     ] = None,
     domains: Annotated[
         int | None,
         typer.Option(
-            min=2, max=MAX_SLOTS, metavar="D", help="Equal sets of nodes that fail together."
+            min=2,
+            max=PlannedPool.most_nodes,
+            metavar="D",
+            help="Equal sets of nodes that fail together.",
         ),
     ] = None,
     secure: Annotated[
@@ -74,9 +71,9 @@ def advise(
         )
     except ValueError as error:
         raise UsageError(str(error)) from None
-    store = _PlannedStore(needs)
-    found = advice.advise(needs, store, rank_by)
-    urls = [slot.url for slot in store.slots]
+    pool = PlannedPool(needs)
+    found = advice.advise(needs, pool, rank_by)
+    urls = [slot.url for slot in pool.slots]
     command = shlex.join(["ecstore", "init", "vault", *urls, "--code", found.options[0].spec])
     if as_json:
         say_json(found.model_dump() | {"command": command})
@@ -86,39 +83,12 @@ def advise(
     say(f"  {command}")
 
 
-class _PlannedStore:
-    """Answers the advisor with the store's own rules, at their default settings."""
-
-    def __init__(self, needs: Needs) -> None:
-        self._settings = Settings()
-        self.inline_size = self._settings.inline_size
-        self.slots = []
-        for index in range(needs.nodes):
-            domain = f"site{index % needs.domains + 1}"
-            url = f"node{index + 1}" + (f"?domain={domain}" if needs.unit == "domain" else "")
-            self.slots.append(
-                Slot(id=index, node_id=f"{index:032x}", url=url, domain=domain, since_epoch=1)
-            )
-
-    def segment_size(self, code: Code) -> int:
-        return segment_size_for(code, self._settings)
-
-    def request_bytes(self, code: Code, width: int) -> int:
-        grid = Framing(code.alpha, width, self._settings.block_size)
-        return grid.block_size if grid.rows_per_block > 1 else Node.request_price
-
-    def domains_survived(self, code: Code) -> int:
-        return survival(code, self.slots).domains
-
-    def write_margin(self, code: Code) -> int:
-        return write_margin(code, self._settings)
-
-
 def _show(found: advice.Advice, needs: Needs, ranking: advice.Ranking) -> None:
     if found.inline:
         _paragraph(
-            f"Files of up to {size(Settings.inline_size)} are copied whole to every node, so yours "
-            f"take {needs.nodes} times their size with any code. The code is for the larger ones."
+            f"Files of up to {size(PlannedPool.inline_size)} are copied whole to every node, "
+            f"so yours take {needs.nodes} times their size with any code. "
+            "The code is for the larger ones."
         )
         say()
     say(

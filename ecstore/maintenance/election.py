@@ -82,8 +82,8 @@ class Election:
         if len(answers.values) < need:
             raise UnavailableError(
                 f"a replacement needs {need} of the {len(self._base.slots)} nodes. If the others "
-                "are gone for good, --allow-stale goes on without the changes that only they "
-                "knew of",
+                "are gone for good, allow_stale, or --allow-stale, goes on without the changes "
+                "that only they knew of",
                 self._pool.name,
                 self._roster.describe(answers) | self._problems,
             )
