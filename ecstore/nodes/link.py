@@ -18,6 +18,7 @@ from ecstore.nodes.base import (
     Page,
     TransientNodeError,
 )
+from ecstore.nodes.countdown import TimeLimit
 from ecstore.nodes.latency import Latency
 
 T = TypeVar("T")
@@ -84,7 +85,8 @@ class Link:
         self.latency = Latency()
         self.unreachable: str | None = None
         """Why the node could not be reached, until it next answers."""
-        self._timed_out = False
+        self.timed_out = False
+        """Whether it last failed by not answering at all."""
         self._timeout = timeout
         # Apart, so that a node stuck on writes can still be read and probed.
         self._reads = asyncio.Semaphore(CONCURRENCY)
@@ -151,10 +153,10 @@ class Link:
     def silent(self, overdue: float = SILENT_SECONDS) -> bool:
         """Whether the node timed out, was given up on, or has an answer that many seconds late."""
         if not self._flights:
-            return self._timed_out
+            return self.timed_out
         now = asyncio.get_running_loop().time()
         return (
-            self._timed_out
+            self.timed_out
             or now > self.late_at() + overdue
             or any(flight.abandoned for flight in self._flights.values())
         )
@@ -205,7 +207,7 @@ class Link:
     async def _timed(self, size: int, request: Callable[[], Awaitable[T]]) -> T:
         seconds = self._timeout + size / _SLOWEST_BYTES_PER_SECOND
         try:
-            async with asyncio.timeout(seconds):
+            async with TimeLimit(seconds):
                 return await request()
         except TimeoutError:
             raise NodeUnreachableError(f"no answer in {seconds:.0f} s") from None
@@ -216,7 +218,7 @@ class Link:
         answered = error is None or isinstance(error, KeyMissingError)
         unreachable = isinstance(error, NodeUnreachableError)
         self.unreachable = str(error) if unreachable else None
-        self._timed_out = unreachable and seconds > min(SILENT_SECONDS, self._timeout / 2)
+        self.timed_out = unreachable and seconds > min(SILENT_SECONDS, self._timeout / 2)
         if answered and kind:
             self.latency.record(kind, size, seconds)
         elif not answered and isinstance(error, NodeError):

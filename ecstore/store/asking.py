@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from ecstore.nodes.base import NodeError
+from ecstore.nodes.countdown import Countdown
 from ecstore.nodes.latency import MIN_PATIENCE
 from ecstore.nodes.link import SILENT_SECONDS, Link
 from ecstore.store.concurrency import spawn
@@ -128,7 +129,7 @@ async def fan_out(
     answers: Answers[T] = Answers(failures={k: reserve[k] for k in links if k in reserve})
     held_back = list(answers.failures)
     running = {spawn(request(link)): link for link in links if link not in reserve}
-    deadlines: list[float] = []
+    last_call: Countdown | None = None
     try:
         while running or held_back:
             possible = enough([*answers.values, *running.values()])
@@ -139,11 +140,11 @@ async def fan_out(
             succeeded = enough(answers.values)
             if not running or (succeeded and all(link in reserve for link in running.values())):
                 break
-            if not deadlines and (succeeded or not possible):
-                deadlines = [loop.time() + patience + _STRAGGLER_FACTOR * (loop.time() - started)]
-            elif deadlines and loop.time() >= deadlines[0]:
+            if last_call is None and (succeeded or not possible):
+                last_call = Countdown(patience + _STRAGGLER_FACTOR * (loop.time() - started))
+            elif last_call and last_call.expired():
                 break
-            await first_done(running, deadlines)
+            await first_done(running, [last_call.next_look] if last_call else [])
             for task in [task for task in running if task.done()]:
                 answers.failures.pop(running[task], None)
                 answers.add(running.pop(task), task)

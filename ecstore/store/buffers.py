@@ -47,4 +47,4 @@ def _ask_for_huge_pages(address: int, size: int) -> None:
         skipped = -address % mmap.PAGESIZE
         length = (size - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
         start = ctypes.c_void_p(address + skipped)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+        ctypes.pythonapi.madvise(start, ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)

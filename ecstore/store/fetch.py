@@ -87,14 +87,15 @@ class SegmentFetch:
 
     async def run(self, wants: Sequence[Want]) -> None:
         try:
-            attempt = await self._gather(wants)
+            recovery = (await self._gather(wants)).recovery
+            found = self._range_of
         finally:
             for sent in self._ranges:
                 sent.task.cancel()
-        size = sum(len(columns) * len(plan.inputs) for columns, plan in attempt.recovery.plans)
-        await self._pool.runtime.compute(
-            assemble, self._grid, attempt.recovery, self._range_of, wants, size=size
-        )
+            # A cancelled task's frames refer back to this object, which so outlives the read.
+            self._ranges, self._range_of = [], {}
+        size = sum(len(columns) * len(plan.inputs) for columns, plan in recovery.plans)
+        await self._pool.runtime.compute(assemble, self._grid, recovery, found, wants, size=size)
 
     async def _gather(self, wants: Sequence[Want]) -> _Attempt:
         """Keep every attempt that may yet succeed running, and take the first that does."""

@@ -14,7 +14,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, Descriptor, Slot
 from ecstore.nodes.base import KeyMissingError, NodeError
-from ecstore.nodes.link import Link
+from ecstore.nodes.link import SILENT_SECONDS, Link
 from ecstore.store.asking import Answers, Hedging, Request, fan_out, race
 from ecstore.store.concurrency import spawn
 from ecstore.store.copies import read_record
@@ -198,7 +198,8 @@ class Roster:
     ) -> Answers[T]:
         """Ask every node. Silent ones, and those in `skip`, are asked only when needed."""
         links = list(self.links.values() if links is None else links)
-        reserve = self._reserve(links) | (skip or {}) if links else {}
+        await self._hear_from_returned(links)
+        reserve = self._reserve(links) | (skip or {})
         return await fan_out(links, request, enough, self._settings.straggler_timeout, reserve)
 
     async def confirm_all(
@@ -231,6 +232,17 @@ class Roster:
 
     def name_of(self, slot_id: int) -> str:
         return self.links[slot_id].name if slot_id in self.links else f"slot {slot_id}"
+
+    async def _hear_from_returned(self, links: Iterable[Link]) -> None:
+        """A node that timed out may be back since. Its new probe gets a moment to say so."""
+        now = asyncio.get_running_loop().time()
+        probes = [
+            self._probes[k]
+            for k in links
+            if k.timed_out and k in self._probes and k.late_at() > now
+        ]
+        if probes:
+            await asyncio.wait(probes, timeout=SILENT_SECONDS)
 
     def _trusted_since(self) -> float:
         return self._runtime.steady() - TRUST_SECONDS

@@ -7,7 +7,13 @@ import os
 import re
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    aclosing,
+    asynccontextmanager,
+    nullcontext,
+    suppress,
+)
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -77,7 +83,7 @@ async def send(
     """Write all that `source` has, and finish the writer."""
     # One byte more than expected, to see the end without another buffer.
     size = writer.segment_size if size_hint is None else min(writer.segment_size, size_hint + 1)
-    async with pool.memory.buffers.hold(size):
+    async with _room_for(pool, source, size):
         while True:
             buffer, filled = np.empty(size, np.uint8).data, 0
             while filled < size:
@@ -94,7 +100,7 @@ async def send(
 
 async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None:
     async with (
-        reader.pool.memory.buffers.hold(2 * reader.chunk_size),
+        _room_for(reader.pool, target, 2 * reader.chunk_size),
         aclosing(reader.stream()) as pieces,
     ):
         async for piece in pieces:
@@ -157,6 +163,15 @@ async def replacing(path: str, *, private: bool = False) -> AsyncIterator[IO[byt
         if isinstance(error, OSError) and error.filename == temporary:
             raise OSError(error.errno, error.strerror, path) from None
         raise
+
+
+def _room_for(pool: Pool, file: IO[bytes], size: int) -> AbstractAsyncContextManager[None]:
+    """A pipe is not charged: its other end may be a transfer that is waiting for the same room."""
+    try:
+        is_pipe = not stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+    except (AttributeError, OSError):
+        is_pipe = False
+    return nullcontext() if is_pipe else pool.memory.buffers.hold(size)
 
 
 def _read_fully(source: Any, buffer: memoryview) -> int:

@@ -202,6 +202,7 @@ class Writer:
     async def abort(self) -> None:
         """Drop what was not published. Harmless after `commit`."""
         self._state = "closed"
+        self._buffer = SegmentBuffer(self.segment_size)
         if self._uploads:
             # Shards already on their way would land after the clean-up.
             await asyncio.wait(self._uploads, timeout=self._pool.settings.straggler_timeout)

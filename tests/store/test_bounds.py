@@ -4,6 +4,8 @@ import asyncio
 import errno
 import gc
 import io
+import os
+import threading
 import time
 import tracemalloc
 
@@ -149,3 +151,52 @@ def test_a_cancelled_claim_gives_its_place_to_the_next():
         return waited
 
     assert asyncio.run(claims())
+
+
+def test_a_pause_of_the_client_is_not_blamed_on_a_node(monkeypatch):
+    monkeypatch.setattr("ecstore.nodes.countdown._SLICE_SECONDS", 0.2)
+
+    async def answer_after_a_pause(operation, key):
+        await asyncio.sleep(0.01)
+        time.sleep(0.5)  # as Ctrl-Z stops the whole process
+        await asyncio.sleep(0.01)
+
+    async def ask():
+        nodes = MemoryNode(), FaultyNode(MemoryNode(), answer_after_a_pause)
+        links = [Link(node, timeout=0.3) for node in nodes]
+        return await asking.fan_out(links, lambda link: link.page(""), bool, 0.2, {})
+
+    assert asyncio.run(ask()).failures == {}
+
+
+def test_a_node_that_timed_out_takes_the_first_write_after_its_return(monkeypatch):
+    monkeypatch.setattr("ecstore.store.roster.TRUST_SECONDS", 0.05)
+    settings, runtime = Settings(request_timeout=0.2), InMemory()
+    node = runtime.nodes["memory://2"]
+
+    async def write_after_an_outage():
+        definition = await Founding("p", list(runtime.nodes), settings, runtime).create(None)
+        pool = Pool(definition, settings, runtime)
+        node.before = lambda operation, key: asyncio.sleep(60)
+        assert len((await pool.roster.muster(6)).values) == 5
+        node.before = lambda operation, key: asyncio.sleep(0.02)
+        await asyncio.sleep(0.1)
+        return await pool.roster.muster(4)
+
+    assert asyncio.run(write_after_an_outage()).failures == {}
+
+
+@pytest.mark.timeout(60)
+def test_transfers_joined_by_a_pipe_do_not_wait_for_each_others_memory(disks):
+    fs, data = disks.client(memory_budget="1M"), noise(2**20)
+    fs.pipe_file("vault/a", data)
+    read_end, write_end = os.pipe()
+
+    def download():
+        with open(write_end, "wb", buffering=0) as pipe:
+            fs.get_file("vault/a", pipe)
+
+    threading.Thread(target=download, daemon=True).start()
+    with open(read_end, "rb", buffering=0) as pipe:
+        fs.put_file(pipe, "vault/b")
+    assert fs.cat_file("vault/b") == data
