@@ -7,13 +7,26 @@ export AWS_EC2_METADATA_DISABLED := true
 # The extras are large, so their modules are compiled as they are first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test test-lowest lint bench soak
 
 demo: $(VENV)/.core
 	$(BIN)/ecstore demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 3 --dist loadfile
+
+# The floors in pyproject.toml have wheels for Python 3.11 only, so PYTHON must be that.
+LOWEST := $(VENV)/lowest
+CORE_TESTS := $(addprefix tests/,format golden store/test_codes.py store/test_reading.py \
+	cli/test_output.py cli/test_transfer.py coding/test_certify.py coding/test_scheme.py \
+	coding/kernel/test_program.py fs/test_abstract.py fs/test_files.py fs/test_filesystem.py)
+
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --editable '.[testing]' \
+		$$($(PYTHON) tests/packaging/floors.py) hypothesis pandas psutil pytest-timeout \
+		pytest-xdist
+	$(LOWEST)/bin/pytest -n 3 --dist loadfile $(CORE_TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -42,7 +42,7 @@ class AsyncWriteFile(AbstractAsyncStreamedFile):  # type: ignore[misc]
     def __init__(self, fs: object, path: str, mode: str, upload: Upload, autocommit: bool) -> None:
         self._upload = upload
         self._pid = os.getpid()
-        super().__init__(fs, path, mode, autocommit=autocommit)
+        super().__init__(fs, path, mode.replace("x", "w"), autocommit=autocommit)  # as WriteFile
         self.loc = upload.start
 
     async def write(self, data: Any) -> int:

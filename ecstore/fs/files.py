@@ -81,7 +81,8 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
         self._upload = upload
         self._pid = os.getpid()
         self._handled_at_open = sys.exception()
-        super().__init__(fs, path, mode, autocommit=autocommit)
+        # The upload sees to "x", which older releases of fsspec refuse.
+        super().__init__(fs, path, mode.replace("x", "w"), autocommit=autocommit)
         self.loc = upload.start
 
     def write(self, data: Any) -> int:

@@ -51,9 +51,10 @@ class TestPut(abstract.AbstractPutTests, Fixtures):
     pass
 
 
-class TestOpen(abstract.AbstractOpenTests, Fixtures):
+# The oldest fsspec that ecstore supports does not have these two suites.
+class TestOpen(Fixtures, getattr(abstract, "AbstractOpenTests", object)):
     pass
 
 
-class TestPipe(abstract.AbstractPipeTests, Fixtures):
+class TestPipe(Fixtures, getattr(abstract, "AbstractPipeTests", object)):
     pass
