@@ -187,6 +187,8 @@ class _Errand:
             prefix = keys.shards_prefix(version_id)
             found, _ = await list_shards(pool, prefix, pool.roster.links.values())
             shards = found.get(version_id, {})
+        if striped.segments > sum(map(len, shards.values())):  # then one has no shard at all
+            return False
         segments = map(striped.segment, range(striped.segments))
         partial = {held for s in segments if len(held := held_shards(s, shards)) < striped.code.n}
         if partial and not await pool.runtime.compute(all, map(striped.code.decodes, partial)):
