@@ -134,7 +134,6 @@ def absurd_specs():
 
 
 def is_taken(parse, data):
-    cage.restart_the_clock()
     try:
         parse(data)
     except ValueError as error:
@@ -147,11 +146,15 @@ def is_taken(parse, data):
 
 
 def main(root, rounds, seed=0):
+    cage.restart_the_clock()
     taken = {"absurd specs": [s for s in absurd_specs() if is_taken(ecstore.get_code, s)]}
     for name, (parse, samples) in targets(Forgery(root)).items():
         chance = random.Random(seed)
-        inputs = (mutated(chance.choice(samples), chance) for _ in range(rounds))
-        taken[name] = sum(is_taken(parse, data) for data in inputs)
+        taken[name] = 0
+        for number in range(rounds):
+            if number % 100 == 0:
+                cage.restart_the_clock()
+            taken[name] += is_taken(parse, mutated(chance.choice(samples), chance))
     print(json.dumps(taken | {"attempts": cage.attempts}))
 
 

@@ -9,6 +9,7 @@ SETUPTOOLS = PYPROJECT["tool"]["setuptools"]
 FOLDERS = {name: ROOT / folder for name, folder in SETUPTOOLS["package-dir"].items()}
 # By the name that they are imported under.
 OPTIONAL = {"distributed", "mfusepy", "paramiko", "prometheus_client", "pytest", "upath"}
+PINNED_BY_BOTO3 = {"botocore", "urllib3"}
 
 
 def test_every_package_is_listed():
@@ -34,8 +35,10 @@ def imports_of(statements):
     for node in statements:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        elif isinstance(node, ast.ImportFrom) and not node.level:
             yield node.module
+        elif isinstance(node, ast.expr):
+            continue
         elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
             yield from imports_of(ast.iter_child_nodes(node))
 
@@ -44,5 +47,6 @@ def test_the_dependencies_are_those_that_are_imported():
     modules = [module for folder in FOLDERS.values() for module in folder.rglob("*.py")]
     trees = [ast.parse(module.read_bytes()) for module in modules]
     imported = {name.partition(".")[0] for name in imports_of(trees)}
-    # boto3 pins its own botocore.
-    assert imported - {*sys.stdlib_module_names, *FOLDERS, *OPTIONAL, "botocore"} == set(FLOORS)
+    assert imported - {*sys.stdlib_module_names, *FOLDERS, *OPTIONAL, *PINNED_BY_BOTO3} == set(
+        FLOORS
+    )
