@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -56,8 +56,14 @@ class Budget:
 def spawn(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
     """Start a task that may be dropped, without asyncio then logging its error as unhandled."""
     task = asyncio.get_running_loop().create_task(work)
-    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    task.add_done_callback(_take_error)
     return task
+
+
+def _take_error(task: asyncio.Task[Any]) -> None:
+    """For a cancelled task this also lets go of its frames, and the buffers in them."""
+    with suppress(asyncio.CancelledError):
+        task.exception()
 
 
 async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:

@@ -92,8 +92,7 @@ class SegmentFetch:
         finally:
             for sent in self._ranges:
                 sent.task.cancel()
-            # A cancelled task's frames refer back to this object, which so outlives the read.
-            self._ranges, self._range_of = [], {}
+            self._ranges, self._range_of = [], {}  # a kept error would keep them too
         size = sum(len(columns) * len(plan.inputs) for columns, plan in recovery.plans)
         await self._pool.runtime.compute(assemble, self._grid, recovery, found, wants, size=size)
 
