@@ -1,14 +1,25 @@
 """What every part of the filesystem shares: its options, its client and its paths."""
 
+import asyncio
+import functools
+import inspect
 import os
+from collections.abc import Awaitable, Callable
 from typing import Any
 
+from fsspec import AbstractFileSystem, FSTimeoutError
 from fsspec.asyn import AsyncFileSystem
 
-from ecstore.fs.bridge import io_loop
+from ecstore.fs.bridge import io_loop, run
 from ecstore.fs.client import Client
 from ecstore.fs.options import parse_options
 from ecstore.store.pool import Pool
+
+_MIRRORED = [
+    name
+    for name in dir(AbstractFileSystem)
+    if inspect.iscoroutinefunction(getattr(AsyncFileSystem, f"_{name}", None))
+]
 
 
 class Base(AsyncFileSystem):  # type: ignore[misc]
@@ -19,6 +30,10 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
         self._options = parse_options(options)
         self._own_client = Client(self._options)
         super().__init__(**options)
+        # fsspec's own blocking twins run on after Ctrl-C, and could undo the program's next write.
+        for name in _MIRRORED:
+            if getattr(type(self), name) is getattr(AbstractFileSystem, name):
+                setattr(self, name, _interruptible(getattr(self, f"_{name}")))
 
     @property
     def _client(self) -> Client:
@@ -45,6 +60,19 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
 
     def _locate_file(self, path: str) -> tuple[Pool, str]:
         return self._client.locate_file(self._strip_protocol(path))
+
+
+def _interruptible(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def twin(*args: Any, timeout: float | None = None, **kwargs: Any) -> Any:
+        try:
+            return run(asyncio.wait_for(method(*args, **kwargs), timeout or None))
+        except TimeoutError as error:
+            if error.errno is not None:  # not ours, but one from the program's own file
+                raise
+            raise FSTimeoutError from None
+
+    return twin
 
 
 def _unpickle(cls: type[Base], options: dict[str, Any], pools: dict[str, Any]) -> Base:

@@ -81,8 +81,12 @@ class Bulk(Base):
         found: set[str] = set()
 
         async def expand(each: str) -> list[str]:
-            if recursive:
-                await side.settle(each)
+            live = await side.settle(each) if recursive else []
+            # A second listing could be short of a file whose delete has begun, and may yet fail.
+            whole = [file for file in live if file == each or file.startswith(each + "/")]
+            if whole and maxdepth is None:
+                found.update(whole)
+                return whole
             if not (recursive or is_pattern(each, destructive=True)):
                 return [each]
             try:

@@ -103,6 +103,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
             return
         if with_block_failed(self._handled_at_open):
             self.discard()
+            _warn_not_stored(self.path, "it was closed by a `with` block that failed")
             return
         self._check_open()
         self.closed = True
@@ -119,11 +120,13 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
         if self._pid == os.getpid():
             run(self._upload.abort())
 
-    def __exit__(self, error_type: object, *details: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None:
             self.close()
         elif not self.closed:
             self.discard()
+            if issubclass(error_type, SystemExit | GeneratorExit):  # which leave no traceback
+                _warn_not_stored(self.path, "its `with` block did not run to the end")
 
     def __del__(self) -> None:
         if not self.closed:
@@ -186,8 +189,11 @@ def drop_upload(upload: Upload, path: str, pid: int) -> None:
     if pid == os.getpid():
         if not sys.is_finalizing():
             run_later(upload.abort)
-        message = f"{path!r} was not stored: its file was dropped without being closed"
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        _warn_not_stored(path, "its file was dropped without being closed")
+
+
+def _warn_not_stored(path: str, why: str) -> None:
+    warnings.warn(f"{path!r} was not stored: {why}", RuntimeWarning, stacklevel=1)
 
 
 async def _reopen(fs: "ECStoreFileSystem", path: str, manifest: Manifest) -> Reader:

@@ -62,6 +62,7 @@ class ReadAhead:
         """Any thread may call this."""
         if ahead := self._next:
             ahead.get_loop().call_soon_threadsafe(ahead.cancel)
+        self._held, self._next = (-1, b""), None
 
     def _reach(self, position: int, needed: int) -> int:
         """Widen the window, and stop it at a segment's end: whole segments decode cheapest."""

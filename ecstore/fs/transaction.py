@@ -1,5 +1,6 @@
 """Transactions that cover `pipe` and `put` too, and only the thread or task that began them."""
 
+import os
 from contextvars import ContextVar
 from typing import Protocol, Self
 
@@ -21,7 +22,12 @@ class Transaction:
     def __init__(self, fs: object) -> None:
         self.fs = fs
         self.files: list[Deferred] = []
-        self._open = False
+        self._open_in: int | None = None
+        """The process that it is open in. A forked child inherits it, but would never end it."""
+
+    @property
+    def _open(self) -> bool:
+        return self._open_in == os.getpid()
 
     @classmethod
     def current(cls, fs: object) -> "Transaction | None":
@@ -32,7 +38,7 @@ class Transaction:
         if self.current(self.fs):
             raise RuntimeError("a transaction is already open here, and they do not nest")
         _active.set((*(each for each in _active.get() if each._open), self))
-        self._open = True
+        self._open_in = os.getpid()
 
     def complete(self, commit: bool = True) -> None:
         run(self._complete(commit))
@@ -51,7 +57,7 @@ class Transaction:
         await hop(self._complete(error_type is None))
 
     async def _complete(self, commit: bool) -> None:
-        files, self.files, self._open = self.files, [], False
+        files, self.files, self._open_in = self.files, [], None
         try:
             for file in files if commit else ():
                 await file.publish()

@@ -247,4 +247,5 @@ class Upkeep(Base):
 def _node_stats(pool: Pool, link: Link) -> dict[str, Any]:
     small = link.latency.small
     latency = {"p50": small.quantile(0.5), "p90": small.quantile(0.9), "p99": small.quantile(0.99)}
-    return {"pool": pool.name, **asdict(link.traffic), "latency": latency}
+    total = link.traffic.bytes_read + link.traffic.bytes_written
+    return {"pool": pool.name, **asdict(link.traffic), "bytes": total, "latency": latency}

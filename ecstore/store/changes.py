@@ -184,7 +184,7 @@ async def _copy_on_nodes(
     try:
         segments = takewhile(lambda _: whole, range(source.segments))
         await map_bounded(copy_segment, segments, _SEGMENTS_AT_ONCE)
-        if not whole:
+        if not (whole and await _sizes_are_right(pool, source)):
             return None
         seen = await pool.catalog.predecessors(target.path, checked=precondition is not None)
         if precondition:
@@ -202,6 +202,23 @@ async def _copy_on_nodes(
         return manifest
     finally:
         await draft.discard()
+
+
+async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
+    """A node copies a shard that was cut short as readily as a whole one."""
+    prefix = keys.shards_prefix(source.entry.version_id)
+    answers = await pool.roster.ask_all(lambda link: link.listing(prefix, details=True), bool)
+    sizes = {
+        (slot, listed.key): listed.size
+        for slot, link in pool.roster.links.items()
+        if link in answers.values
+        for listed in answers.values[link].keys
+    }
+    return all(
+        sizes.get((segment.slot(shard), segment.key(shard))) == segment.stored_size
+        for segment in map(source.segment, range(source.segments))
+        for shard in range(source.code.n)
+    )
 
 
 async def _existing(pool: Pool, path: str) -> Name:

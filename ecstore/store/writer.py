@@ -213,7 +213,9 @@ class Writer:
     def _advance(self, expected: str, state: str) -> None:
         if self._state != expected:
             path = self._pool.catalog.full_path(self._draft.path)
-            raise OSError(errno.EIO, "An earlier step of this write failed or was cancelled", path)
+            unclosed = self._state == "open"
+            why = "it is still open" if unclosed else "an earlier step failed or was cancelled"
+            raise OSError(errno.EIO, f"The file was not stored: {why}", path)
         self._state = state
 
     async def _add_segments(self, data: memoryview) -> memoryview:

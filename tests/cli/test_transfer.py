@@ -278,3 +278,11 @@ def test_rm_goes_on_past_a_missing_file(cli, disks):
     assert "nope" in cli("rm", "ecstore://vault/nope", "ecstore://vault/a", status=1).err
     cli("rm", "-r", "ecstore://vault/sub")
     assert stored(disks) == {}
+
+
+def test_a_file_with_others_under_it_is_neither_made_nor_half_copied(cli, disks):
+    disks.fs.pipe({"vault/k": b"file", "vault/k/a": b"below"})
+    plant("src")
+    assert "not a directory" in cli("cp", "src/a", "ecstore://vault/k/b", status=1).err
+    cli("cp", "-r", "ecstore://vault/k", "ecstore://vault/copy")
+    assert disks.fs.find("vault/copy") == ["vault/copy", "vault/copy/a"]

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import gc
 import gzip
@@ -114,6 +115,7 @@ def write_some(file):
     file.write("x" * len(DATA) if isinstance(file, io.TextIOBase) else DATA)
 
 
+@pytest.mark.filterwarnings("ignore:.*was not stored")
 @pytest.mark.parametrize("how", OPENERS)
 def test_an_exception_in_a_with_block_leaves_the_old_version(disks, how):
     disks.fs.pipe_file("vault/a", b"old")
@@ -139,6 +141,22 @@ def test_a_file_written_while_handling_an_exception_is_stored(disks, how):
         raise KeyError
     stored = disks.fs.cat_file("vault/a")
     assert len(gzip.decompress(stored) if "gzip" in how else stored) == len(DATA)
+
+
+def test_a_discard_that_no_traceback_explains_is_warned_of(disks):
+    @contextlib.contextmanager
+    def forgiving():
+        file = disks.fs.open("vault/a", "wb")
+        with contextlib.suppress(KeyError):
+            yield file
+        file.close()
+
+    with pytest.warns(RuntimeWarning, match="not stored"), forgiving():
+        raise KeyError
+    warned = pytest.warns(RuntimeWarning, match="not stored")
+    with warned, pytest.raises(SystemExit), disks.fs.open("vault/a", "wb"):
+        raise SystemExit(0)
+    assert not disks.fs.exists("vault/a")
 
 
 def test_an_explicit_close_in_an_except_block_commits(disks):
@@ -180,7 +198,7 @@ def test_close_never_commits_after_a_write_that_failed(disks):
         for _ in range(5):
             file.write(DATA)
     disks.plug_in(0, 1)
-    with pytest.raises(OSError, match="earlier step"):
+    with pytest.raises(OSError, match="not stored: an earlier step"):
         file.close()
     assert not disks.fs.exists("vault/a")
 

@@ -151,6 +151,15 @@ def test_a_copy_of_a_degraded_file_is_whole(disks, fs):
     assert len(disks.files("data/**/*")) == 18
 
 
+def test_a_copy_of_an_unreadable_file_spares_its_target(disks, fs):
+    fs.pipe({"vault/cut": DATA, "vault/good": b"good"})
+    for shard in range(3):
+        disks.shard("cut", shard).write_bytes(b"")
+    with pytest.raises(ecstore.DataLossError):
+        fs.cp("vault/cut", "vault/good")
+    assert fs.cat_file("vault/good") == b"good"
+
+
 def test_keys_and_times_follow_a_rewrite_of_the_same_size(fs):
     fs.pipe_file("vault/a", b"1")
     before = fs.ukey("vault/a"), fs.checksum("vault/a"), fs.modified("vault/a")

@@ -1,10 +1,13 @@
 """Other loops, threads and processes."""
 
 import asyncio
+import io
 import multiprocessing
 import os
 import pickle
+import signal
 import threading
+import time
 
 import fsspec
 import pytest
@@ -98,6 +101,34 @@ def test_a_forked_child_cannot_spoil_its_parents_write(disks):
                 os._exit(0)
         os.waitpid(pid, 0)
     assert disks.fs.cat_file("vault/a") == DATA
+
+
+def test_a_child_forked_inside_a_transaction_stores_its_writes(disks):
+    with disks.fs.transaction:
+        write = {"target": disks.fs.pipe_file, "args": ("vault/a", b"x")}
+        child = multiprocessing.get_context("fork").Process(**write)
+        child.start()
+        child.join()
+    assert disks.fs.cat_file("vault/a") == b"x"
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, fsspec.FSTimeoutError])
+def test_an_interrupted_call_cannot_undo_the_next_one(disks, stop):
+    resume = threading.Event()
+
+    class Slow(io.BytesIO):
+        def readinto(self, buffer):
+            if stop is KeyboardInterrupt and not resume.is_set():
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            resume.wait()
+            return super().readinto(buffer)
+
+    with pytest.raises(stop):
+        disks.fs.put_file(Slow(b"old"), "vault/a", timeout=None if stop is KeyboardInterrupt else 1)
+    disks.fs.pipe_file("vault/a", b"new")
+    resume.set()
+    time.sleep(0.5)
+    assert disks.fs.cat_file("vault/a") == b"new"
 
 
 def test_a_pickle_carries_its_pools_but_no_credentials(disks, tmp_path, monkeypatch):

@@ -61,7 +61,7 @@ def key(data):
     folder, _, last = text(data).rpartition("/")
     if entry := keys.parse_entry(last):
         assert str(entry) == last
-    if path := names.path_of(folder + "/"):
+    if (path := names.path_of(folder + "/")) and len(folder) <= 255:  # or it may be hashed
         assert names.folder_of(path) == folder + "/"
 
 

@@ -87,6 +87,8 @@ class _Planner:
             check_targets(target.side, [(job.source, job.target) for job in plan.jobs], same)
         if is_directory and isinstance(target.side, Stored):
             await self._refuse_clashes()
+        elif isinstance(target.side, Stored):
+            await self._refuse_file_above()
         return plan
 
     async def _select(self, source: End) -> Selection:
@@ -119,11 +121,20 @@ class _Planner:
         if plan.moving and isinstance(side, Disk):
             await blocking(_refuse_nodes, self._fs, root)
             plan.local_folders.update([root] if is_folder else ())
-        found = await side.look(root, None) if is_folder else Contents({root: named.files[root]})
+        # In a pool, a file can have others under it.
+        deep = is_folder or (self._recursive and not self._piped and isinstance(side, Stored))
+        found = await side.look(root, None) if deep else Contents({root: named.files[root]})
         pairs = land(root, found.files, target, inside=inside)
         plan.jobs += [Job(side, file, there, found.files[file]) for file, there in pairs]
         plan.refused += found.refused
         plan.empty_folders += map(side.label, found.empty_folders)
+
+    async def _refuse_file_above(self) -> None:
+        side, parent = self._target.side, posixpath.dirname(self._target.path)
+        while "/" in parent:
+            if await self._fs._isfile(parent):
+                raise _not_a_directory(End(side, parent))
+            parent = posixpath.dirname(parent)
 
     async def _refuse_clashes(self) -> None:
         """A pool would take a file and a directory of one name, but no disk could hold them."""
