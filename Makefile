@@ -19,14 +19,15 @@ test: $(VENV)/.test
 LOWEST := $(VENV)/lowest
 CORE_TESTS := $(addprefix tests/,format golden store/test_codes.py store/test_reading.py \
 	cli/test_output.py cli/test_transfer.py coding/test_certify.py coding/test_scheme.py \
-	coding/kernel/test_program.py fs/test_abstract.py fs/test_files.py fs/test_filesystem.py)
+	coding/kernel/test_program.py fs/test_abstract.py fs/test_files.py fs/test_filesystem.py \
+	hostile/test_leaks.py)
 
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet --no-compile --editable '.[testing]' \
-		$$($(PYTHON) tests/packaging/floors.py) hypothesis pandas psutil pytest-timeout \
-		pytest-xdist
-	$(LOWEST)/bin/pytest -n 3 --dist loadfile $(CORE_TESTS)
+		$$($(PYTHON) tests/packaging/floors.py) hypothesis pandas psutil pyeclib \
+		pytest-timeout pytest-xdist
+	$(LOWEST)/bin/pytest -n 3 --dist loadfile -k 'not (abstract and s3)' $(CORE_TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
