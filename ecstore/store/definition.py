@@ -75,6 +75,8 @@ def load_definition(name: str, home: Path) -> Definition:
         return parse_definition(name, tomllib.loads(_decode(raw)), home)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: its brackets are nested too deeply") from None
 
 
 def parse_definition(name: str, fields: object, base: Path | None = None) -> Definition:
