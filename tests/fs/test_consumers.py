@@ -134,8 +134,11 @@ def test_every_value_is_read(pool, name, count):
 @pytest.mark.parametrize("count", [3, 4])
 @pytest.mark.parametrize("name", CONSUMERS)
 def test_too_many_nodes_down_is_an_error(pool, name, count):
-    with down(pool, count), pytest.raises((ecstore.DataLossError, ecstore.UnavailableError)):
+    expected = (ecstore.DataLossError, ecstore.UnavailableError)
+    # Later releases of zarr gather the errors of a shard's ranges into a group.
+    with down(pool, count), pytest.raises((*expected, ExceptionGroup)) as caught:
         CONSUMERS[name][1](URL + name)
+    assert all(isinstance(e, expected) for e in getattr(caught.value, "exceptions", [caught.value]))
 
 
 class Unwritable:
