@@ -48,10 +48,30 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
     for fault, mended in await check_records(pool, list(stock.slots), deep=how.deep, mend=how.mend):
         report.damage.append(fault)
         report.unrepaired += not mended
-    healths = await how.runner(pool, examine, await _sightings(pool, path, stock, how.deep))
+    sightings = await _sightings(pool, path, stock, how.deep)
+    report.objects, results = await _treat(pool, path, sightings, how)
+    latest = results
+    # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
+    while how.mend and pool.roster.descriptor.keep_seconds:
+        folders = sorted({health.sighting.folder for health, _ in latest if health.bad_copies})
+        if not folders:
+            break
+        seen = {sighting.entry for sighting in sightings}
+        stock = await take_stock(pool, path, folders, allow_stale=how.allow_stale)
+        new = [s for s in await _sightings(pool, path, stock, how.deep) if s.entry not in seen]
+        _, latest = await _treat(pool, path, new, how)
+        sightings, results = sightings + new, results + latest
+    _tally(report, results)
+    return report
+
+
+async def _treat(
+    pool: Pool, path: str, sightings: list[Sighting], how: Pass
+) -> tuple[int, list[tuple[Health, Outcome]]]:
+    """How many files there are, and what became of each version that ails."""
+    healths = await how.runner(pool, examine, sightings)
     subject = pool.catalog.full_path(path)
     healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
-    report.objects = sum(h.sighting.current and h.sighting.entry.live for h in healths)
     ailing = [h for h in healths if (h.faults or h.lost or h.error) and not h.gone]
     outcomes = {id(h): Outcome(h.faults, h.lost, error=h.error) for h in ailing}
     # Kept versions come second, since a node must hold the current one before them.
@@ -60,8 +80,8 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
         due.sort(key=lambda health: (health.lost, health.spare))
         results = await how.runner(pool, mend, [Job(health, how.allow_stale) for health in due])
         outcomes |= dict(zip(map(id, due), results, strict=True))
-    _tally(report, ((health, outcomes[id(health)]) for health in ailing))
-    return report
+    files = sum(h.sighting.current and h.sighting.entry.live for h in healths)
+    return files, [(health, outcomes[id(health)]) for health in ailing]
 
 
 async def _sightings(pool: Pool, path: str, stock: Stock, deep: bool) -> list[Sighting]:

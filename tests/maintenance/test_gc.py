@@ -132,6 +132,19 @@ def test_kept_versions_can_be_restored_until_they_expire(tmp_path):
         fs.restore("vault/a", version="ff")
 
 
+def test_one_repair_mends_a_version_that_its_own_work_makes_kept_again(tmp_path):
+    disks = Disks(tmp_path, keep_versions="1d")
+    past = days_ago(disks, 2)
+    past.pipe_file("vault/a", OLD)
+    disks.shard("a", 0).unlink()
+    past.pipe_file("vault/a", b"new")
+    (only_old_copy, *_) = (copy for copy in disks.manifests("a") if ".tiny." in copy.name)
+    only_old_copy.write_bytes(b"torn")
+    age([only_old_copy], 2)
+    assert disks.fs.repair("vault").exit_status == 0
+    assert disks.fs.scrub("vault").damage == []
+
+
 def test_the_last_readable_version_is_not_collected(tmp_path):
     disks = Disks(tmp_path, keep_versions="1d")
     past = days_ago(disks, 2)
