@@ -41,6 +41,7 @@ archive_files() {
     read_back "$url"
     differences=$(ecstore sync "$folder" "$url" "$@" --checksum --dry-run 2>&1) ||
         fail "it could not be compared with $folder: $differences"
+    [[ $differences != *'has no files to sync'* ]] || fail "every file in $folder is excluded"
     grep -q '^Dry run: 0 files copied (0 B), 0 updated, 0 deleted' <<<"$differences" ||
         fail "it differs from $folder: $differences"
 }
@@ -59,7 +60,7 @@ archive_tar() {
 }
 
 # An unmounted disk looks like an empty folder.
-[[ -d $folder && -n $(ls -A "$folder") ]] || fail "$folder is missing or empty"
+[[ -d $folder && -n $(find -H "$folder" -type f -print -quit) ]] || fail "$folder is missing or empty"
 case $url in
 ecstore://*/*.tar) archive_tar "$@" ;;
 *) archive_files "$@" ;;

@@ -1,5 +1,6 @@
 """What a code costs and what it survives, all worked out from its checks."""
 
+from collections import Counter
 from itertools import pairwise
 
 from pydantic import BaseModel
@@ -146,6 +147,11 @@ def _bounds(code: Code, tolerance: int, repairs: list[ShardRepair]) -> list[Boun
     )
     measure = f"losses always survived, when data is repaired from {r} shards"
     bounds.append(_bound("locality", measure, n - k + 1 - -(-k // r), tolerance))
+    profile = Counter(max(1, x.helpers) for x in repairs if x.shard in code.message)
+    if code.alpha == 1 and profile.total() == k and len(profile) > 1:
+        measure = "losses always survived, when data shards differ in how many repair them"
+        groups = sum(-(-count // helpers) for helpers, count in profile.items())
+        bounds.append(_bound("unequal locality", measure, n - k + 1 - groups, tolerance))
     # The cut-set bound is for MDS codes: a local repair can undercut it by giving up tolerance.
     if tolerance == n - k and len(code.scheme.free) == k * code.alpha:
         read = sum(repair.shards_read for repair in repairs) / n

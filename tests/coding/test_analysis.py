@@ -23,6 +23,10 @@ def test_clay_meets_every_bound():
     assert json.loads(report.model_dump_json())["beyond"][0]["share"] == 0
 
 
+def test_a_pyramid_meets_the_bound_for_unequal_locality():
+    assert gaps(explain(get_code("pyramid:groups=2-2-3-4,g=3")))["unequal locality"] == 0
+
+
 def test_rs_is_far_from_the_cut_set_bound():
     assert gaps(explain(get_code("rs:k=10,m=4")))["cut-set"] == 10 - 13 / 4
 

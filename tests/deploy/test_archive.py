@@ -67,7 +67,7 @@ def test_a_tar_that_dies_does_not_replace_a_good_one(archive, disks):
 
 
 def test_an_empty_folder_and_wrong_usage_are_refused(archive, tmp_path):
-    (tmp_path / "bare").mkdir()
+    (tmp_path / "bare" / "unmounted").mkdir(parents=True)
     assert archive("ecstore://vault/t.tar", folder="bare").returncode == 1
     assert archive("vault/t").returncode == 2
 

@@ -144,7 +144,7 @@ class Handles:
             if file.authors and not due:
                 return
             if file.pending and not handle.flags & os.O_APPEND and was_killed(thread):
-                file.authors -= {closer, ANYONE}
+                file.authors.discard(closer)  # a truncation may be a survivor's, who will close too
                 file.abandoned = "its writer was killed"
             elif due or (file.content.base is None and not file.abandoned):
                 self.commit(file, even_if_clean=due)

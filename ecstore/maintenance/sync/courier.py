@@ -176,6 +176,10 @@ class _Errand:
             reader = await _open(self._pool, self._target, listed)
         except DataLossError:
             return None
+        secrecy = reader.striped.code.secrecy if reader and reader.striped else 0
+        spec = self._courier.code
+        if spec and (await self._pool.codes.choose(spec)).secrecy > secrecy:
+            return None  # it must not stay in the clear when a secure code was asked for
         # A version that came after the listing may be on too few nodes to rely on.
         return reader if reader and reader.entry == listed and await self._decodes(reader) else None
 

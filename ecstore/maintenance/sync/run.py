@@ -216,7 +216,7 @@ class _Sync:
     async def _delete(self) -> bool:
         """Returns whether the way is clear for the files that were blocked."""
         plan, report = self._plan, self._report
-        if self._incomplete and (plan.extra or plan.blocked):
+        if self._incomplete and (plan.extra or plan.blocked or not self._ours.files):
             report.errors["."] = f"nothing was deleted, since {self._incomplete}"
             return False
         problems = await run_here(self._pool, self._delete_one, plan.extra)

@@ -224,6 +224,20 @@ def test_a_killed_appender_keeps_its_lines_and_a_killed_truncation_is_dropped(he
     assert here.get("log") == b"old new"
 
 
+def test_a_killed_child_does_not_undo_its_parents_truncation(here):
+    with here.put("f", b"oldold").open("r+b", buffering=0) as file:
+        child = subprocess.Popen(
+            ["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=file
+        )
+        child.stdin.write(b"x")
+        child.stdin.flush()
+        assert child.stdout.read(1) == b"x"  # so it has closed all that it will
+        file.truncate(2)
+        child.kill()
+        child.communicate()
+    assert here.get("f") == b"ol"
+
+
 def test_a_child_that_closes_an_inherited_descriptor_stores_nothing(here):
     with here.put("f", OLD).open("wb", buffering=0) as file:
         file.write(b"part")

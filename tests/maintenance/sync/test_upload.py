@@ -289,3 +289,20 @@ def test_within_a_pool_shards_are_copied_on_the_nodes(disks, src):
     disks.fs.sync(src, URL)
     assert disks.fs.sync(URL, "ecstore://vault/u").bytes_read < 20_000
     assert stored(disks.fs, "vault/u") == FILES
+
+
+def test_a_secure_code_leaves_no_file_in_the_clear(disks, tmp_path):
+    (source := tmp_path / "letters").mkdir()
+    (source / "a").write_bytes(b"attack at dawn")
+    disks.fs.sync(source, URL)
+    for copied in (["a"], []):
+        assert disks.fs.sync(source, URL, code="rs:k=4,m=2+secure:nodes=1").copied == copied
+    assert not any(b"dawn" in content for content in disks.snapshot().values())
+
+
+def test_a_target_below_a_file_and_an_empty_source_are_errors(disks, tmp_path):
+    (source := tmp_path / "letters").mkdir()
+    assert "no files" in disks.fs.sync(source, URL, delete=True).errors["."]
+    disks.fs.pipe_file("vault/file", b"")
+    with pytest.raises(NotADirectoryError, match="vault/file"):
+        disks.fs.sync(source, "ecstore://vault/file/far/below")
