@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 	$(BIN)/ecstore demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 # The floors in pyproject.toml have wheels for Python 3.11 only, so PYTHON must be that.
 LOWEST := $(VENV)/lowest

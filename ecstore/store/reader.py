@@ -109,8 +109,8 @@ class Reader:
         return trailer.hex()
 
     async def _read_segment(self, segment: Segment, start: int, out: memoryview) -> None:
-        # A degraded read fetches the same columns of about every shard.
-        footprint = segment.code.n * segment.code.alpha * min(segment.framing.width, len(out))
+        # A degraded read fetches the same columns of about k shards.
+        footprint = segment.code.k * segment.code.alpha * min(segment.framing.width, len(out))
         async with self.pool.memory.shards.hold(footprint):
             fetch = SegmentFetch(self.pool, segment, self.path)
             await fetch.run(payload_wants(segment, start, out))
