@@ -9,7 +9,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
-ROW = re.compile(r"^\| (.+?) \|.*\| ([\d.]+) \| ([≥≤]) ([\d.]+)(, \*\*missed\*\*)? \|$", re.MULTILINE)
+ROW = re.compile(
+    r"^\| (.+?) \|.*\| ([\d.]+) \| ([≥≤]) ([\d.]+)(, \*\*missed\*\*)? \|$", re.MULTILINE
+)
 MET, MISSED = "#3b7ea1", "#c4552d"
 
 
