@@ -27,7 +27,7 @@ def main():
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xlabel("Result over its target: right of 1 is met")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.tight_layout()
+    figure.tight_layout(pad=2)
     figure.savefig(PAGE.with_suffix(".svg"), metadata={"Date": None, "Creator": None})
 
 
