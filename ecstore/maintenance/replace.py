@@ -108,7 +108,7 @@ class Replacement:
         try:
             await self._check_secrecy(descriptor, slot)
             await self._on_new(lambda link: link.call(lambda node: node.create()))
-            await self._on_new(self._clear_new)
+            await self._on_new(lambda link: self._clear_new(link, old))
             await admission.probe([self._new], self._pool.runtime, self._pool.name)
             await election.announce(descriptor)
         except BaseException:
@@ -181,11 +181,13 @@ class Replacement:
         interrupted = places.get(slot.id) == new and old not in places.values()
         return [roster.link_to(self._old.url)] if interrupted else []
 
-    async def _clear_new(self, link: Link) -> None:
+    async def _clear_new(self, link: Link, old: Slot) -> None:
         """A marker alone, of no node of the pool, is what an overtaken run left behind."""
         descriptor = self._roster.descriptor
         identity = await read_identity(link)
         node_ids = identity.pools.get(descriptor.pool_id, [])
+        if old.node_id in node_ids and await self._is_installed(old):
+            raise NodeError("it did not answer at first; run the same command again")
         in_use = any(slot.node_id in node_ids for slot in descriptor.slots)
         if not (in_use or identity.ready or identity.descriptors):
             await link.delete([keys.marker_key(descriptor.pool_id, each) for each in node_ids])

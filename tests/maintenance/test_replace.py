@@ -4,6 +4,7 @@ import pytest
 
 import ecstore
 from ecstore.maintenance import replace
+from ecstore.nodes.base import NodeError
 from ecstore.store import roster
 from tests.support.pools import Disks, new_fs, noise
 
@@ -70,6 +71,21 @@ def test_a_replacement_cut_short_is_resumed(disks, tmp_path, monkeypatch, step):
     assert fs.replace_node("vault", *places).exit_status == 0
     assert states(fs) == ["online"] * 6
     assert fs.scrub("vault", deep=True).damage == []
+
+
+def test_a_new_node_that_misses_one_request_is_not_taken_for_a_stranger(disks, monkeypatch):
+    read_identity, misses = replace.read_identity, [NodeError("no answer")]
+
+    async def miss_once(link):
+        if misses:
+            raise misses.pop()
+        return await read_identity(link)
+
+    monkeypatch.setattr(replace, "read_identity", miss_once)
+    places = [str(disks.nodes[0])] * 2
+    with pytest.raises(ecstore.UnavailableError, match="run the same command again"):
+        disks.fs.replace_node("vault", *places)
+    assert disks.fs.replace_node("vault", *places).exit_status == 0
 
 
 def test_too_few_survivors_need_allow_stale(tmp_path):
