@@ -12,6 +12,7 @@ from ecstore.fs.base import Base
 from ecstore.fs.bridge import blocking_twin, on_io_loop
 from ecstore.fs.client import Client
 from ecstore.fs.selection import AT_ONCE, Pairs, is_many, pair_up, select
+from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Local, Stored, is_pattern
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.reader import Reader, with_current
@@ -76,17 +77,11 @@ class Bulk(Base):
         self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
     ) -> None:
         """Every path that exists is removed before a missing one is reported."""
-        side = Stored(self)
+        side = Settled(self)
         missing: list[FileNotFoundError] = []
         found: set[str] = set()
 
         async def expand(each: str) -> list[str]:
-            live = await side.settle(each) if recursive else []
-            # A second listing could be short of a file whose delete has begun, and may yet fail.
-            whole = [file for file in live if file == each or file.startswith(each + "/")]
-            if whole and maxdepth is None:
-                found.update(whole)
-                return whole
             if not (recursive or is_pattern(each, destructive=True)):
                 return [each]
             try:
@@ -138,12 +133,12 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        side, named = Stored(self), self._named(path1)
+        named = self._named(path1)
+        listed = recursive or any(is_pattern(each, destructive=True) for each in named)
+        side = Settled(self) if listed else Stored(self)
         if not is_many(path1) and not is_many(path2) and named == [side.strip(path2)]:
             await self._info(named[0])
             return
-        for each in named if recursive else ():
-            await side.settle(each)
         pairs = await pair_up(side, path1, side, path2, recursive, maxdepth, destructive=True)
         await self._transfer_each(pairs, self._mv_file, **kwargs)
 

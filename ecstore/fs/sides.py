@@ -11,7 +11,6 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
-from ecstore.store import changes, tree
 from ecstore.store.local_tree import Seen, join, walk
 from ecstore.store.transfer import blocking
 
@@ -105,17 +104,6 @@ class Stored(Side):
     def may_be_literal(self, pattern: str) -> bool:
         """A pool's own name can be a pattern too, but never a literal one."""
         return not glob.has_magic(pattern.partition("/")[0])
-
-    async def settle(self, path: str) -> list[str]:
-        """Make sure that no file which a listing would skip as deleted can come back.
-
-        Returns the files that are live, in and around the path.
-        """
-        while is_pattern(path, destructive=True):
-            path = path.rpartition("/")[0]
-        pool, path = self._fs._locate(path)
-        live = await tree.live_files(pool.catalog, await changes.settle_tree(pool, path), path)
-        return list(map(pool.catalog.full_path, live))
 
 
 class Local(Side):

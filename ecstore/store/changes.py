@@ -1,7 +1,6 @@
 """Deleting, copying and moving."""
 
 import errno
-from collections.abc import Collection
 from contextlib import aclosing
 from itertools import takewhile
 from typing import NamedTuple
@@ -47,12 +46,15 @@ async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
     await _bury(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
 
 
-async def settle_tree(pool: Pool, path: str) -> Collection[Name]:
-    """Settle and return every name at and under a path: all listings of it agree from now on."""
+async def settle_tree(pool: Pool, path: str) -> dict[str, Entry]:
+    """As `tree.find`, and a majority holds each file that it gives and each delete that it skips.
+
+    Act on this result. A later listing could skip a file whose delete has only just begun.
+    """
     lease = Lease(pool, path)
     scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
     await map_bounded(lambda name: settle(pool, name, path, lease), scan.names.values(), _AT_ONCE)
-    return scan.names.values()
+    return await tree.files_at(pool.catalog, scan.names.values(), path)
 
 
 async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:

@@ -32,7 +32,12 @@ def prefixes_of(path: str) -> list[str]:
 async def find(catalog: Catalog, path: str) -> dict[str, Entry]:
     """The file at a path, if there is one, and every file under it."""
     scan = await catalog.scan(path, prefixes_of(path))
-    files = await live_files(catalog, scan.names.values(), path)
+    return await files_at(catalog, scan.names.values(), path)
+
+
+async def files_at(catalog: Catalog, scanned: Iterable[Name], path: str) -> dict[str, Entry]:
+    """As `find`, from a scan of the path's prefixes, which may hold other names too."""
+    files = await live_files(catalog, scanned, path)
     return {p: entry for p, entry in files.items() if p == path or is_under(p, path)}
 
 
@@ -65,6 +70,14 @@ async def is_directory(catalog: Catalog, directory: str) -> bool:
             if (await catalog.lookup_folder(name.folder, directory)).live:
                 return True
     return any(path != directory for path in await find(catalog, directory))
+
+
+async def file_above(catalog: Catalog, path: str) -> str | None:
+    """A file that has the name of one of the path's directories."""
+    while path := path.rpartition("/")[0]:
+        if (await catalog.lookup(path)).live:
+            return path
+    return None
 
 
 async def live_files(catalog: Catalog, found: Iterable[Name], subject: str) -> dict[str, Entry]:

@@ -13,8 +13,10 @@ from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.copying.ends import Disk, End, Pipe
 from ecstore.fs.selection import Selection, check_targets, land, select
+from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
 from ecstore.nodes.urls import open_node
+from ecstore.store import tree
 from ecstore.store.transfer import blocking
 
 _FEW = 8
@@ -55,6 +57,9 @@ def make_plan(
             raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
         if moving and not all(isinstance(side, Stored | Disk) for side in sides):
             raise UsageError("mv works on pools and local paths; for anything else, use cp")
+    if moving:
+        settled = Settled(fs)
+        sources = [s._replace(side=settled) if isinstance(s.side, Stored) else s for s in sources]
     return run(_Planner(fs, target, Plan(target.side, moving, code), recursive).plan(sources))
 
 
@@ -83,7 +88,7 @@ class _Planner:
                 contents_only = source.slashed and selection.root is not None
                 await self._add(source.side, root, selection.found, into and not contents_only)
         if not self._piped:
-            same = {job.source for job in plan.jobs if type(job.origin) is type(target.side)}
+            same = {job.source for job in plan.jobs if _both_stored(job.origin, target.side)}
             check_targets(target.side, [(job.source, job.target) for job in plan.jobs], same)
         if is_directory and isinstance(target.side, Stored):
             await self._refuse_clashes()
@@ -93,8 +98,6 @@ class _Planner:
 
     async def _select(self, source: End) -> Selection:
         moving = self._plan.moving
-        if moving and isinstance(source.side, Stored):
-            await source.side.settle(source.path)
         try:
             chosen = await select(source.side, source.path, False, None, destructive=moving)
         except FileNotFoundError:
@@ -113,7 +116,7 @@ class _Planner:
     async def _add(self, side: Side, root: str, named: Contents, inside: bool) -> None:
         plan, target = self._plan, self._target.path
         base = posixpath.join(target, posixpath.basename(root)) if inside else target
-        if type(side) is type(plan.destination) and f"{base}/".startswith(f"{root}/"):
+        if _both_stored(side, plan.destination) and f"{base}/".startswith(f"{root}/"):
             raise ValueError(
                 f"{side.label(root)} cannot go onto or into itself; choose another target"
             )
@@ -130,11 +133,9 @@ class _Planner:
         plan.empty_folders += map(side.label, found.empty_folders)
 
     async def _refuse_file_above(self) -> None:
-        side, parent = self._target.side, posixpath.dirname(self._target.path)
-        while "/" in parent:
-            if await self._fs._isfile(parent):
-                raise _not_a_directory(End(side, parent))
-            parent = posixpath.dirname(parent)
+        pool, path = self._fs._locate(self._target.path)
+        if above := await tree.file_above(pool.catalog, path):
+            raise _not_a_directory(End(self._target.side, pool.catalog.full_path(above)))
 
     async def _refuse_clashes(self) -> None:
         """A pool would take a file and a directory of one name, but no disk could hold them."""
@@ -161,6 +162,10 @@ def _refuse_nodes(fs: Base, path: str) -> None:
         for node in map(open_node, definition["nodes"]):
             if all(a == b for a, b in zip(moved, node.location(), strict=False)):
                 raise ValueError(f"{path} overlaps {node.name}, a node of {pool}; it must stay")
+
+
+def _both_stored(origin: Side, destination: Side) -> bool:
+    return isinstance(origin, Stored) and isinstance(destination, Stored)
 
 
 def _not_a_directory(end: End) -> OSError:

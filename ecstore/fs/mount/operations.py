@@ -226,7 +226,7 @@ class Operations:
 
     def _require_empty(self, folder: str) -> None:
         held = any(is_under(f.path, folder) for f in self.handles.files() if f.unlinked)
-        if held or self.handles.names_in(folder) or self._view.children(folder):
+        if held or self.handles.names_in(folder) or not self._view.is_empty(folder):
             raise OSError(errno.ENOTEMPTY, "Directory not empty")
 
     def _rename_file(self, old: str, new: str) -> None:

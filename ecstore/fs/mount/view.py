@@ -65,6 +65,10 @@ class View:
         folders += [p for p in list(self._folders) if p and posixpath.dirname(p) == folder]
         return dict.fromkeys(folders, True) | dict.fromkeys(files, False)
 
+    def is_empty(self, folder: str) -> bool:
+        """If so, no file that a listing skipped as deleted can come back."""
+        return not (self.children(folder) or run(changes.settle_tree(self.pool, folder)))
+
     def keep_folder(self, path: str, attributes: Attributes | None = None) -> None:
         """Have a folder and those above it exist, with or without files."""
         if attributes:
@@ -107,8 +111,7 @@ class View:
             await changes.move(self.pool, path, changes.Target(self.pool, new + path[len(old) :]))
 
         async def move_all() -> None:
-            await changes.settle_tree(self.pool, old)
-            await map_bounded(move, await tree.find(self.pool.catalog, old), _MOVES_AT_ONCE)
+            await map_bounded(move, await changes.settle_tree(self.pool, old), _MOVES_AT_ONCE)
 
         with self.changing(old, new):
             try:

@@ -33,11 +33,8 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     target, target_is_file = await _resolve(target, must_exist=False)
     if target_is_file:
         raise OSError(errno.ENOTDIR, "Is a file, but sync fills a folder", str(target))
-    above = target.root.rpartition("/")[0]
-    while target.pool and above:
-        if (await target.pool.catalog.lookup(above)).live:
-            raise OSError(errno.ENOTDIR, "Is a file, not a directory", str(End(target.pool, above)))
-        above = above.rpartition("/")[0]
+    if target.pool and (above := await tree.file_above(target.pool.catalog, target.root)):
+        raise OSError(errno.ENOTDIR, "Is a file, not a directory", str(End(target.pool, above)))
     only = None
     if source_is_file:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")

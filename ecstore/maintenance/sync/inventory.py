@@ -46,10 +46,7 @@ class Inventory:
 async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) -> Inventory:
     """With `settle`, a majority holds every file that is listed and every deletion behind it."""
     path = End(pool, root).path(excludes.only) if excludes.only else root
-    if settle:
-        files = await tree.live_files(pool.catalog, await changes.settle_tree(pool, path), path)
-    else:
-        files = await tree.find(pool.catalog, path)
+    files = await (changes.settle_tree(pool, path) if settle else tree.find(pool.catalog, path))
 
     def sort_out() -> Inventory:
         found = Inventory()
