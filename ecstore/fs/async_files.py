@@ -6,7 +6,7 @@ from typing import Any
 from fsspec.asyn import AbstractAsyncStreamedFile
 
 from ecstore.fs.bridge import hop
-from ecstore.fs.files import byte_view, drop_upload, finish_upload
+from ecstore.fs.files import byte_view, drop_upload
 from ecstore.fs.listing import file_info
 from ecstore.fs.readahead import ReadAhead
 from ecstore.fs.upload import Upload
@@ -60,7 +60,7 @@ class AsyncWriteFile(AbstractAsyncStreamedFile):  # type: ignore[misc]
     async def close(self) -> None:
         if not self.closed:
             self.closed = True
-            await hop(finish_upload(self._upload, publish=self.autocommit))
+            await hop(self._upload.finish(publish=self.autocommit))
 
     async def commit(self) -> None:
         """Publish a file that was opened with `autocommit=False`."""

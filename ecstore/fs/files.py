@@ -107,7 +107,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
             return
         self._check_open()
         self.closed = True
-        run(finish_upload(self._upload, publish=self.autocommit))
+        run(self._upload.finish(publish=self.autocommit))
 
     def commit(self) -> None:
         """Publish a file that was opened with `autocommit=False`."""
@@ -173,16 +173,6 @@ class CompressedFile(io.BufferedIOBase):
 
     def _dealloc_warn(self, wrapper: object) -> None:
         self.__del__()
-
-
-async def finish_upload(upload: Upload, *, publish: bool) -> None:
-    try:
-        await upload.writer.finish()
-    except BaseException:
-        await upload.writer.abort()
-        raise
-    if publish:
-        await upload.publish()
 
 
 def drop_upload(upload: Upload, path: str, pid: int) -> None:

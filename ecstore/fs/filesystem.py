@@ -11,10 +11,11 @@ from fsspec.core import get_compression
 
 from ecstore.fs import listing, local_files
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
-from ecstore.fs.bridge import blocking_twin, hop, on_io_loop, run
+from ecstore.fs.bridge import hop, on_io_loop, run
 from ecstore.fs.bulk import Bulk
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile, byte_view
 from ecstore.fs.listing import Info
+from ecstore.fs.mapping import Mapper
 from ecstore.fs.sides import Local
 from ecstore.fs.transaction import Transaction
 from ecstore.fs.upkeep import Upkeep
@@ -221,27 +222,44 @@ class ECStoreFileSystem(Upkeep, Bulk):
         """What an open file works on, and whether closing it publishes."""
         if mode not in ("rb", "wb", "xb", "ab"):
             raise ValueError(f"the mode must be 'rb', 'wb', 'xb' or 'ab', not {mode!r}")
-        pool, path = self._locate_file(path)
         if mode == "rb":
-            return await open_path(pool, path), False
-        upload = await Upload.open(pool, path, mode[0], code)
-        if not autocommit and (transaction := Transaction.current(self)):
-            transaction.files.append(upload)
+            return await self._open_reader(path), False
+        transaction = None if autocommit else Transaction.current(self)
+        upload = await Upload.open(*self._locate_file(path), mode[0], code, transaction)
+        if transaction:
+            transaction.add(upload)
             return upload, False
         return upload, autocommit is not False
+
+    async def _open_reader(self, path: str) -> Reader:
+        """Only an open pays to tell a directory from nothing: zarr's many misses use `cat_file`."""
+        try:
+            return await open_path(*self._locate_file(path))
+        except FileNotFoundError:
+            await self._refuse_directory(path, "Is a directory")
+            raise
+
+    async def _refuse_directory(self, path: str, problem: str) -> None:
+        if await self._isdir(path):
+            raise IsADirectoryError(errno.EISDIR, problem, self._strip_protocol(path)) from None
+
+    def get_mapper(
+        self,
+        root: str = "",
+        check: bool = False,
+        create: bool = False,
+        missing_exceptions: Any = None,
+    ) -> Mapper:
+        return Mapper(root, self, check, create, missing_exceptions)
 
     # Changing
 
     @on_io_loop
     async def _rm_file(self, path: str, **kwargs: Any) -> None:
-        path = self._strip_protocol(path)
         try:
-            await changes.remove(*self._client.locate_file(path))
+            await changes.remove(*self._locate_file(path))
         except FileNotFoundError:
-            if await self._isdir(path):
-                raise IsADirectoryError(
-                    errno.EISDIR, "Is a directory; pass recursive=True", path
-                ) from None
+            await self._refuse_directory(path, "Is a directory; pass recursive=True")
             raise
 
     @on_io_loop
@@ -255,8 +273,6 @@ class ECStoreFileSystem(Upkeep, Bulk):
         self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
     ) -> None:
         await changes.move(*self._ends(path1, path2, code))
-
-    mv_file = blocking_twin(_mv_file)
 
     def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, changes.Target]:
         pool, path = self._locate_file(source)

@@ -2,16 +2,12 @@
 
 import os
 from contextvars import ContextVar
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Self
 
 from ecstore.fs.bridge import hop, run
 
-
-class Deferred(Protocol):
-    async def publish(self) -> None: ...
-
-    async def abort(self) -> None: ...
-
+if TYPE_CHECKING:
+    from ecstore.fs.upload import Upload
 
 _active: ContextVar[tuple["Transaction", ...]] = ContextVar("transactions", default=())
 
@@ -21,7 +17,8 @@ class Transaction:
 
     def __init__(self, fs: object) -> None:
         self.fs = fs
-        self.files: list[Deferred] = []
+        self._uploads: list[Upload] = []
+        self._by_path: dict[str, list[Upload]] = {}
         self._open_in: int | None = None
         """The process that it is open in. A forked child inherits it, but would never end it."""
 
@@ -33,6 +30,14 @@ class Transaction:
     def current(cls, fs: object) -> "Transaction | None":
         # A task can outlive the transaction in whose context it was made.
         return next((each for each in _active.get() if each.fs is fs and each._open), None)
+
+    def add(self, upload: "Upload") -> None:
+        self._uploads.append(upload)
+        self._by_path.setdefault(upload.full_path, []).append(upload)
+
+    def last_write(self, full_path: str) -> "Upload | None":
+        """What the path will hold once the transaction has ended, if it writes there."""
+        return next((u for u in reversed(self._by_path.get(full_path, [])) if not u.ended), None)
 
     def start(self) -> None:
         if self.current(self.fs):
@@ -57,10 +62,10 @@ class Transaction:
         await hop(self._complete(error_type is None))
 
     async def _complete(self, commit: bool) -> None:
-        files, self.files, self._open_in = self.files, [], None
+        uploads, self._uploads, self._by_path, self._open_in = self._uploads, [], {}, None
         try:
-            for file in files if commit else ():
-                await file.publish()
+            for upload in uploads if commit else ():
+                await upload.publish()
         finally:
-            for file in files:
-                await file.abort()
+            for upload in uploads:
+                await upload.abort()

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Self
 
+from ecstore.format.records import Manifest
 from ecstore.fs.transaction import Transaction
 from ecstore.store.catalog import Name
 from ecstore.store.pool import Pool
@@ -15,58 +16,84 @@ _MODES = {"overwrite": "w", "create": "x", "append": "a"}
 
 
 class Upload:
-    def __init__(self, writer: Writer, precondition: Precondition | None = None) -> None:
+    def __init__(self, full_path: str, writer: Writer, precondition: Precondition | None) -> None:
+        self.full_path = full_path
         self.writer = writer
         self.start = 0
         """The size of what is being appended to."""
         self.mtime_ns: int | None = None
         self.permissions: int | None = None
+        self.ended = False
+        """Whether it has been published or aborted."""
         self._precondition = precondition
-        self._settled = False
+        self._published: Manifest | None = None
 
     @classmethod
-    async def open(cls, pool: Pool, path: str, mode: str, code: str | None) -> Self:
-        """`mode` is `w`, `x` or `a`."""
+    async def open(
+        cls, pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None
+    ) -> Self:
+        """`mode` is `w`, `x` or `a`. The last two see what the transaction has written."""
+        full_path = pool.catalog.full_path(path)
+        earlier = transaction.last_write(full_path) if transaction else None
         if mode == "w":
-            return cls(await Writer.open(pool, path, code))
-        name = await pool.catalog.lookup(path)
-        if mode == "a" and (base := await pool.catalog.current(name, path)):
-            reader = await open_version(pool, base)
-            kept = reader.striped.code if reader.striped else None
-            upload = cls(
-                await Writer.open(pool, path, code or kept),
-                unchanged(reader.path, base.entry[:2]),
-            )
-            upload.permissions = base.mode
-            try:
-                async with aclosing(reader.stream()) as pieces:
-                    await upload.writer.write_all(pieces)
-            except BaseException:
-                await upload.abort()
-                raise
-            upload.start = reader.size
-            return upload
-        if mode == "a":
-            return cls(
-                await Writer.open(pool, path, code), unchanged(pool.catalog.full_path(path), None)
-            )
-        must_be_new(pool, path)(name)
-        return cls(await Writer.open(pool, path, code), must_be_new(pool, path))
+            return cls(full_path, await Writer.open(pool, path, code), None)
+        if mode == "x":
+            if earlier:
+                raise FileExistsError(errno.EEXIST, "File exists", full_path)
+            must_be_new(pool, path)(await pool.catalog.lookup(path))
+            return cls(full_path, await Writer.open(pool, path, code), must_be_new(pool, path))
+        if earlier:
+            staged = earlier.writer.staged(mode=earlier.permissions)
+            return await cls._append(pool, staged, code, earlier._still_current)
+        if base := await pool.catalog.current(await pool.catalog.lookup(path), path):
+            return await cls._append(pool, base, code, unchanged(full_path, base.entry[:2]))
+        return cls(full_path, await Writer.open(pool, path, code), unchanged(full_path, None))
+
+    @classmethod
+    async def _append(
+        cls, pool: Pool, base: Manifest, code: str | None, precondition: Precondition
+    ) -> Self:
+        reader = await open_version(pool, base)
+        kept = reader.striped.code if reader.striped else None
+        upload = cls(reader.path, await Writer.open(pool, base.path, code or kept), precondition)
+        upload.permissions, upload.start = base.mode, reader.size
+        try:
+            async with aclosing(reader.stream()) as pieces:
+                await upload.writer.write_all(pieces)
+        except BaseException:
+            await upload.abort()
+            raise
+        return upload
+
+    async def finish(self, *, publish: bool) -> None:
+        try:
+            await self.writer.finish()
+        except BaseException:
+            await self.writer.abort()  # but not ended: a transaction that holds it must fail
+            raise
+        if publish:
+            await self.publish()
 
     async def publish(self) -> None:
-        """Does nothing once the upload has been published or aborted."""
-        if self._settled:
+        """Does nothing once it has ended."""
+        if self.ended:
             return
-        self._settled = True
+        self.ended = True
         async with self.writer:
-            await self.writer.commit(
+            self._published = await self.writer.commit(
                 mtime_ns=self.mtime_ns, mode=self.permissions, precondition=self._precondition
             )
 
     async def abort(self) -> None:
-        if not self._settled:
-            self._settled = True
+        if not self.ended:
+            self.ended = True
             await self.writer.abort()
+
+    def _still_current(self, name: Name) -> None:
+        """The precondition of an append that began before this was published."""
+        if self._published is None:
+            raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
+        unchanged(self.full_path, self._published.entry[:2])(name)
 
 
 @asynccontextmanager
@@ -76,14 +103,14 @@ async def uploading(
     """Publish if the block, which must finish the writer, ends well. `mode` is as for `pipe`."""
     if mode not in _MODES:
         raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
-    upload = await Upload.open(pool, path, _MODES[mode], code)
+    upload = await Upload.open(pool, path, _MODES[mode], code, transaction)
     try:
         yield upload
     except BaseException:
         await upload.abort()
         raise
     if transaction:
-        transaction.files.append(upload)
+        transaction.add(upload)
     else:
         await upload.publish()
 

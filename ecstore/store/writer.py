@@ -184,20 +184,16 @@ class Writer:
         seen = await self._pool.catalog.predecessors(self._draft.path, checked=checked)
         if precondition:
             precondition(seen)
-        manifest = self._draft.manifest(
-            order or self._draft.successor(seen),
-            keys.STRIPED if self._striping else keys.INLINE,
-            self.size,
-            mtime_ns,
-            mode=mode,
-            digest=None if self._code.secrecy else self._hasher.hexdigest(),
-            striping=self._striping,
-            attachment=self._inline,
-        )
+        manifest = self._manifest(order or self._draft.successor(seen), mtime_ns, mode)
         if self._journal:
             await self._journal.seal()
         await self._draft.publish(manifest, seen)
         return manifest
+
+    def staged(self, *, mode: int | None) -> Manifest:
+        """A manifest by which to read what is finished but unpublished. It is never stored."""
+        self._advance("finished", "finished")
+        return self._manifest(self._draft.successor(Name("")), None, mode)
 
     async def abort(self) -> None:
         """Drop what was not published. Harmless after `commit`."""
@@ -209,6 +205,18 @@ class Writer:
             await stop(self._uploads)
         if not (self._journal and self._journal.resumable):
             await self._draft.discard()
+
+    def _manifest(self, order: Order, mtime_ns: int | None, mode: int | None) -> Manifest:
+        return self._draft.manifest(
+            order,
+            keys.STRIPED if self._striping else keys.INLINE,
+            self.size,
+            mtime_ns,
+            mode=mode,
+            digest=None if self._code.secrecy else self._hasher.hexdigest(),
+            striping=self._striping,
+            attachment=self._inline,
+        )
 
     def _advance(self, expected: str, state: str) -> None:
         if self._state != expected:

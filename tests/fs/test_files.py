@@ -229,3 +229,11 @@ def test_modes_that_cannot_work_are_refused(disks):
         disks.fs.open("vault/a", "r+b")
     with pytest.raises(IsADirectoryError):
         disks.fs.open("vault", "wb")
+
+
+def test_opening_a_directory_says_so(disks):
+    disks.fs.pipe_file("vault/d/f", b"")
+    with pytest.raises(IsADirectoryError):
+        disks.fs.open("vault/d")
+    with pytest.raises(FileNotFoundError):
+        disks.fs.open("vault/e")

@@ -1,6 +1,7 @@
 import io
 import itertools
 import os
+import pickle
 import threading
 from datetime import UTC, datetime
 
@@ -266,3 +267,54 @@ def test_options_are_checked_and_may_be_text(disks):
         new_fs(write_margin=-1)
     disks.fs.pipe_file("vault/a", b"x")
     assert new_fs(pools={"p": [str(node) for node in disks.nodes]}).cat_file("p/a") == b"x"
+
+
+@pytest.mark.parametrize("start", [b"", DATA[:20_000]], ids=["inline", "striped"])
+def test_a_transaction_appends_to_what_it_has_written(disks, fs, start):
+    fs.pipe_file("vault/log", start)
+    with fs.transaction:
+        fs.pipe_file("vault/log", b"1", mode="append")
+        with fs.open("vault/log", "ab") as dropped:
+            dropped.write(b"never")
+        dropped.discard()
+        with fs.open("vault/log", "a") as file:
+            file.write("2")
+            with pytest.raises(OSError, match="still open"):
+                fs.open("vault/log", "a")
+        fs.pipe_file("vault/new", start)
+        fs.pipe_file("vault/new", b"3", mode="append")
+        with pytest.raises(FileExistsError):
+            fs.open("vault/new", "xb")
+        assert fs.cat("vault/*") == {"vault/log": start}
+    assert fs.cat("vault/*") == {"vault/log": start + b"12", "vault/new": start + b"3"}
+    assert len(disks.files("data/**/*")) == (12 if start else 0)
+
+
+def test_appends_in_a_transaction_do_not_undo_a_write_made_meanwhile(disks, fs):
+    with pytest.raises(OSError, match="changed while it was appended"), fs.transaction:
+        for line in (b"1", b"2"):
+            fs.pipe_file("vault/log", line, mode="append")
+        disks.client().pipe_file("vault/log", b"theirs")
+    assert fs.cat_file("vault/log") == b"theirs"
+
+
+def test_a_mapper_takes_only_absence_for_a_missing_key(disks):
+    mapper = pickle.loads(pickle.dumps(disks.fs.get_mapper("vault/m")))
+    mapper.update({"small": b"1", "lost": DATA[:20_000]})
+    for shard in range(3):
+        disks.shard("m/lost", shard).unlink()
+    assert mapper.getitems(["small", "s*"], on_error="omit") == {"small": b"1"}
+    assert (mapper.get("s*"), mapper.pop("s*", None)) == (None, None)
+    returned = mapper.getitems(["none", "lost"], on_error="return")
+    assert list(map(type, returned.values())) == [KeyError, ecstore.DataLossError]
+    for call in (lambda: mapper.getitems(["none"]), lambda: mapper.__delitem__("s*")):
+        with pytest.raises(KeyError):
+            call()
+    with pytest.raises(ecstore.DataLossError):
+        mapper.getitems(["small", "lost"], on_error="omit")
+    disks.unplug(0, 1, 2, 3)
+    for call in (mapper.get, mapper.pop, mapper.__contains__, mapper.__delitem__):
+        with pytest.raises(ecstore.UnavailableError):
+            call("small")
+    with pytest.raises(ecstore.UnavailableError):
+        mapper.clear()
