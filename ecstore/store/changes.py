@@ -30,8 +30,8 @@ _SEGMENTS_AT_ONCE = 4
 class Target(NamedTuple):
     pool: Pool
     path: str
-    code: str | None = None
-    """A spec. None keeps the source's code within a pool, and its secrecy between pools."""
+    code: str | Code | None = None
+    """None keeps the source's code within a pool, and its secrecy between pools."""
 
 
 async def remove(pool: Pool, path: str) -> None:
@@ -153,6 +153,8 @@ async def rewrite(
 
 
 async def _code_for(reader: Reader, target: Target) -> Code:
+    if isinstance(target.code, Code):
+        return target.code
     chosen = await target.pool.codes.choose(target.code)
     source = reader.striped.code if reader.striped else None
     if target.code is not None or source is None:

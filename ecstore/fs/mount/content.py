@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, NamedTuple
 
+from ecstore.coding.code import Code
 from ecstore.format.records import Manifest
 from ecstore.fs.bridge import run
 from ecstore.fs.readahead import ReadAhead
@@ -103,7 +104,8 @@ class Content:
             self._spool = spool
         return self._spool
 
-    def commit(self, pool: Pool, path: str) -> Manifest:
+    def commit(self, pool: Pool, path: str, code: Code | None) -> None:
+        """`code` is for a file that has no base."""
         if self._spoiled:
             raise OSError(errno.EIO, "An earlier write to this file failed")
         precondition: Precondition | None = None
@@ -111,15 +113,17 @@ class Content:
             precondition = unchanged(pool.catalog.full_path(path), self.base.entry[:2])
         elif self.exclusive and not self.base:
             precondition = must_be_new(pool, path)
-        reader = self.store(pool, path, precondition)
+        reader = self.store(pool, path, precondition, code)
         self.dirty = False
+        self._keeps_old_bytes = True  # what follows is an edit of the version just stored
         self.follow(reader)
-        return reader.manifest
 
-    def store(self, pool: Pool, path: str, precondition: Precondition | None) -> Reader:
+    def store(
+        self, pool: Pool, path: str, precondition: Precondition | None, code: Code | None = None
+    ) -> Reader:
         """Write the bytes as a new version. It keeps the base's code, and so its secrecy."""
         spool, (size, mode, mtime_ns, _) = self.spool(), self.attributes
-        code = self.base.striped.code if self.base and self.base.striped else None
+        code = self.base.striped.code if self.base and self.base.striped else code
 
         async def upload() -> Reader:
             async with await Writer.open(pool, path, code) as writer:

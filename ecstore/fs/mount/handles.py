@@ -155,8 +155,9 @@ class Handles:
             if file.unlinked or not (file.content.dirty or even_if_clean):
                 return
             try:
+                code = None if file.content.base else self._view.secrets.code_for_new(file.path)
                 with self._view.changing(file.path):
-                    file.content.commit(self._view.pool, file.path)
+                    file.content.commit(self._view.pool, file.path, code)
             except BaseException:
                 file.abandoned = "storing it failed"
                 raise

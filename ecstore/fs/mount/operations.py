@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.content import Attributes, Content
@@ -31,6 +31,14 @@ _BLOCK = 4096
 _BEST_IO_SIZE = 2**20
 
 
+class _Hidden(NamedTuple):
+    """An open file that was deleted, perhaps as the first half of a rename over it."""
+
+    path: str
+    version: Reader
+    spooled: OpenFile | None
+
+
 class Operations:
     use_ns = True
     flag_utime_omit_ok = True
@@ -42,7 +50,7 @@ class Operations:
         self._calling_thread = calling_thread
         self._retrying: dict[int, str] = {}
         self._hidden_names: set[str] = set()
-        self._hidden_by: dict[int, tuple[str, OpenFile]] = {}
+        self._hidden_by: dict[int, _Hidden] = {}
 
     # Looking
 
@@ -176,9 +184,9 @@ class Operations:
         if _HIDDEN.fullmatch(new) and self.handles.at(old):
             self._hide(old, new)
             return
-        with self._restoring(new):
+        with self._restoring(new) as deleted:
             if self.handles.unstored(old) or self._view.attributes(old).identity:
-                self._rename_file(old, new)
+                self._rename_file(old, new, deleted)
             else:
                 self._require_empty(new)
                 self._view.move_folder(old, new)
@@ -229,11 +237,11 @@ class Operations:
         if held or self.handles.names_in(folder) or not self._view.is_empty(folder):
             raise OSError(errno.ENOTEMPTY, "Directory not empty")
 
-    def _rename_file(self, old: str, new: str) -> None:
+    def _rename_file(self, old: str, new: str, deleted: Reader | None) -> None:
         file = self.handles.unstored(old)
         if file and (file.authors or file.content.base is None):
             self.handles.commit(file)  # a program that renames what it wrote has finished it
-        self._view.move_file(old, new)
+        self._view.move_file(old, new, deleted)
 
     def _follow_move(self, file: OpenFile, path: str) -> None:
         file.path = path
@@ -261,20 +269,24 @@ class Operations:
             file.path, file.unlinked = hidden, True
         self._hidden_names.add(posixpath.basename(hidden))
         self._hidden_by.pop(threading.get_ident(), None)
-        if kept:
-            self._hidden_by[threading.get_ident()] = path, kept
+        if current:
+            self._hidden_by[threading.get_ident()] = _Hidden(path, current, kept)
 
     @contextmanager
-    def _restoring(self, target: str) -> Iterator[None]:
-        """A rename over an open file comes as two. If the second fails, undo the first."""
-        path, hidden = self._hidden_by.pop(threading.get_ident(), (None, None))
+    def _restoring(self, target: str) -> Iterator[Reader | None]:
+        """A rename over an open file comes as two. If the second fails, undo the first.
+
+        Yields the version that the first deleted.
+        """
+        hidden = self._hidden_by.pop(threading.get_ident(), None)
+        deleted, file = hidden[1:] if hidden and hidden.path == target else (None, None)
         try:
-            yield
+            yield deleted
         except OSError:
-            if hidden and hidden.handles and path == target:
+            if file and file.handles:
                 pool = self._view.pool
-                with hidden.content.lock, self._view.changing(target), suppress(FileExistsError):
-                    hidden.content.store(pool, target, must_be_new(pool, target))
+                with file.content.lock, self._view.changing(target), suppress(FileExistsError):
+                    file.content.store(pool, target, must_be_new(pool, target))
             raise
 
 
@@ -284,5 +296,5 @@ class LookAgainError(OSError):
 
 def _same_bytes(one: Reader, other: Reader) -> bool:
     """A move keeps the time. A secret version has no digest to compare."""
-    ours, theirs = ((r.size, r.entry.mtime_ns, r.manifest.digest) for r in (one, other))
-    return ours == theirs
+    digests = {one.manifest.digest, other.manifest.digest} - {None}
+    return (one.size, one.entry.mtime_ns) == (other.size, other.entry.mtime_ns) and len(digests) < 2

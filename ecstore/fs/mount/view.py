@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from ecstore.format.records import Manifest
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.content import Attributes
+from ecstore.fs.mount.secrets import Secrets, code_for_rename
 from ecstore.fs.upload import unchanged
 from ecstore.store import changes, tree
 from ecstore.store.concurrency import map_bounded
@@ -28,6 +29,7 @@ class View:
     def __init__(self, pool: Pool, root: str) -> None:
         self.pool = pool
         self.root = root
+        self.secrets = Secrets(pool)
         self._plain_folder = Attributes(0, 0o755, time.time_ns())
         self._folders = {root: self._plain_folder}
         self._lock = threading.Lock()
@@ -56,6 +58,7 @@ class View:
         except FileNotFoundError:
             self._cache.pop(path, None)
             return None
+        self.secrets.note(reader.manifest)
         self._remember(path, Attributes.of(reader.manifest), changes_before)
         return reader
 
@@ -100,9 +103,11 @@ class View:
         with self.changing(path):
             return run(copy())
 
-    def move_file(self, old: str, new: str) -> None:
+    def move_file(self, old: str, new: str, deleted: Reader | None) -> None:
+        """`deleted` is what was at `new`, if that has already made way."""
         with self.changing(old, new):
-            run(changes.move(self.pool, old, changes.Target(self.pool, new)))
+            code = run(code_for_rename(self.pool, old, new, deleted.manifest if deleted else None))
+            run(changes.move(self.pool, old, changes.Target(self.pool, new, code)))
 
     def move_folder(self, old: str, new: str) -> None:
         """File by file. After a failure, each is whole under one name or both."""
@@ -120,6 +125,7 @@ class View:
                 raise OSError(errno.ESTALE, "It was deleted meanwhile", error.filename) from None
             finally:
                 self._cache.clear()
+        self.secrets.follow_move(old, new)
         self.keep_folder(new)
         for path in [p for p in list(self._folders) if p == old or tree.is_under(p, old)]:
             self._folders[new + path[len(old) :]] = self._folders.pop(path)
@@ -140,6 +146,7 @@ class View:
     async def _look_up(self, path: str) -> Attributes:
         catalog = self.pool.catalog
         if manifest := await catalog.current(await catalog.lookup(path), path):
+            self.secrets.note(manifest)
             return Attributes.of(manifest)
         if await tree.is_directory(catalog, path):
             return self._plain_folder

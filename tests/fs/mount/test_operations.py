@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+import ecstore
 from tests.support.pools import noise
 
 OLD, NEW = noise(300_000, 1), noise(200_000, 2)
@@ -123,6 +124,37 @@ def test_an_edit_does_not_undo_a_write_made_meanwhile(here):
         file.write(b"ours")
         here.put("x", b"theirs")
     assert here.get("f") == here.get("x") == b"theirs"
+
+
+def test_a_write_after_fsync_does_not_undo_a_write_made_meanwhile(here):
+    with fails(errno.ESTALE), here.put("f", b"old").open("wb", buffering=0) as file:
+        file.write(b"ours")
+        os.fsync(file.fileno())
+        here.put("f", b"theirs")
+        file.write(b" more")
+    assert here.get("f") == b"theirs"
+
+
+def test_however_a_secret_file_is_saved_it_stays_secret(here, monkeypatch):
+    def codes():
+        return {name: here.fs.describe(f"{here.url}/{name}")["code"] for name in here.stored()}
+
+    monkeypatch.setattr("ecstore.store.codes.vet", lambda code: None)  # galois takes seconds
+    code = ecstore.get_code("rs:k=4,m=2+secure:nodes=1").spec
+    here.fs.pipe_file(f"{here.url}/d/f", b"one", code=code)
+    here.shell("""
+        sed -i s/one/two/ d/f
+        mv d/f d/f~; cat d/f~ > d/f; cp d/f d/.f.swp; rm d/f~
+        echo other > plain
+    """)
+    assert codes() == {"d/.f.swp": code, "d/f": code, "plain": None}
+    assert here.get("d/f") == b"two" and "clear" not in here.mount.log
+    here.put("draft", NEW).rename(here / "d/.f.swp")
+    with (here / "d/f").open("rb"), (here / "plain").open("ab", buffering=0) as moved:
+        (here / "plain").rename(here / "d/f")
+        moved.write(b"more")
+    assert codes() == {"d/.f.swp": code, "d/f": code}
+    assert here.get("d/f") == b"other\nmore" and "in the clear" in here.mount.log
 
 
 def test_modes_and_times_change_under_an_open_file(here):
