@@ -46,7 +46,10 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
         return io_loop()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (type(self), self.storage_options, self._client.definitions())
+        return _unpickle, (type(self), self.storage_options, self._plain_definitions())
+
+    def _plain_definitions(self) -> dict[str, dict[str, Any]]:
+        return {each.name: each.fields() for each in self._client.definitions()}
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -78,7 +81,7 @@ def _interruptible(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
 def _unpickle(cls: type[Base], options: dict[str, Any], pools: dict[str, Any]) -> Base:
     """Where this process would take a pool's name to mean something else, pin the sender's."""
     fs = cls(**options)
-    known = fs._client.definitions()
+    known = fs._plain_definitions()
     if all(known.get(name) == definition for name, definition in pools.items()):
         return fs
     return cls(**options | {"pools": pools})

@@ -4,7 +4,6 @@ import errno
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from ecstore.format import names
 from ecstore.fs.options import Options
@@ -50,12 +49,12 @@ class Client:
             self._loaded[name] = state, self._load(name, given)
         return self._loaded[name][1]
 
-    def definitions(self) -> dict[str, dict[str, Any]]:
-        """Every usable definition, as plain values."""
-        found = {}
+    def definitions(self) -> list[Definition]:
+        """Every one that is usable."""
+        found = []
         for name in self.pool_names():
             with suppress(OSError, ValueError):  # it fails again, by name, wherever it is used
-                found[name] = self.definition(name).fields()
+                found.append(self.definition(name))
         return found
 
     def redefine(self, definition: Definition) -> None:

@@ -84,7 +84,7 @@ class Upkeep(Base):
             scheduler=scheduler,
             callback=callback,
             home=client.home,
-            known_pools=list(map(client.definition, client.definitions())),
+            known_pools=client.definitions(),
         )
         return await sync(
             ends.parse(source, self._locate), ends.parse(target, self._locate), options

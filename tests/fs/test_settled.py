@@ -22,12 +22,16 @@ CALLS = {
     "mv lists": lambda fs: fs.mv(["vault/d"], ["vault/e"], recursive=True),
     "mv pattern": lambda fs: fs.mv("vault/d/*", "vault/e/"),
     "command": lambda fs: execute(["mv", "ecstore://vault/d", "ecstore://vault/e"]),
-    "mount": lambda fs: view(fs).move_folder("d", "e"),
+    "mount's rmdir": lambda fs: (fs.rm_file("vault/d/g"), view(fs).is_empty("d")),
+    "mount's rename": lambda fs: view(fs).move_folder("d", "e"),
 }
+WHOLE_TREES = ("rm -r to a depth", "rm -r pattern", "mv -r", "command", "mount's rename")
 
 
-@pytest.mark.parametrize("when", ["before", "after the first listing"])
-@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize(
+    ("call", "when"),
+    [*((call, "before") for call in CALLS), *((call, "between") for call in WHOLE_TREES)],
+)
 def test_a_delete_that_crashes_cannot_bring_a_file_back(tmp_path, monkeypatch, call, when):
     disks = Disks(tmp_path, 3)
     disks.fs.pipe({"vault/d/f": b"1", "vault/d/g": b"2"})

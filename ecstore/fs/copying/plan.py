@@ -4,7 +4,6 @@ import errno
 import posixpath
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 from ecstore.errors import UsageError
@@ -15,7 +14,7 @@ from ecstore.fs.copying.ends import Disk, End, Pipe
 from ecstore.fs.selection import Selection, check_targets, land, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
-from ecstore.nodes.urls import open_node
+from ecstore.maintenance.disks import Fences, keep_out, node_folders
 from ecstore.store import tree
 from ecstore.store.transfer import blocking
 
@@ -70,10 +69,14 @@ class _Planner:
         self._plan = plan
         self._recursive = recursive
         self._piped = isinstance(target.side, Pipe)
+        self._nodes: Fences = {}
 
     async def plan(self, sources: Sequence[End]) -> Plan:
         plan, target = self._plan, self._target
         chosen = [(source, await self._select(source)) for source in sources]
+        if plan.moving and any(isinstance(end.side, Disk) for end in (*sources, target)):
+            # A move from or into a node's folder would change its keys under their pool.
+            self._nodes = await blocking(lambda: node_folders(self._fs._client.definitions()))
         there = await target.side.look(target.path, 0)
         is_directory = bool(there.folders)
         many = len(chosen) > 1 or chosen[0][1].root is None
@@ -90,6 +93,8 @@ class _Planner:
         if not self._piped:
             same = {job.source for job in plan.jobs if _both_stored(job.origin, target.side)}
             check_targets(target.side, [(job.source, job.target) for job in plan.jobs], same)
+        if plan.moving and isinstance(target.side, Disk):
+            await blocking(self._keep_targets_out_of_nodes)
         if is_directory and isinstance(target.side, Stored):
             await self._refuse_clashes()
         elif isinstance(target.side, Stored):
@@ -122,7 +127,7 @@ class _Planner:
             )
         is_folder = root in named.folders
         if plan.moving and isinstance(side, Disk):
-            await blocking(_refuse_nodes, self._fs, root)
+            await blocking(keep_out, root, self._nodes)
             plan.local_folders.update([root] if is_folder else ())
         # In a pool, a file can have others under it.
         deep = is_folder or (self._recursive and not self._piped and isinstance(side, Stored))
@@ -131,6 +136,10 @@ class _Planner:
         plan.jobs += [Job(side, file, there, found.files[file]) for file, there in pairs]
         plan.refused += found.refused
         plan.empty_folders += map(side.label, found.empty_folders)
+
+    def _keep_targets_out_of_nodes(self) -> None:
+        for job in self._plan.jobs:
+            keep_out(job.target, self._nodes)
 
     async def _refuse_file_above(self) -> None:
         pool, path = self._fs._locate(self._target.path)
@@ -153,15 +162,6 @@ class _Planner:
                 raise _not_a_directory(End(side, path))
             if not is_folder and path in there.folders:
                 raise OSError(errno.EISDIR, "Is a directory, not a file", side.label(path))
-
-
-def _refuse_nodes(fs: Base, path: str) -> None:
-    """Moving a node's own files would take them from under their pool."""
-    moved = open_node(Path(path).resolve()).location()
-    for pool, definition in fs._client.definitions().items():
-        for node in map(open_node, definition["nodes"]):
-            if all(a == b for a, b in zip(moved, node.location(), strict=False)):
-                raise ValueError(f"{path} overlaps {node.name}, a node of {pool}; it must stay")
 
 
 def _both_stored(origin: Side, destination: Side) -> bool:

@@ -17,6 +17,7 @@ from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.operations import LookAgainError, Operations
 from ecstore.fs.mount.view import View
+from ecstore.maintenance.disks import Fences, keep_out, node_folders
 from ecstore.store import tree
 from ecstore.store.pool import Pool
 from ecstore.text import plain
@@ -44,7 +45,7 @@ def serve(
     fuse = _load_fuse()
     directory = Path(os.path.realpath(directory))
     spool = Path(os.path.realpath(spool or tempfile.gettempdir()))
-    _check_places(pool, directory, spool)
+    _check_places(directory, spool, node_folders(fs._client.definitions()))
     run(_check_root(pool, root, read_only))
     spool.mkdir(mode=0o700, parents=True, exist_ok=True)
     stopping = threading.Event()
@@ -100,7 +101,7 @@ def _load_fuse() -> Any:
     return mfusepy
 
 
-def _check_places(pool: Pool, directory: Path, spool: Path) -> None:
+def _check_places(directory: Path, spool: Path, nodes: Fences) -> None:
     """A mount that covered its own spool or nodes would wait for itself."""
     try:
         if os.listdir(directory):
@@ -114,12 +115,7 @@ def _check_places(pool: Pool, directory: Path, spool: Path) -> None:
         raise OSError(errno.EBUSY, "Something is already mounted there", str(directory))
     if spool.is_relative_to(directory):
         raise ValueError(f"the spool folder {spool} must lie outside {directory}")
-    for url in pool.definition.nodes:
-        node = pool.runtime.open_node(url, pool.settings.timeouts)
-        if os.path.isabs(node.name):
-            place = Path(os.path.realpath(node.name))
-            if place.is_relative_to(directory) or directory.is_relative_to(place):
-                raise ValueError(f"{directory} overlaps the node {node.name}")
+    keep_out(directory, nodes)
 
 
 async def _check_root(pool: Pool, root: str, read_only: bool) -> None:

@@ -70,7 +70,7 @@ class View:
 
     def is_empty(self, folder: str) -> bool:
         """If so, no file that a listing skipped as deleted can come back."""
-        return not (self.children(folder) or run(changes.settle_tree(self.pool, folder)))
+        return not self.children(folder) and not run(changes.settle_tree(self.pool, folder))
 
     def keep_folder(self, path: str, attributes: Attributes | None = None) -> None:
         """Have a folder and those above it exist, with or without files."""

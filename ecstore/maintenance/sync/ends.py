@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ecstore.errors import UsageError
+from ecstore.maintenance.disks import Fences, keep_out, node_folders
 from ecstore.maintenance.sync.inventory import End
-from ecstore.nodes.urls import open_node
 from ecstore.store import tree
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
@@ -47,17 +47,10 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     return source, target, only
 
 
-def fences(root: str, pools: Iterable[Definition], home: Path) -> dict[str, str]:
-    """The folders that a sync of `root` must keep out of, and what each is."""
-    found = {os.path.realpath(home / "resume"): "ecstore's journal folder"}
-    for definition in pools:
-        for node in map(open_node, definition.nodes):
-            scheme, *parts = node.location()
-            if scheme == "file":
-                found[os.path.join(*parts)] = f"a node of {definition.name}"
-    for folder, what in found.items():
-        if Path(os.path.normcase(root)).is_relative_to(folder):
-            raise ValueError(f"{root} is in {what}; choose another folder")
+def fences(root: str, pools: Iterable[Definition], home: Path) -> Fences:
+    """The folders that a sync of `root` must go round. It must not be in one."""
+    found = {os.path.realpath(home / "resume"): "ecstore's journal folder"} | node_folders(pools)
+    keep_out(root, found, may_hold=True)
     return found
 
 

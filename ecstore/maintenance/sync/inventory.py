@@ -1,11 +1,11 @@
 """What each side of a sync holds, by name relative to its root."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.format.keys import Entry
+from ecstore.maintenance.disks import Fences
 from ecstore.maintenance.sync.excludes import Excludes
 from ecstore.store import changes, tree
 from ecstore.store.local_file import OnDisk
@@ -62,8 +62,8 @@ async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) 
     return await pool.runtime.compute(sort_out)
 
 
-def list_disk(root: str, excludes: Excludes, fences: Mapping[str, str]) -> Inventory:
-    """No link is followed. `fences` names the folders not to enter, by real path."""
+def list_disk(root: str, excludes: Excludes, fences: Fences) -> Inventory:
+    """No link is followed. No fenced folder is entered."""
     found = Inventory()
     fenced = {
         folder_id(os.stat(path)): what for path, what in fences.items() if os.path.isdir(path)

@@ -227,7 +227,7 @@ def test_one_file_goes_into_the_folder_and_deletes_nothing(disks, src, tmp_path)
 def test_the_pools_own_nodes_are_not_uploaded(disks, src, tmp_path):
     report = disks.fs.sync(tmp_path, URL, exclude="home")
     assert report.copied == [f"src/{name}" for name in sorted(FILES)]
-    assert report.skipped == {f"node{i}": "it is a node of vault" for i in range(6)}
+    assert report.skipped == {node.name: f"it is the node {node} of vault" for node in disks.nodes}
 
 
 @pytest.mark.parametrize(
@@ -238,7 +238,7 @@ def test_the_pools_own_nodes_are_not_uploaded(disks, src, tmp_path):
         (("ecstore://vault/t", "ecstore://alias/t"), {}, "overlap"),
         (("src", "ecstore://vault/t/a"), {}, "Is a file"),
         (("ecstore://vault/t", "src/a"), {}, "Is a file"),
-        (("ecstore://vault/t", "node0/data"), {}, "a node of"),
+        (("ecstore://vault/t", "node0/data"), {}, "overlaps the node"),
         (("src", "vault/t"), {}, "neither side"),
         (("memory://x", URL), {}, "local path or"),
         ((URL, ""), {}, "local path or"),
