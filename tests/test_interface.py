@@ -18,7 +18,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from pydantic import BaseModel
 
 import ecstore
-from ecstore.cli import app
+from ecstore.cli import app, codes
 from ecstore.coding.certify import Certificate
 from ecstore.fs.options import Options
 from ecstore.nodes.urls import NO_CREDENTIALS
@@ -35,6 +35,7 @@ ONLY = {
     "ECStoreFileSystem": (),
     "FaultyDirectory": ("__init__", "corrupt", "down", "hang", "heal", "slow"),
     "NodeContract": (),
+    "S3Server": ("__init__", "freeze", "kill", "restart", "start", "state", "stop", "thaw", "url"),
 }
 
 QUESTIONS = (
@@ -130,7 +131,7 @@ def command_lines(words, command):
 def fields(value, above):
     """The path to every key. Lists are looked through."""
     if isinstance(value, list):
-        return {path for each in value for path in fields(each, above)}
+        return {path for each in value for path in fields(each, above)} or {above}
     if not isinstance(value, dict):
         return {above}
     return {path for key, each in value.items() for path in fields(each, f"{above}.{key}")}
@@ -171,7 +172,8 @@ def plain_results(fs, ask):
     stats = fs.stats()
     found = fields(stats | {"nodes": list(stats["nodes"].values())}, "stats()")
     found |= fields(fs.info("vault/d/f"), "info()") | fields(fs.describe("vault/d/f"), "describe()")
-    found |= {f"explain.certificate.{name}" for name in Certificate.model_fields}
+    proof = Certificate.model_fields.keys() - codes._IN_THE_EXPLANATION
+    found |= {f"explain.certificate.{name}" for name in proof}
     return sorted(found.union(*(fields(ask(line), line.split()[0]) for line in QUESTIONS)))
 
 

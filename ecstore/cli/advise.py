@@ -111,7 +111,7 @@ def _row(option: advice.Option) -> list[object]:
     return [
         option.spec,
         f"{option.overhead:.2f}",
-        option.survives,
+        option.survives_domains,
         option.writable_without,
         *(f"{figure:.1f}" for figure in figures),
         f"{option.yearly_cost:,.2f}",

@@ -95,13 +95,13 @@ def du(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> None
         say(f"{total} bytes ({size(total)}) in {counted(len(files), 'file')}  {SCHEME}{path}")
 
 
-def versions(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> None:
+def versions(url: Url, as_json: Json = False) -> None:
     """List the versions that are kept of a file, newest first.
 
     Example: ecstore versions ecstore://vault/notes.txt
     """
     path = stored_path(url)
-    kept = connect(allow_stale=allow_stale).versions(path)
+    kept = connect().versions(path)
     if as_json:
         say_json([version.model_dump() for version in kept])
         return

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from ecstore.coding.analysis import Explanation, Secrecy
     from ecstore.coding.certify import Certificate
 
+_IN_THE_EXPLANATION = {"spec", "fingerprint", "tolerance", "secrecy", "secret_repairs"}
+
 
 def codes(as_json: Json = False) -> None:
     """List the installed codecs.
@@ -56,7 +58,8 @@ def explain(
     found = analysis.explain(code)
     certificate = proofs.certify(code) if certify else None
     if as_json:
-        say_json(found.model_dump() | {"certificate": certificate and certificate.model_dump()})
+        proof = certificate and certificate.model_dump(exclude=_IN_THE_EXPLANATION)
+        say_json(found.model_dump() | {"certificate": proof})
         return
     say(found.spec)
     say_table(_facts(found), "  ")

@@ -50,7 +50,9 @@ def drill(
         problems.report(error)
         if as_json:
             offline = problems.offline_nodes(error)
-            report = DrillReport(seed=seed, lost={path: error.problem}, offline=offline)
+            report = DrillReport(
+                seed=seed, lost=[path], errors={path: error.problem}, offline=offline
+            )
             say_json(report.model_dump())
         return UNREADABLE
     if as_json:
@@ -113,7 +115,7 @@ def _show_findings(report: DrillReport) -> None:
     say_some(
         "skipped", [f"{path}: replaced or deleted during the drill" for path in report.changed]
     )
-    for path, problem in report.lost.items():
+    for path, problem in report.errors.items():
         say(f"LOST      {SCHEME}{path}: {problem}")
 
 

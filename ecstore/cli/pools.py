@@ -1,7 +1,5 @@
 """Commands that make a pool, find it again, and show its nodes."""
 
-import os
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -38,8 +36,8 @@ def init(
     Example: ecstore init vault /mnt/a /mnt/b s3://bucket/vault --code rs:k=2,m=1
     """
     report = ecstore.create_pool(pool_name(pool), nodes, code, keep_versions=keep_versions)
-    for names in _sharing_a_disk(report.nodes):
-        warn(f"{len(names)} nodes are on one disk, and will be lost with it: {', '.join(names)}")
+    for warning in report.warnings:
+        warn(warning)
     if as_json:
         say_json(report.model_dump())
         return
@@ -113,22 +111,3 @@ def _row(node: NodeStatus) -> tuple[str, ...]:
 def _advise(report: PoolStatus) -> None:
     for step in report.advice:
         say(f"Next: {step}")
-
-
-def _sharing_a_disk(nodes: list[NodeStatus]) -> list[list[str]]:
-    """Nodes that are already in one domain are known to fail together."""
-    disks: dict[object, list[NodeStatus]] = {}
-    for node in nodes:
-        with suppress(OSError):  # not a directory
-            disks.setdefault(_disk_of(node.name), []).append(node)
-    shared = [group for group in disks.values() if len({node.domain for node in group}) > 1]
-    return [[node.name for node in group] for group in shared]
-
-
-def _disk_of(path: str) -> object:
-    """On Linux, the partitions of a disk count as that disk."""
-    device = os.stat(path).st_dev
-    if not hasattr(os, "major"):
-        return device
-    block = os.path.realpath(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}")
-    return os.path.dirname(block) if os.path.exists(f"{block}/partition") else block

@@ -17,7 +17,6 @@ from ecstore.cli.arguments import (
     stored_path,
 )
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.problems import FAILED
 from ecstore.cli.progress import traffic_shown
 
 
@@ -32,7 +31,7 @@ def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
     fs = connect()
     with traffic_shown(fs, "gc"):
         report = fs.gc(name, dry_run=dry_run)
-    for path, reason in report.kept.items():
+    for path, reason in report.skipped.items():
         warn(f"{SCHEME}{path} keeps its old versions: {reason}")
     if as_json:
         say_json(report.model_dump())
@@ -76,4 +75,4 @@ def recode(
             f"{report.unchanged:,} unchanged, {len(report.errors):,} failed. "
             f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)}."
         )
-    return FAILED if report.errors else 0
+    return report.exit_status

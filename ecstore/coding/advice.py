@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from enum import StrEnum
+from fractions import Fraction
 from typing import Protocol
 
 from pydantic import BaseModel
@@ -46,7 +47,7 @@ class Ranking(StrEnum):
 class Option(BaseModel, frozen=True):
     spec: str
     overhead: float  # bytes stored for each byte
-    survives: int  # lost domains, with everything still readable
+    survives_domains: int  # lost, with everything still readable
     writable_without: int  # domains that may be down while writes go on
     repair_bytes: float  # read for each byte rebuilt
     repair_requests: float  # for each shard rebuilt
@@ -78,7 +79,7 @@ def advise(needs: Needs, store: Store, ranking: Ranking = Ranking.COST) -> Advic
     if inline:
         needs = replace(needs, object_size=DEFAULT_OBJECT_SIZE)
     options = [_assess(code, needs, store) for code in _candidates(needs)]
-    options = [option for option in options if option.survives >= needs.tolerate]
+    options = [option for option in options if option.survives_domains >= needs.tolerate]
     if not options:
         raise ValueError("no installed codec has a code for this; ask for fewer losses or secrets")
     options.sort(key=lambda option: [round(_MEASURES[m](option), 6) for m in (ranking, *Ranking)])
@@ -104,7 +105,11 @@ def _candidates(needs: Needs) -> Iterator[Code]:
 
 
 def _widths(needs: Needs) -> list[int]:
-    """The number of shards at which an MDS code takes the least space, and a cheap smaller one."""
+    """The numbers of shards to try, judged by what an MDS code would cost.
+
+    They are the fewest and the most that take the least space, the cheapest of all, and the
+    cheapest of up to half the fewest.
+    """
     widest = max(_USUAL_WIDEST, 3 * (needs.tolerate + needs.secure))
 
     def data(n: int) -> int:
@@ -118,9 +123,10 @@ def _widths(needs: Needs) -> list[int]:
     widths = [n for n in range(2, min(needs.nodes, widest, MAX_SHARDS) + 1) if data(n) > 0]
     if not widths:
         return []
-    leanest, cheapest = min(widths, key=lambda n: n / data(n)), min(widths, key=cost)
-    halves = [n for n in widths if n <= (leanest + 1) // 2]
-    return [leanest, *(sorted(halves, key=cost)[:1] if cheapest == leanest else [cheapest])]
+    least = min(Fraction(n, data(n)) for n in widths)
+    leanest = [n for n in widths if Fraction(n, data(n)) == least]
+    halves = sorted((n for n in widths if n <= (leanest[0] + 1) // 2), key=cost)
+    return sorted({leanest[0], leanest[-1], min(widths, key=cost), *halves[:1]})
 
 
 def _assess(code: Code, needs: Needs, store: Store) -> Option:
@@ -134,7 +140,7 @@ def _assess(code: Code, needs: Needs, store: Store) -> Option:
     return Option(
         spec=code.spec,
         overhead=overhead,
-        survives=survives,
+        survives_domains=survives,
         writable_without=_writable_without(code, needs, store.write_margin(code)),
         repair_bytes=repair.amplification,
         repair_requests=repair.requests,

@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from ecstore.fs.bridge import run
+from ecstore.maintenance.disks import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
 from ecstore.nodes.urls import open_node
@@ -50,6 +51,10 @@ def create_pool(
         raise already_defined(name, path)
     keep_seconds = 0 if keep_versions is None else parse_duration(keep_versions)
     report = run(_create(name, _urls(nodes), code, keep_seconds, folder))
+    report.warnings += [
+        f"{len(names)} nodes are on one disk, and will be lost with it: {', '.join(names)}"
+        for names in shared_disks(report.nodes)
+    ]
     if not report.survives_domains and len({n.domain for n in report.nodes}) < len(report.nodes):
         warnings.warn(
             f"{name} survives losing {report.survives_nodes} of its nodes but 0 of its domains: "

@@ -91,11 +91,11 @@ class _Drill:
         for loss in self._losses():
             await self._stage(loss)
         drilled = [subject.reader.path for subject in self._subjects]
-        report.drilled = len(drilled)
+        report.drilled, report.lost = len(drilled), sorted(report.errors)
         report.read_in_part = [s.reader.path for s in self._subjects if s.ranges is not None]
         report.failures = [failure for failure in report.failures if failure.path in drilled]
         report.at_risk = sorted({failure.path for failure in report.failures})
-        report.damaged = sorted(self._damaged.keys() - report.lost.keys() - set(report.changed))
+        report.damaged = sorted(self._damaged.keys() - report.errors.keys() - set(report.changed))
         report.rows = _tabulate(self._subjects)
         return report
 
@@ -104,16 +104,16 @@ class _Drill:
         report, catalog = self._report, self._pool.catalog
         health = await scrub(self._pool, path, Pass())
         report.objects, report.offline = health.objects, health.offline
-        report.lost = {p: health.errors.get(p, "too few shards are left") for p in health.lost}
+        report.errors = {p: health.errors.get(p, "too few shards are left") for p in health.lost}
         for fault in health.damage:
             if fault.kind != "offline":
                 segments = self._damaged.setdefault(fault.path, set())
                 if fault.segment is not None and fault.version is None:
                     segments.add(fault.segment)
         found = await tree.find(catalog, path)
-        if path and not (found or report.lost):
+        if path and not (found or report.errors):
             raise catalog.not_found(path)
-        files = {p: entry for p, entry in found.items() if catalog.full_path(p) not in report.lost}
+        files = {p: e for p, e in found.items() if catalog.full_path(p) not in report.errors}
         damaged = {p for p in files if catalog.full_path(p) in self._damaged}
         report.unsampled = max(0, len(files) - self._limits.max_files)
         return sampling.pick_files(files, damaged, self._limits.max_files, self._chance)
@@ -127,7 +127,7 @@ class _Drill:
             except FileNotFoundError:
                 self._report.changed.append(pool.catalog.full_path(path))
             except StorageError as error:
-                self._report.lost[pool.catalog.full_path(path)] = _problem(error)
+                self._report.errors[pool.catalog.full_path(path)] = _problem(error)
             else:
                 survives = await pool.runtime.compute(survival, code, pool.roster.descriptor.slots)
                 self._subjects.append(_Subject(reader, survives, {}))
@@ -184,7 +184,7 @@ class _Drill:
             report.changed.append(reader.path)
         elif loss == _NO_LOSS:
             self._subjects.remove(subject)
-            report.lost[reader.path] = _problem(error)
+            report.errors[reader.path] = _problem(error)
         else:
             subject.costs[loss] = None
             report.failures.append(

@@ -108,14 +108,14 @@ class Collector:
         manifest = health.manifest or await recover_manifest(self._pool, name, successor)
         if health.lost or manifest is None:
             if not health.gone:
-                self.report.kept[health.path] = "the version that replaced them cannot be read"
+                self.report.skipped[health.path] = "the version that replaced them cannot be read"
             return False
         losers = dict.fromkeys(link for entry in old for link in name.holders[entry])
         lacking = [link for link in losers if link not in name.holders[successor]]
         if lacking and not self._dry_run:
             _, problems = await spread(self._pool, manifest, lacking, self._lease)
             if problems:
-                self.report.kept[health.path] = describe_answers(problems)
+                self.report.skipped[health.path] = describe_answers(problems)
                 return False
         return True
 

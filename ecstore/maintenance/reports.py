@@ -116,7 +116,9 @@ class DrillReport(Work):
     at_risk: list[str] = []
     """Readable now, but not after some loss that they should survive."""
     damaged: list[str] = []
-    lost: dict[str, str] = {}
+    lost: list[str] = []
+    errors: dict[str, str] = {}
+    """Why each of those cannot be read."""
     offline: dict[str, str] = {}
 
     @property
@@ -132,7 +134,7 @@ class GcReport(Work):
     tombstones: int = 0
     orphans: int = 0
     bytes_freed: int = 0
-    kept: dict[str, str] = {}
+    skipped: dict[str, str] = {}
     """Why old versions of a path stay although they are due."""
 
 
@@ -142,6 +144,10 @@ class RecodeReport(Work):
     unchanged: int = 0
     errors: dict[str, str] = {}
     warnings: list[str] = []
+
+    @property
+    def exit_status(self) -> int:
+        return FAILED if self.errors else FINE
 
 
 class SyncReport(Work):
@@ -200,6 +206,8 @@ class PoolStatus(Report):
     writable: bool
     nodes: list[NodeStatus]
     advice: list[str] = []
+    warnings: list[str] = []
+    """From `create_pool`: the nodes that share a disk."""
 
     @property
     def exit_status(self) -> int:

@@ -30,6 +30,7 @@ async def status(pool: Pool) -> PoolStatus:
         writable=len(voters) >= descriptor.half and len(takers) >= descriptor.majority,
         nodes=nodes,
     )
+    caveats = []
     try:
         code = await pool.codes.choose(None)
     except StorageError as error:
@@ -37,7 +38,8 @@ async def status(pool: Pool) -> PoolStatus:
         report.advice.append(str(error.strerror))
     else:
         await pool.runtime.compute(_judge, pool, code, report, voters, takers)
-    report.advice += _advice(pool, report, len(voters))
+        caveats = await pool.runtime.compute(_caveats, code)
+    report.advice += _advice(pool, report, len(voters)) + caveats
     return report
 
 
@@ -94,6 +96,17 @@ def _judge(
     report.writable &= code.survives(shards_on(takers, takers), write_margin(code, pool.settings))
 
 
+def _caveats(code: Code) -> list[str]:
+    """A pool stores its code's tolerance, but not how that was found."""
+    tally = code.losses.confirm(code.tolerance)
+    if tally.tested == tally.patterns:
+        return []
+    return [
+        f"that its code survives any {code.tolerance} losses rests on a sample of them, which is "
+        f"not proof; for the figures: ecstore explain {shlex.quote(code.spec)}"
+    ]
+
+
 def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
     advice = []
     for node in report.nodes:
@@ -110,7 +123,10 @@ def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
     if voters < pool.roster.descriptor.half:
-        advice.append("too few nodes are left to vote; as a last resort, pass --allow-stale")
+        advice.append(
+            "too few nodes are left to vote; as a last resort, copy the files out or replace nodes "
+            "with --allow-stale, or in Python with the option allow_stale=True"
+        )
     return advice or [f"to check the files themselves: ecstore scrub ecstore://{pool.name}"]
 
 

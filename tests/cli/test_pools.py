@@ -66,10 +66,19 @@ def test_status_follows_the_nodes(cli, disks):
     disks.unplug(0)
     assert f"node replace vault {disks.nodes[0]} NEW" in cli("status", "vault", status=3).out
     disks.unplug(1, 2, 3)
-    assert cli("status", "vault", "--json", status=4).json["readable"] is False
+    report = cli("status", "vault", "--json", status=4).json
+    assert report["readable"] is False and "allow_stale=True" in report["advice"][-1]
     disks.unplug(4, 5)
     assert "0 of 6" in cli("status", "vault", status=4).out
     cli("status", "vault/dir", status=2)
+
+
+def test_status_repeats_that_a_tolerance_was_only_sampled(cli, disks, monkeypatch):
+    assert "sample" not in cli("status", "vault").out
+    cli("init", "p", *"abcdef", "--code", "lrc:k=3,l=2,g=1")
+    assert "sample" not in cli("status", "p").out
+    monkeypatch.setattr("ecstore.coding.losses.MAX_PATTERNS", 5)  # as for a far larger code
+    assert "any 2 losses rests on a sample" in cli("status", "p").out
 
 
 def test_looking_at_files(cli, disks):

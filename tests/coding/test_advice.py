@@ -52,7 +52,7 @@ def test_the_printed_command_makes_a_pool_that_survives(
 def test_the_figures_are_those_of_the_store(advise):
     options = by_spec(advise("--nodes 6 --tolerate 2"))
     assert next(iter(options)) == "clay:k=4,m=2"
-    keys = "overhead survives writable_without repair_bytes repair_requests degraded_blocks"
+    keys = "overhead survives_domains writable_without repair_bytes repair_requests degraded_blocks"
     assert [options["rs:k=4,m=2"][key] for key in keys.split()] == [1.5, 2, 1, 4, 4, 4]
     assert options["clay:k=4,m=2"]["repair_bytes"] == 2.5
     # 100 MiB is four segments: each object takes 24 shards and 6 manifests.
@@ -65,7 +65,13 @@ def test_the_figures_are_those_of_the_store(advise):
 def test_the_vote_limits_what_more_parity_buys(advise):
     options = by_spec(advise("--nodes 4 --tolerate 2"))
     two, three = options["rs:k=2,m=2"], options["rs:k=1,m=3"]
-    assert (three["survives"], three["writable_without"], three["nines"]) == (2, 1, two["nines"])
+    assert (three["survives_domains"], three["writable_without"]) == (2, 1)
+    assert three["nines"] == two["nines"]
+
+
+def test_a_code_on_every_node_is_offered_beside_a_narrow_one_of_the_same_overhead(advise):
+    options = by_spec(advise("--nodes 6 --domains 3 --tolerate 1"))
+    assert {"rs:k=2,m=1", "rs:k=4,m=2", "clay:k=4,m=2"} <= options.keys()
 
 
 def test_small_objects_favour_few_shards_and_tiny_ones_are_not_coded(advise):

@@ -153,6 +153,6 @@ def test_the_last_readable_version_is_not_collected(tmp_path):
     for shard in range(3):
         disks.shard("a", shard).unlink()
     age(disks.files(), 2)
-    assert list(disks.fs.gc("vault").kept) == ["vault/a"]
+    assert list(disks.fs.gc("vault").skipped) == ["vault/a"]
     disks.fs.restore("vault/a")
     assert disks.fs.cat_file("vault/a") == OLD
