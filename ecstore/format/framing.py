@@ -3,9 +3,18 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, chain, count, groupby
 
-import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+try:
+    from ecstore.format._blocks import copy_sound
+except ImportError:  # installed with no compiler
+
+    def copy_sound(*arguments: object) -> int:  # type: ignore[misc]
+        return 0
+
 
 BLOCK_SIZE = 32 * 1024
 CHECKSUM_SIZE = 8
@@ -37,7 +46,7 @@ class Framing:
     rows_apart: bool = False
     """Never put two rows in one block, since fetching one must not show the other."""
 
-    @property
+    @cached_property
     def rows_per_block(self) -> int:
         return (
             max(1, self.block_size // self.width)
@@ -45,7 +54,7 @@ class Framing:
             else 1
         )
 
-    @property
+    @cached_property
     def blocks_per_row(self) -> int:
         return -(-self.width // self.block_size)
 
@@ -68,69 +77,52 @@ class Framing:
             range(column, min(column + self.block_size, self.width)),
         )
 
+    def position(self, block: int) -> int:
+        """Where a block starts in the shard, as it is without checksums."""
+        group, stripe = divmod(block, self.blocks_per_row)
+        return min(group * self.rows_per_block, self.alpha) * self.width + stripe * self.block_size
+
     def offset(self, block: int) -> int:
         """Where a block starts in the key. `offset(blocks)` is where the footer does."""
-        group, stripe = divmod(block, self.blocks_per_row)
-        rows = min(group * self.rows_per_block, self.alpha)
-        return rows * self.width + stripe * self.block_size + block * CHECKSUM_SIZE
+        return self.position(block) + block * CHECKSUM_SIZE
 
     def frame(self, shard: memoryview, seed: int) -> tuple[list[bytes | memoryview], bytes]:
         """The chunks to store, as views of `shard`, and the shard's digest for the footers."""
-        chunks: list[bytes | memoryview] = []
-        start = 0
-        for block, size in enumerate(self._sizes(range(self.blocks))):
-            data = shard[start : start + size]
-            chunks += data, xxh3_64_digest(data, seed + block)
-            start += size
-        return chunks, xxh3_64_digest(b"".join(chunks[1::2]))
+        edges = [0, *accumulate(self._sizes(range(self.blocks)))]
+        blocks = list(map(shard.__getitem__, map(slice, edges, edges[1:])))
+        checksums = list(map(xxh3_64_digest, blocks, count(seed)))
+        pairs = zip(blocks, checksums, strict=True)
+        chunks: list[bytes | memoryview] = list(chain.from_iterable(pairs))
+        return chunks, xxh3_64_digest(b"".join(checksums))
 
-    def damaged(self, framed: memoryview, blocks: range, seed: int) -> list[int]:
-        """Which of the blocks, as read from `offset(blocks.start)`, are corrupt or cut short."""
+    def unframe(self, framed: memoryview, blocks: range, seed: int, out: memoryview) -> list[int]:
+        """Copy blocks, as read from `offset(blocks.start)`, to `out` without their checksums.
+
+        Returns those that are corrupt or cut short. Their part of `out` is left as it was.
+        """
         damaged = []
-        start = 0
-        for block, size in zip(blocks, self._sizes(blocks), strict=True):
-            end = start + size
-            checksum = xxh3_64_digest(framed[start:end], seed + block)
-            start = end + CHECKSUM_SIZE
-            if framed[end:start] != checksum:
-                damaged.append(block)
+        block = blocks.start
+        for size, alike in groupby(self._sizes(blocks)):
+            stop, stride = block + len(list(alike)), size + CHECKSUM_SIZE
+            while block < stop:
+                done = copy_sound(framed, stop - block, size, seed + block, out)
+                if not done:
+                    done = 1
+                    if xxh3_64_digest(framed[:size], seed + block) == framed[size:stride]:
+                        out[:size] = framed[:size]
+                    else:
+                        damaged.append(block)
+                block, framed, out = block + done, framed[done * stride :], out[done * size :]
         return damaged
 
-    def extract(
-        self, framed: memoryview, first: int, row: int, columns: range, out: memoryview | None
-    ) -> memoryview:
-        """Cut part of a row from the blocks that were read from `offset(first)`.
-
-        It is copied into `out` if that is given, and otherwise only if it spans blocks.
-        """
-        block = self.blocks_of(row, columns).start
-        skipped = columns.start % self.block_size
-        start = self.offset(block) - self.offset(first) + skipped
-        start += row % self.rows_per_block * self.width
-        head = min(len(columns), self.block_size - skipped)
-        if out is None:
-            if head == len(columns):
-                return framed[start : start + head]
-            out = np.empty(len(columns), np.uint8).data
-        out[:head] = framed[start : start + head]
-        start += head + CHECKSUM_SIZE
-        whole, tail = divmod(len(columns) - head, self.block_size)
-        stride = self.block_size + CHECKSUM_SIZE
-        if whole:  # one strided copy, without the GIL
-            shape = (whole, self.block_size)
-            source = np.ndarray(shape, np.uint8, framed, start, (stride, 1))
-            np.copyto(np.ndarray(shape, np.uint8, out, head), source)
-        if tail:
-            start += whole * stride
-            out[-tail:] = framed[start : start + tail]
-        return out
-
     def _sizes(self, blocks: range) -> list[int]:
-        per_row, rows = self.blocks_per_row, self.rows_per_block
+        per_row, rows, full = self.blocks_per_row, self.rows_per_block, self.block_size
         if rows > 1:
             return [min(rows, self.alpha - block * rows) * self.width for block in blocks]
-        last = self.width - (per_row - 1) * self.block_size
-        return [self.block_size if (block + 1) % per_row else last for block in blocks]
+        last = self.width - (per_row - 1) * full
+        if last == full:
+            return [full] * len(blocks)
+        return [full if (block + 1) % per_row else last for block in blocks]
 
 
 def footer_size(shards: int) -> int:

@@ -231,14 +231,17 @@ class _Examination:
         }
         away = [shard for shard in range(segment.code.n) if segment.slot(shard) not in online]
         fetch = SegmentFetch(pool, segment, health.path, away, thrifty=True)
-        stored = await fetch.read_everything()
+        footers = await fetch.read_everything()
         bad: dict[int, FaultKind] = dict.fromkeys(away, "offline")
         bad |= {shard: _kind_of(why) for shard, why in fetch.failed.items()}
-        for shard, value in stored.items():
-            if len(value) != segment.stored_size:
+        whole: dict[int, list[bytes]] = {}
+        for shard, footer in footers.items():
+            if footer is None:
                 bad[shard] = "wrong-size"
-            elif shard in fetch.corrupt or not _footer_is_whole(segment, shard, value):
+            elif shard in fetch.corrupt or (digests := _digests(segment, shard, footer)) is None:
                 bad[shard] = "corrupt"
+            else:
+                whole[shard] = digests
         payload = np.empty(segment.size, np.uint8).data
         try:
             await fetch.run(payload_wants(segment, 0, payload))
@@ -247,7 +250,6 @@ class _Examination:
             await self._lose_segment(segment, bad)
             self._note(segment, bad)
             return None
-        whole = {shard: value for shard, value in stored.items() if shard not in bad}
         bad |= dict.fromkeys(
             await pool.runtime.compute(_inconsistent, segment, payload, whole), "inconsistent"
         )
@@ -294,23 +296,16 @@ def _kind_of(why: NodeError) -> FaultKind:
     return "corrupt" if type(why) in (NodeError, BadCopyError) else "offline"
 
 
-def _footer_is_whole(segment: Segment, shard: int, value: memoryview) -> bool:
-    footer = bytes(value[len(value) - segment.footer_size :])
-    return (
-        not footer or framing.parse_footer(footer, segment.code.n, segment.seed(shard)) is not None
-    )
+def _digests(segment: Segment, shard: int, footer: bytes) -> list[bytes] | None:
+    """None if the footer is damaged. A secret version's shards have an empty one."""
+    return framing.parse_footer(footer, segment.code.n, segment.seed(shard)) if footer else []
 
 
-def _inconsistent(segment: Segment, payload: memoryview, whole: dict[int, memoryview]) -> list[int]:
+def _inconsistent(
+    segment: Segment, payload: memoryview, digests: dict[int, list[bytes]]
+) -> list[int]:
     """Shards that pass their checksums but are not the payload's, as after a fault in memory."""
     if segment.striping.secret:  # its random symbols cannot be drawn again
         return []
-    footers = [chunks[-1] for chunks in encode_segment(segment, payload)]
-    wrong = []
-    for shard, value in whole.items():
-        n, seed = segment.code.n, segment.seed(shard)
-        stored = framing.parse_footer(bytes(value[-segment.footer_size :]), n, seed)
-        expected = framing.parse_footer(bytes(footers[shard]), n, seed)
-        if stored and expected and stored[shard] != expected[shard]:
-            wrong.append(shard)
-    return wrong
+    expected = _digests(segment, 0, bytes(encode_segment(segment, payload)[0][-1])) or []
+    return [shard for shard, stored in digests.items() if stored[shard] != expected[shard]]

@@ -68,16 +68,16 @@ async def _compute(
     recorded = await _read_footer(pool, segment, unreadable) if segment.footer_size else []
     # With every footer damaged, a new one needs the digests of all the shards.
     shards = range(code.n) if recorded is None else wanted
-    rows = {shard: np.empty((code.alpha, grid.width), np.uint8) for shard in shards}
+    data = {shard: np.empty(code.alpha * grid.width, np.uint8).data for shard in shards}
     wants = [
-        Want(shard * code.alpha + row, range(grid.width), rows[shard][row].data)
+        Want(shard * code.alpha + row, range(grid.width), data[shard], row * grid.width)
         for shard in shards
         for row in range(code.alpha)
     ]
     await SegmentFetch(pool, segment, path, unreadable, thrifty=True).run(wants)
 
     def frame() -> dict[int, list[Bytes]]:
-        framed = {s: grid.frame(rows[s].reshape(-1).data, segment.seed(s)) for s in shards}
+        framed = {s: grid.frame(data[s], segment.seed(s)) for s in shards}
         digests = [digest for _, digest in framed.values()] if recorded is None else recorded
         for shard, (_, digest) in framed.items():
             if digests and digest != digests[shard]:

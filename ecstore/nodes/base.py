@@ -1,11 +1,27 @@
 """The interface that every kind of node implements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
 
 Bytes = bytes | bytearray | memoryview
+
+Take = Callable[[int], Bytes]
+"""Returns the next so many bytes of a range: fewer only at its end."""
+
+
+def pieces_of(data: Bytes) -> Take:
+    rest = memoryview(data)
+
+    def take(size: int) -> Bytes:
+        nonlocal rest
+        piece, rest = rest[:size], rest[size:]
+        return piece
+
+    return take
 
 
 class NodeError(Exception):
@@ -128,6 +144,15 @@ class Node(ABC):
     @abstractmethod
     async def copy(self, source: str, target: str) -> None:
         """Give `target` the value of `source`, durably, without moving it through the client."""
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
+        """As `read`, but return what `consume` makes of the range, which it takes piece by piece.
+
+        A node saves a pass over memory by calling it on a thread of its own, as the bytes arrive.
+        """
+        return consume(pieces_of(await self.read(key, start, length)))
 
     async def warm_up(self) -> None:  # noqa: B027 (optional)
         """Do slow local set-up, such as imports, so that it is not taken for a slow node."""

@@ -2,20 +2,21 @@
 
 import errno
 import os
+import stat
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
-import numpy as np
+from ecstore.nodes.base import Bytes, Take
 
-from ecstore.nodes.base import Bytes
+T = TypeVar("T")
 
 FILE_MODE = 0o600
 FOLDER_MODE = 0o700
 
 _BINARY: int = getattr(os, "O_BINARY", 0)
 _IOV_MAX = 1024  # on Linux, macOS and the BSDs
-_LARGE_READ_BYTES = 1 << 20
 _COPY_BYTES = 8 << 20
 
 
@@ -39,20 +40,27 @@ def clone_file(source: str, path: str) -> None:
             _sync(fd)
 
 
-def read_file(path: str, start: int, length: int) -> Bytes:
-    with open(path, "rb", buffering=0) as file:
-        size = min(length, os.fstat(file.fileno()).st_size - start)
-        if size <= 0:
-            return b""
-        if start:
-            file.seek(start)
-        # numpy leaves the memory untouched and asks for huge pages, which saves page faults.
-        large = size >= _LARGE_READ_BYTES
-        view = np.empty(size, np.uint8).data if large else memoryview(bytearray(size))
-        filled = 0
-        while filled < size and (count := file.readinto(view[filled:])):
-            filled += count
-        return view[:filled]
+def read_file(path: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
+    fd = os.open(path, os.O_RDONLY | _BINARY)
+    try:
+        status = os.fstat(fd)
+        if stat.S_ISDIR(status.st_mode):
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+        left = max(0, min(length, status.st_size - start))
+        if start and left:
+            os.lseek(fd, start, os.SEEK_SET)
+
+        def take(size: int) -> bytes:
+            nonlocal left
+            size, piece = min(size, left), b""
+            while len(piece) < size and (more := os.read(fd, size - len(piece))):
+                piece += more
+            left -= size
+            return piece
+
+        return consume(take)
+    finally:
+        os.close(fd)
 
 
 def sync_folder(path: str) -> None:

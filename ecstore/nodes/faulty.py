@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
-from ecstore.nodes.base import Bytes, Node, Page
+from ecstore.nodes.base import Bytes, Node, Page, Take
 from ecstore.nodes.keys import check_key
 
 T = TypeVar("T")
@@ -20,8 +20,9 @@ class FaultyNode(Node):
     """Awaits `before(operation, key)` and `after(operation, key)` around each request.
 
     A hook may raise, sleep or hang. Raising in `after` loses the answer to a request that took
-    effect. The operation is the method's name. The key is a listing's prefix, a copy's target, or
-    empty. A delete is passed on one key at a time, so that it can fail part of the way through.
+    effect. The operation is the method's name, and `read` for both reads. The key is a listing's
+    prefix, a copy's target, or empty. A delete is passed on one key at a time, so that it can fail
+    part of the way through.
     """
 
     def __init__(self, inner: Node, before: Hook = no_fault, after: Hook = no_fault) -> None:
@@ -58,6 +59,12 @@ class FaultyNode(Node):
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
         return await self._around("read", key, lambda: self.inner.read(key, start, length))
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
+        request = partial(self.inner.read_in_pieces, key, start, length, consume)
+        return await self._around("read", key, request)
 
     async def list(
         self,

@@ -16,6 +16,7 @@ from ecstore.nodes.base import (
     NodeError,
     NodeUnreachableError,
     Page,
+    Take,
     TransientNodeError,
 )
 from ecstore.nodes.countdown import TimeLimit
@@ -97,9 +98,29 @@ class Link:
         """`small` says that `length` is only a limit on a record."""
         size = 0 if small else length
         data = memoryview(await self._ask("read", size, lambda: self.node.read(key, start, length)))
-        for traffic in self._counters():
-            traffic.bytes_read += len(data)
+        self._count_read(len(data))
         return data
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
+        """`consume` runs again, from the start, if the request is retried."""
+        received = 0
+
+        def counting(take: Take) -> T:
+            def counted(size: int) -> Bytes:
+                nonlocal received
+                piece = take(size)
+                received += len(piece)
+                return piece
+
+            return consume(counted)
+
+        result = await self._ask(
+            "read", length, lambda: self.node.read_in_pieces(key, start, length, counting)
+        )
+        self._count_read(received)
+        return result
 
     async def write(
         self, key: str, chunks: Sequence[Bytes], guard: Callable[[], None] | None = None
@@ -224,6 +245,10 @@ class Link:
         elif not answered and isinstance(error, NodeError):
             for traffic in self._counters():
                 traffic.errors += 1
+
+    def _count_read(self, size: int) -> None:
+        for traffic in self._counters():
+            traffic.bytes_read += size
 
     def _counters(self) -> tuple[Traffic, ...]:
         return self.traffic, *_meters.get()

@@ -20,6 +20,7 @@ from ecstore.nodes.base import (
     NodeError,
     NodeUnreachableError,
     Page,
+    Take,
     Timeouts,
     TransientNodeError,
 )
@@ -74,7 +75,12 @@ class LocalNode(Node):
         await self._run(self._publish, check_key(key), lambda temp: disk.write_file(temp, chunks))
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
-        return await self._run(self._read, check_key(key), start, length)
+        return await self.read_in_pieces(key, start, length, lambda take: take(length))
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
+        return await self._run(self._read, check_key(key), start, length, consume)
 
     async def list(
         self,
@@ -152,9 +158,9 @@ class LocalNode(Node):
             with suppress(OSError):  # it holds something, so it stays
                 self._created.pop().rmdir()
 
-    def _read(self, key: str, start: int, length: int) -> Bytes:
+    def _read(self, key: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
         try:
-            return disk.read_file(self._root + key, start, length)
+            return disk.read_file(self._root + key, start, length, consume)
         except _ABSENT:
             self._check_root()
             raise KeyMissingError("no such key") from None
@@ -176,7 +182,7 @@ class LocalNode(Node):
         try:
             disk.clone_file(self._root + source, temp)
         except _ABSENT:
-            self._read(source, 0, 1)  # tells a missing source from a missing target folder
+            self._read(source, 0, 1, bool)  # tells a missing source from a missing folder
             raise
 
     def _publish(self, key: str, make_file: Callable[[str], None]) -> None:

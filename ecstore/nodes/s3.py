@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-from ecstore.nodes.base import Bytes, Node, Page, Timeouts
+from ecstore.nodes.base import Bytes, Node, Page, Take, Timeouts
 from ecstore.nodes.keys import check_key, check_prefix
 from ecstore.nodes.s3_address import S3Address, bucket_namespace
 from ecstore.threads import DaemonExecutor
@@ -50,8 +50,13 @@ class S3Node(Node):
         await self._run(lambda bucket: bucket.write(key, chunks))
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
+        return await self.read_in_pieces(key, start, length, lambda take: take(length))
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
         check_key(key)
-        return await self._run(lambda bucket: bucket.read(key, start, length))
+        return await self._run(lambda bucket: bucket.read(key, start, length, consume))
 
     async def list(
         self,

@@ -2,14 +2,23 @@
 
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
 from botocore.response import StreamingBody
 
-from ecstore.nodes.base import Bytes, KeyMissingError, NodeError, Page, Timeouts, TransientNodeError
+from ecstore.nodes.base import (
+    Bytes,
+    KeyMissingError,
+    NodeError,
+    Page,
+    Take,
+    Timeouts,
+    TransientNodeError,
+    pieces_of,
+)
 from ecstore.nodes.s3_address import AWS_HOST, S3Address
 from ecstore.nodes.s3_client import PIECE_BYTES, Session, Upload, shared_session
 from ecstore.nodes.s3_errors import node_error, refusal, status_and_code
@@ -17,6 +26,8 @@ from ecstore.nodes.s3_listing import Cursor, is_empty, parse_page
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
+
+T = TypeVar("T")
 
 DELETE_BATCH = 1000
 PAGE_KEYS = 1000
@@ -102,22 +113,23 @@ class Bucket:
             raise
         self._last_upload_worked = True
 
-    def read(self, key: str, start: int, length: int) -> Bytes:
+    def read(self, key: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
         try:
             answer = self._client().get_object(
                 Bucket=self._name, Key=self._root + key, Range=f"bytes={start}-{start + length - 1}"
             )
         except ClientError as error:
             if status_and_code(error)[0] == 416:
-                return b""
+                return consume(pieces_of(b""))
             _raise_if_missing(error)
             raise
         with closing(answer["Body"]) as body:
             if answer["ResponseMetadata"]["HTTPStatusCode"] == 206 or "ContentRange" in answer:
-                return _read_exactly(body, _range_size(answer.get("ContentRange"), start, length))
+                size = _range_size(answer.get("ContentRange"), start, length)
+                return consume(_pieces(body, size))
             if "ContentLength" not in answer or "ETag" not in answer:
                 raise NodeError(_NOT_S3)
-            return _slice_whole(body, answer["ContentLength"], start, length)
+            return consume(_slice_whole(body, answer["ContentLength"], start, length))
 
     def list(
         self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
@@ -139,7 +151,7 @@ class Bucket:
 
     def copy(self, source: str, target: str) -> None:
         if source == target:  # S3 refuses to copy a key onto itself
-            self.read(source, 0, 1)
+            self.read(source, 0, 1, lambda take: take(1))
             return
         try:
             answer = self._client().copy_object(
@@ -228,17 +240,26 @@ def _range_size(content_range: str | None, start: int, length: int) -> int:
     raise NodeError("the server sent another range than the one asked for")
 
 
-def _slice_whole(body: StreamingBody, size: int, start: int, length: int) -> bytes:
+def _slice_whole(body: StreamingBody, size: int, start: int, length: int) -> Take:
     """Take the range out of a whole value, from a server that ignores ranges."""
     if start >= size:
-        return b""
-    for skipped in range(0, start, PIECE_BYTES):
-        _read_exactly(body, min(PIECE_BYTES, start - skipped))
-    return _read_exactly(body, min(length, size - start))
+        return pieces_of(b"")
+    skip = _pieces(body, start)
+    while skip(PIECE_BYTES):
+        pass
+    return _pieces(body, min(length, size - start))
 
 
-def _read_exactly(body: StreamingBody, size: int) -> bytes:
-    data = body.read(size)
-    if len(data) != size:
-        raise TransientNodeError(f"the answer was cut short at {len(data)} of {size} bytes")
-    return data
+def _pieces(body: StreamingBody, promised: int) -> Take:
+    done = 0
+
+    def take(size: int) -> bytes:
+        nonlocal done
+        size = min(size, promised - done)
+        piece = body.read(size) if size else b""
+        done += len(piece)
+        if len(piece) != size:
+            raise TransientNodeError(f"the answer was cut short at {done} of {promised} bytes")
+        return piece
+
+    return take

@@ -9,8 +9,9 @@ from ecstore.errors import DataLossError, UnavailableError
 from ecstore.nodes.base import KeyMissingError, NodeError
 from ecstore.nodes.link import SILENT_SECONDS, Link
 from ecstore.store.asking import detached, first_done
-from ecstore.store.assembly import Blocks, assemble
+from ecstore.store.assembly import Assembly, Blocks, make_room
 from ecstore.store.concurrency import spawn
+from ecstore.store.landing import Landing
 from ecstore.store.pool import Pool
 from ecstore.store.recovery import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
 from ecstore.store.roster import Trouble
@@ -21,7 +22,8 @@ from ecstore.store.striped import Segment
 class _Range(Blocks):
     link: Link
     started: float
-    task: asyncio.Task[None] = field(init=False)
+    landing: Landing
+    task: asyncio.Task[bytes | None] = field(init=False)
 
 
 class _Attempt(NamedTuple):
@@ -67,6 +69,7 @@ class SegmentFetch:
             s: reluctant[link] for s, link in self._links.items() if link in reluctant
         }
         self._late: set[int] = set()
+        self._wants: dict[int, Want] = {}
         self._ranges: list[_Range] = []
         self._range_of: dict[int, dict[int, _Range]] = {}
 
@@ -75,26 +78,34 @@ class SegmentFetch:
         missing = (s for s, why in self.failed.items() if isinstance(why, KeyMissingError))
         return sorted({*missing, *self.corrupt})
 
-    async def read_everything(self) -> dict[int, memoryview]:
-        """Fetch and check every shard, and return each key as read. `run` then needs no I/O."""
-        blocks = range(self._grid.blocks)
+    async def read_everything(self) -> dict[int, bytes | None]:
+        """Fetch and check every shard, after which `run` needs no I/O.
+
+        Returns the footer of each that was read, or None for a key of the wrong size.
+        """
+        blocks, size = range(self._grid.blocks), self._segment.footer_size
         for shard in sorted(self._links.keys() - self._without):
             # One byte more than there should be, to notice a key that is too long.
-            sent = self._request(shard, blocks, beyond=self._segment.footer_size + 1)
+            sent = self._request(shard, blocks, trailer_size=size + 1)
             self._range_of[shard] = dict.fromkeys(blocks, sent)
-        await asyncio.gather(*(sent.task for sent in self._ranges))
-        return {sent.shard: sent.framed for sent in self._ranges if sent.framed is not None}
+        trailers = await asyncio.gather(*(sent.task for sent in self._ranges))
+        return {
+            sent.shard: trailer if trailer is not None and len(trailer) == size else None
+            for sent, trailer in zip(self._ranges, trailers, strict=True)
+            if sent.checked
+        }
 
     async def run(self, wants: Sequence[Want]) -> None:
+        self._wants = {want.symbol: want for want in wants}
         try:
             recovery = (await self._gather(wants)).recovery
-            found = self._range_of
+            assembly = Assembly(self._grid, recovery, self._range_of, self._wants)
         finally:
             for sent in self._ranges:
                 sent.task.cancel()
-            self._ranges, self._range_of = [], {}  # a kept error would keep them too
-        size = sum(len(columns) * len(plan.inputs) for columns, plan in recovery.plans)
-        await self._pool.runtime.compute(assemble, self._grid, recovery, found, wants, size=size)
+                sent.landing.close()
+            self._wants, self._ranges, self._range_of = {}, [], {}  # a kept error would keep them
+        await self._pool.runtime.compute(assembly.run, size=assembly.size)
 
     async def _gather(self, wants: Sequence[Want]) -> _Attempt:
         """Keep every attempt that may yet succeed running, and take the first that does."""
@@ -103,7 +114,7 @@ class SegmentFetch:
             latest = attempts[-1]
             attempts = [attempt for attempt in attempts if self._viable(attempt)]
             for attempt in attempts:
-                if all(sent.framed is not None for sent in attempt.ranges):
+                if all(sent.checked for sent in attempt.ranges):
                     return attempt
             if not (attempts and attempts[-1] is latest):
                 attempts.append(await self._attempt(wants, extra=False))
@@ -116,7 +127,7 @@ class SegmentFetch:
                 self._troubled |= {shard: self._troubled.get(shard, Trouble.LATE) for shard in late}
                 attempts.append(await self._attempt(wants, extra=True))
                 continue
-            running = [sent.task for sent in self._ranges if sent.framed is None]
+            running = [sent.task for sent in self._ranges if not sent.checked]
             for task in running:
                 if task.done():
                     task.result()  # anything but a node's failure is raised here
@@ -164,7 +175,7 @@ class SegmentFetch:
             for run in merge_blocks(self._grid, blocks - known.keys(), price):
                 self._pool.roster.hedging.sent(extra=extra)
                 known |= dict.fromkeys(set(run) - known.keys(), self._request(shard, run))
-            ranges += dict.fromkeys(known[block] for block in sorted(blocks))
+            ranges += dict.fromkeys(map(known.__getitem__, sorted(blocks)))
         return _Attempt(recovery, ranges)
 
     def _is_direct(self, symbol: int) -> bool:
@@ -185,34 +196,35 @@ class SegmentFetch:
             for row in range(self._code.alpha):
                 blocks = self._grid.blocks_of(row, columns)
                 first, last = known.get(blocks[0]), known.get(blocks[-1])
-                if first and last and (shard not in self._late or last.framed is not None):
+                if first and last and (shard not in self._late or last.checked):
                     held.add(shard * self._code.alpha + row)
         return frozenset(held)
 
-    def _request(self, shard: int, blocks: range, beyond: int = 0) -> _Range:
+    def _request(self, shard: int, blocks: range, trailer_size: int = 0) -> _Range:
+        room = make_room(self._grid, shard, blocks, self._wants)
         sent = _Range(
-            shard, blocks, link=self._links[shard], started=asyncio.get_running_loop().time()
+            **vars(room),
+            link=self._links[shard],
+            started=asyncio.get_running_loop().time(),
+            landing=Landing(self._grid, blocks, self._segment.seed(shard), room.data, trailer_size),
         )
-        sent.task = spawn(self._receive(sent, beyond))
+        sent.task = spawn(self._receive(sent))
         self._ranges.append(sent)
         return sent
 
-    async def _receive(self, sent: _Range, beyond: int) -> None:
-        start, end = self._grid.offset(sent.blocks.start), self._grid.offset(sent.blocks.stop)
+    async def _receive(self, sent: _Range) -> bytes | None:
+        key, landing = self._segment.key(sent.shard), sent.landing
         try:
-            framed = await sent.link.read(
-                self._segment.key(sent.shard), start, end - start + beyond
+            receipt = await sent.link.read_in_pieces(
+                key, landing.start, landing.length, landing.receive
             )
         except NodeError as error:
             self.failed[sent.shard] = detached(error)
-            return
-        seed = self._segment.seed(sent.shard)
-        compute = self._pool.runtime.compute
-        if damaged := await compute(
-            self._grid.damaged, framed, sent.blocks, seed, size=end - start
-        ):
-            self.corrupt.setdefault(sent.shard, set()).update(damaged)
-        sent.framed = framed
+            return None
+        if receipt.damaged:
+            self.corrupt.setdefault(sent.shard, set()).update(receipt.damaged)
+        sent.checked = True
+        return receipt.trailer
 
     async def _doubt_missing(self) -> None:
         """An unmounted disk lacks every shard, and has lost none."""

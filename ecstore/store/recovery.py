@@ -14,10 +14,12 @@ class Want(NamedTuple):
 
     symbol: int
     columns: range
-    out: memoryview
+    buffer: memoryview
+    at: int
 
     def part(self, columns: range) -> memoryview:
-        return self.out[columns.start - self.columns.start : columns.stop - self.columns.start]
+        start = self.at + columns.start - self.columns.start
+        return self.buffer[start : start + len(columns)]
 
 
 class Band(NamedTuple):
@@ -43,7 +45,7 @@ def payload_wants(segment: Segment, start: int, out: memoryview) -> list[Want]:
     for row in range(start // width, -(-end // width)):
         low, high = max(start, row * width), min(end, (row + 1) * width)
         columns = range(low - row * width, high - row * width)
-        wants.append(Want(segment.code.message[row], columns, out[low - start : high - start]))
+        wants.append(Want(segment.code.message[row], columns, out, low - start))
     return wants
 
 
@@ -92,6 +94,8 @@ def plan_recovery(
 
 def merge_blocks(grid: Framing, blocks: Collection[int], request_price: int) -> list[range]:
     """Join blocks into ranges, across gaps that cost less than another request."""
+    if blocks and max(blocks) - min(blocks) + 1 == len(blocks):
+        return [range(min(blocks), max(blocks) + 1)]
     runs: list[range] = []
     for block in sorted(blocks):
         stop = runs[-1].stop if runs else None

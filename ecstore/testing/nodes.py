@@ -119,6 +119,16 @@ class NodeContract:
                 for length in {1, 7, max(size, 1), 1 << 40}:
                     assert read(ready, f"v/{size}", start, length) == value[start : start + length]
 
+    def test_a_range_in_pieces(self, ready: Node) -> None:
+        value = random.Random(0).randbytes(1000)
+        asyncio.run(ready.write("v", [value]))
+        for start, length in [(0, 1000), (100, 650), (900, 500), (1000, 1)]:
+            pieces = ready.read_in_pieces(
+                "v", start, length, lambda take: [bytes(take(300)) for _ in range(5)]
+            )
+            whole = value[start : start + length]
+            assert asyncio.run(pieces) == [whole[at : at + 300] for at in range(0, 1500, 300)]
+
     def test_chunks_of_every_type_are_joined(self, ready: Node) -> None:
         value = random.Random(0).randbytes(5_000_003)
         view = memoryview(value)

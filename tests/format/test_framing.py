@@ -23,6 +23,11 @@ def framed(grid):
     return shard, b"".join(grid.frame(memoryview(shard), SEED)[0])
 
 
+def unframed(grid, stored, blocks, seed=SEED):
+    out = bytearray(grid.position(blocks.stop) - grid.position(blocks.start))
+    return grid.unframe(memoryview(stored), blocks, seed, memoryview(out)), out
+
+
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
 def test_any_part_of_a_row_comes_back_from_its_own_blocks(grid):
     shard, stored = framed(grid)
@@ -33,21 +38,25 @@ def test_any_part_of_a_row_comes_back_from_its_own_blocks(grid):
         columns = range(start, chance.randint(start + 1, grid.width))
         blocks = grid.blocks_of(row, columns)
         fetched = memoryview(stored)[grid.offset(blocks.start) : grid.offset(blocks.stop)]
-        assert grid.damaged(fetched, blocks, SEED) == []
+        damaged, out = unframed(grid, fetched, blocks)
         expected = shard[row * grid.width :][columns.start : columns.stop]
-        assert grid.extract(fetched, blocks.start, row, columns, None) == expected
+        skipped = row * grid.width + columns.start - grid.position(blocks.start)
+        assert (damaged, out[skipped:][: len(columns)]) == ([], expected)
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
 def test_a_flip_or_a_cut_spoils_only_its_blocks(grid):
-    _, stored = framed(grid)
+    shard, stored = framed(grid)
     blocks = range(grid.blocks)
     for block in blocks:
+        start, stop = grid.position(block), grid.position(block + 1)
+        gap = shard[:start] + bytes(stop - start) + shard[stop:]
+        cut = shard[:start].ljust(len(shard), b"\0")
         for offset in (grid.offset(block), grid.offset(block + 1) - 1):
             rotten = bytearray(stored)
             rotten[offset] ^= 1
-            assert grid.damaged(memoryview(rotten), blocks, SEED) == [block]
-            assert grid.damaged(memoryview(stored)[:offset], blocks, SEED) == list(blocks[block:])
+            assert unframed(grid, rotten, blocks) == ([block], gap)
+            assert unframed(grid, stored[:offset], blocks) == (list(blocks[block:]), cut)
 
 
 @pytest.mark.parametrize("part", PLACE)
@@ -55,7 +64,7 @@ def test_a_stale_or_misplaced_shard_fails_every_block(part):
     place = PLACE | {part: "cd" * 16 if part in ("nonce", "code") else 1}
     grid = GRIDS[2]
     stored, blocks = memoryview(framed(grid)[1]), range(grid.blocks)
-    assert grid.damaged(stored, blocks, framing.shard_seed(**place)) == list(blocks)
+    assert unframed(grid, stored, blocks, framing.shard_seed(**place))[0] == list(blocks)
 
 
 def test_footers_check_themselves():

@@ -79,11 +79,10 @@ def definition(data):
 
 def shard(data):
     """Whatever passes its checksum is the original."""
-    view, every = memoryview(data), range(GRID.blocks)
-    for block in set(every).difference(GRID.damaged(view, every, 7)):
-        (row,), columns = GRID.cells_of(block)
-        start = row * GRID.width + columns.start
-        assert GRID.extract(view, 0, row, columns, None) == SHARD[start : start + len(columns)]
+    every, out = range(GRID.blocks), bytearray(len(SHARD))
+    for block in set(every).difference(GRID.unframe(memoryview(data), every, 7, memoryview(out))):
+        part = slice(GRID.position(block), GRID.position(block + 1))
+        assert out[part] == SHARD[part]
     assert framing.parse_footer(data[GRID.offset(GRID.blocks) :], 1, 7) in (None, [bytes(8)])
 
 

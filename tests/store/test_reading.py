@@ -3,11 +3,16 @@ import itertools
 import pickle
 import random
 import shutil
+import threading
 
 import pytest
+from fsspec.asyn import sync
 
 import ecstore
+from ecstore.format import framing
+from ecstore.nodes import disk
 from ecstore.store import writer
+from ecstore.store.reader import open_path
 from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
 
 DATA = noise(SMALL_SEGMENT * 5 // 2 + 1)
@@ -65,6 +70,58 @@ def test_rot_in_every_shard_at_different_offsets_still_reads(disks, code):
     for shard, offset in enumerate(offsets):
         flip(disks.shard("a", shard), offset)
     check_ranges(disks.fs, "vault/a", DATA[:SMALL_SEGMENT])
+
+
+def test_blocks_are_checked_without_the_c_module_too(disks, monkeypatch):
+    monkeypatch.setattr(framing, "copy_sound", lambda *arguments: 0)
+    disks.fs.pipe_file("vault/a", DATA)
+    flip(disks.shard("a", 1), 5000)
+    check_ranges(disks.fs, "vault/a", DATA)
+
+
+def read_into(fs, path, out):
+    async def read():
+        await (await open_path(fs._client.pool("vault"), path)).read_into(0, memoryview(out))
+
+    sync(fs.loop, read)
+
+
+def test_a_request_that_was_given_up_on_never_writes_to_the_result(disks, monkeypatch):
+    disks.fs.pipe_file("vault/a", DATA[:SMALL_SEGMENT])
+    stuck, read_file = str(disks.shard("a", 1)), disk.read_file
+    released, ended = threading.Event(), threading.Event()
+
+    def read_late(path, start, length, consume):
+        if path != stuck:
+            return read_file(path, start, length, consume)
+
+        def consume_late(take):
+            return consume(lambda size: released.wait(60) and take(size))
+
+        try:
+            return read_file(path, start, length, consume_late)
+        finally:
+            ended.set()
+
+    monkeypatch.setattr(disk, "read_file", read_late)
+    out = bytearray(SMALL_SEGMENT)
+    read_into(disks.fs, "a", out)
+    assert out == DATA[:SMALL_SEGMENT]
+    assert not ended.is_set()
+    out[:] = bytes(SMALL_SEGMENT)
+    released.set()
+    assert ended.wait(60)
+    assert not any(out)
+
+
+def test_a_read_that_fails_leaves_no_unchecked_byte_in_the_result(disks):
+    disks.fs.pipe_file("vault/a", b"\1" * SMALL_SEGMENT)
+    for shard in (0, 1, 2):
+        flip(disks.shard("a", shard), 5000)
+    out = bytearray(SMALL_SEGMENT)
+    with pytest.raises(ecstore.DataLossError):
+        read_into(disks.fs, "a", out)
+    assert set(out) <= {0, 1}
 
 
 def test_short_swapped_and_stale_shards_are_gone_round(disks):

@@ -1,0 +1,3 @@
+def copy_sound(
+    framed: memoryview, most: int, size: int, seed: int, out: memoryview, portably: bool = ..., /
+) -> int: ...
