@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import ecstore
+from tests.support.preloaded import preloaded_ecstore
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +30,15 @@ HOW_TO = {
     "docs/mount.md": True,
     "docs/dask.md": True,
 }
+
+# These run the installed program. The others' commands skip a second of imports each.
+INSTALLED = ("README.md", "docs/mount.md")
+
+
+@pytest.fixture(scope="module")
+def preloaded(tmp_path_factory):
+    with preloaded_ecstore(tmp_path_factory.mktemp("bin"), "boto3", "distributed") as folder:
+        yield folder
 
 
 def script_of(page):
@@ -47,7 +57,7 @@ def free_port():
 
 
 @pytest.mark.parametrize("page", HOW_TO)
-def test_the_commands_of_a_page_work(page, tmp_path):
+def test_the_commands_of_a_page_work(page, tmp_path, preloaded):
     if HOW_TO[page]:
         ecstore.create_pool("vault", [tmp_path / "disks" / name for name in "abcdef"])
         (tmp_path / "photos").mkdir()
@@ -55,6 +65,8 @@ def test_the_commands_of_a_page_work(page, tmp_path):
     (tmp_path / "deploy").symlink_to(ROOT / "deploy")
     script = script_of(ROOT / page).replace("8786", str(free_port()))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    if page not in INSTALLED:
+        path = f"{preloaded}{os.pathsep}{path}"
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "ECSTORE_CL"))}
     environment |= {"HOME": str(tmp_path), "PATH": path, "PYTHON": sys.executable}
     clean_up = (

@@ -1,8 +1,6 @@
 import os
-import shlex
 import shutil
 import subprocess
-import sys
 import tarfile
 from pathlib import Path
 
@@ -10,24 +8,30 @@ import pytest
 
 from ecstore.cli.app import execute
 from tests.support.pools import flip, noise
+from tests.support.preloaded import preloaded_ecstore
 from tests.support.trees import plant, stored
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 FILES = {"a": b"tiny", "d/big": noise(100_000)}
 
 
+@pytest.fixture(scope="module")
+def preloaded(tmp_path_factory):
+    with preloaded_ecstore(tmp_path_factory.mktemp("bin")) as folder:
+        yield folder
+
+
 @pytest.fixture
-def archive(tmp_path, disks):
+def archive(tmp_path, disks, preloaded):
     """Runs the script on a folder. `tools` are shell scripts that stand in for commands."""
     (tools_folder := tmp_path / "bin").mkdir()
     plant(tmp_path / "my files", FILES)
 
     def run(*arguments, folder="my files", **tools):
-        tools["ecstore"] = f'exec {shlex.quote(sys.executable)} -m ecstore "$@"'
         for name, script in tools.items():
             (tools_folder / name).write_text(f"#!/bin/sh\n{script}\n")
             (tools_folder / name).chmod(0o755)
-        environment = os.environ | {"PATH": f"{tools_folder}:{os.environ['PATH']}"}
+        environment = os.environ | {"PATH": f"{tools_folder}:{preloaded}:{os.environ['PATH']}"}
         command = [DEPLOY / "archive.sh", folder, *arguments]
         return subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
