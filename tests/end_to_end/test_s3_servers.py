@@ -11,6 +11,7 @@ import sysconfig
 import pytest
 
 import ecstore
+from ecstore.testing import Cluster
 from tests.support.names import ODD_NAMES
 from tests.support.pools import SMALL_SHARD, new_fs, noise
 
@@ -22,10 +23,11 @@ PATIENT = {"request_timeout": 3600, "connect_timeout": 3600}
 
 
 @pytest.fixture
-def cluster(s3_cluster, prefix):
-    ecstore.create_pool("vault", s3_cluster.urls("shared", prefix))
-    yield s3_cluster
-    s3_cluster.start()
+def cluster(tmp_path):
+    """Not the run's own: reviving servers costs more than new ones, and idle ones are not free."""
+    with Cluster(6, tmp_path / "servers") as started:
+        ecstore.create_pool("vault", started.urls("shared"))
+        yield started
 
 
 def test_real_files_come_back_with_two_servers_killed_and_three_is_eio(cluster, tmp_path):

@@ -18,8 +18,8 @@ MIB = noise(2**20)
 
 
 @pytest.fixture
-def wired(s3_server, prefix):
-    with wired_pool([s3_server.endpoint] * 6, prefix) as pool:
+def wired(busy_server, prefix):
+    with wired_pool([busy_server.endpoint] * 6, prefix) as pool:
         yield pool
 
 
@@ -66,11 +66,11 @@ def test_requests_for_each_call(wired, unhedged):
     ],
 )
 def test_replacing_a_node_reads_what_theory_says(
-    s3_server, prefix, monkeypatch, spec, megabytes, share
+    busy_server, prefix, monkeypatch, spec, megabytes, share
 ):
     monkeypatch.setattr(replace, "TRUST_SECONDS", 0)  # no other client is connected
     code = ecstore.get_code(spec)
-    with wired_pool([s3_server.endpoint] * code.n, prefix, spec) as wired:
+    with wired_pool([busy_server.endpoint] * code.n, prefix, spec) as wired:
         wired.fs.pipe_file("vault/a", noise(megabytes * 2**20))
         (old,) = (
             url
@@ -78,7 +78,7 @@ def test_replacing_a_node_reads_what_theory_says(
             if any(request.path.endswith("/0.1") for request in proxy.log)
         )
         with wired.counting() as requests:
-            report = wired.fs.replace_node("vault", old, s3_server.url("shared", prefix + "-new"))
+            report = wired.fs.replace_node("vault", old, busy_server.url("shared", prefix + "-new"))
         assert (report.repaired, report.exit_status) == (["vault/a"], 0)
     plain_rs = code.k * megabytes * 2**20 * code.alpha / len(code.message)
     assert sum(r.response_bytes for r in requests) / plain_rs == pytest.approx(share, rel=0.05)

@@ -16,3 +16,9 @@ def rclone_server(tmp_path_factory):
     from ecstore.testing.fixtures import serve  # pytest must be the first to import a plugin
 
     yield from serve(tmp_path_factory, lambda directory: S3Server("rclone", directory))
+
+
+@pytest.fixture(scope="session")
+def busy_server(request, thorough):
+    """For tests that make thousands of requests. Each costs rclone a third of SeaweedFS's time."""
+    return request.getfixturevalue("s3_server" if thorough else "rclone_server")
