@@ -4,8 +4,10 @@ import errno
 import os
 import stat
 import sys
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import TypeVar
 
 from ecstore.nodes.base import Bytes, Take
@@ -108,20 +110,17 @@ def _copy_file(source: str, path: str) -> None:
 
 
 def _write_all(fd: int, chunks: Sequence[Bytes]) -> None:
-    views = [memoryview(chunk).cast("B") for chunk in chunks if len(chunk)]
-    done = 0
-    while done < len(views):
-        written = _write_some(fd, views[done : done + _IOV_MAX])
+    edges, position = [0, *accumulate(map(len, chunks))], 0
+    while position < edges[-1]:
+        first = bisect_right(edges, position) - 1
+        head = memoryview(chunks[first])[position - edges[first] :]
+        written = _write_some(fd, [head, *chunks[first + 1 : first + _IOV_MAX]])
         if not written:
             raise OSError(errno.EIO, "the disk accepted no bytes")
-        while done < len(views) and written >= len(views[done]):
-            written -= len(views[done])
-            done += 1
-        if written:
-            views[done] = views[done][written:]
+        position += written
 
 
-def _write_some(fd: int, views: Sequence[memoryview]) -> int:
+def _write_some(fd: int, views: Sequence[Bytes]) -> int:
     if sys.platform != "win32" and hasattr(os, "writev"):
         return os.writev(fd, views)
     return os.write(fd, b"".join(views))

@@ -2,8 +2,10 @@
 
 import os
 import threading
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
@@ -32,25 +34,22 @@ class Upload:
     """
 
     def __init__(self, chunks: Sequence[Bytes], ask_first: bool) -> None:
-        self._views = [memoryview(chunk).cast("B") for chunk in chunks if len(chunk)]
-        self._size = sum(map(len, self._views))
+        self._chunks = chunks
+        self._edges = [0, *accumulate(map(len, chunks))]
         self.ask_first = ask_first
 
     def __len__(self) -> int:
-        return self._size
+        return self._edges[-1]
 
     def __iter__(self) -> Iterator[Bytes]:
-        piece: list[memoryview] = []
-        size = 0
-        for view in self._views:
-            for start in range(0, len(view), PIECE_BYTES):
-                piece.append(view[start : start + PIECE_BYTES])
-                size += len(piece[-1])
-                if size >= PIECE_BYTES:
-                    yield piece[0] if len(piece) == 1 else b"".join(piece)
-                    piece, size = [], 0
-        if piece:
-            yield b"".join(piece)
+        edges, done = self._edges, 0
+        while done < len(self._chunks):
+            stop = max(done + 1, bisect_right(edges, edges[done] + PIECE_BYTES) - 1)
+            run = self._chunks[done:stop]
+            piece = memoryview(run[0] if len(run) == 1 else b"".join(run))
+            # A socket's timeout covers a whole piece, so a large chunk is cut.
+            yield from (piece[at : at + PIECE_BYTES] for at in range(0, len(piece), PIECE_BYTES))
+            done = stop
 
     def seek(self, offset: int) -> None:
         """botocore rewinds a body to follow a redirect. Each iteration starts afresh anyway."""

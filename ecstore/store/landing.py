@@ -19,7 +19,7 @@ class Receipt(NamedTuple):
 class Landing:
     """`receive` runs on a node's thread, and may still do so after the request is given up on.
 
-    `out` may be the caller's own buffer, so only checked bytes go there, and none after `close`.
+    `out` may be part of the result, so only checked bytes go there, and none after `close`.
     """
 
     def __init__(
