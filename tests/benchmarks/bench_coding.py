@@ -36,6 +36,12 @@ def encode_beside_pyeclib(code, data):
     return lambda: code.encode(whole), lambda: driver.encode(whole)
 
 
+def encode_beside_pyeclib_lrc(code, data):
+    driver = ECDriver(k=code.k, m=code.n - code.k, local_parity=2, ec_type="isa_l_rs_lrc")
+    whole = data.tobytes()
+    return lambda: code.encode(whole), lambda: driver.encode(whole)
+
+
 def encode_beside_zfec(code, data):
     encoder, whole, rows = zfec.Encoder(code.k, code.n), data.tobytes(), list(map(bytes, data))
     return lambda: code.encode(whole), lambda: encoder.encode(rows)
@@ -105,11 +111,13 @@ ROWS = [
         for work in (decode, encode_beside_pyeclib, encode_beside_zfec)
         for spec in ("rs:k=4,m=2", "rs:k=10,m=4")
     ),
+    Row(encode_beside_pyeclib_lrc, "lrc:k=12,l=2,g=2", MIB, None),
 ]
 PEERS = {
     encode_beside_rs: "ISA-L's RS",
     encode_secretly: "RAND_bytes, then ISA-L",
     encode_beside_pyeclib: "pyeclib",
+    encode_beside_pyeclib_lrc: "pyeclib's LRC",
     encode_beside_zfec: "zfec",
 }
 

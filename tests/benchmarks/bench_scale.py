@@ -8,27 +8,35 @@ from tests.benchmarks.scratch import local_pool, scratch
 from tests.benchmarks.timing import compare
 from tests.support.pools import new_fs
 
+TURNS = 10
 
-def filled(root, count):
-    """A client of a pool with that many files, and the seconds that each took to put."""
+
+def client(root):
     _, nodes = local_pool(root)
-    fs = new_fs(pools={"vault": list(map(str, nodes))})
+    return new_fs(pools={"vault": list(map(str, nodes))})
+
+
+def put_share(fs, count, turn):
+    """The seconds that it takes to put one turn's share of `count` files."""
+    files = {f"vault/d/{index}": b"x" * 100 for index in range(turn, count, TURNS)}
     started = time.perf_counter()
-    fs.pipe({f"vault/d/{index}": b"x" * 100 for index in range(count)})
-    return fs, (time.perf_counter() - started) / count
+    fs.pipe(files)
+    return time.perf_counter() - started
 
 
 def results(scale):
     few, many = int(10_000 * scale), int(100_000 * scale)
     peer = f"with {few:,}"
     with scratch() as first:
-        small, small_put = filled(first, few)
+        small = client(first)
         with scratch() as second:
-            large, large_put = filled(second, many)
-            yield cost(f"put, per object, with {many:,}", peer, large_put, small_put, 1.3)
+            large = client(second)
+            turns = [(put_share(large, many, i), put_share(small, few, i)) for i in range(TURNS)]
+            ours, theirs = map(sum, zip(*turns, strict=True))
+            yield cost(f"put, per object, with {many:,}", peer, ours / many, theirs / few, 1.3)
             for name in ("find", "scrub"):
                 calls = (partial(getattr(fs, name), "vault") for fs in (large, small))
-                ours, theirs, _ = compare(*calls, rounds=1)
+                ours, theirs, _ = compare(*calls, rounds=3)
                 yield cost(
                     f"{name}, per object, with {many:,}", peer, ours / many, theirs / few, 1.3
                 )
