@@ -33,13 +33,14 @@ def bytes_read(fs):
 
 
 @pytest.mark.parametrize("code", CODES)
-def test_every_size_round_trips_with_any_two_nodes_gone(disks, code):
+def test_every_size_round_trips_with_any_two_nodes_gone(disks, code, thorough):
     segment = writer.segment_size_for(ecstore.get_code(code), disks.fs._client.settings)
     sizes = [0, 1, 16384, 16385, segment - 32, segment - 1, segment, segment + 1]
     files = {f"vault/{size}": DATA[:size] for size in sizes}
     disks.fs.pipe(files, code=code)
     reader = disks.client()
-    for gone in itertools.combinations(range(6), 2):
+    pairs = list(itertools.combinations(range(6), 2))
+    for gone in pairs if thorough else pairs[CODES.index(code) % 3 :: 3]:
         disks.unplug(*gone)
         assert reader.cat(list(files)) == files
         disks.plug_in(*gone)
