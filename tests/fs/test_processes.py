@@ -113,7 +113,10 @@ def test_a_child_forked_inside_a_transaction_stores_its_writes(disks):
 
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, fsspec.FSTimeoutError])
-def test_an_interrupted_call_cannot_undo_the_next_one(disks, stop):
+def test_an_interrupted_call_cannot_undo_the_next_one(disks, stop, request):
+    # A shell's background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     resume = threading.Event()
 
     class Slow(io.BytesIO):
