@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.environment import isolate
 
-pytest_plugins = ["tests.support.servers", "tests.support.pools"]
+pytest_plugins = ["tests.support.servers", "tests.support.pools", "tests.support.cores"]
 
 isolate()  # before boto3 loads
 

@@ -30,7 +30,9 @@ def test_usual_codes_are_certified_exhaustively(spec, patterns, views):
 
 @pytest.mark.filterwarnings("ignore:.*rests on a sample")
 @pytest.mark.parametrize("spec", ["lrc:k=100,l=10,g=4", "rs:k=5,m=30+secure:nodes=4"])
-def test_a_sample_is_called_a_sample(spec):
+def test_a_sample_is_called_a_sample(spec, thorough, monkeypatch):
+    if not thorough:
+        monkeypatch.setattr("ecstore.coding.secrecy._MAX_VIEWS", 500)
     certificate = certify(get_code(spec))
     assert not certificate.exhaustive
     tested = certificate.patterns_tested + certificate.views_tested

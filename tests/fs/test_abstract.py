@@ -11,14 +11,15 @@ from tests.support.pools import new_fs
 
 @pytest.fixture(scope="module", params=["directories", "s3"])
 def shared_fs(request, tmp_path_factory, thorough):
-    root = tmp_path_factory.mktemp("abstract")
+    root, code = tmp_path_factory.mktemp("abstract"), None
     if request.param == "s3":
         server = request.getfixturevalue("busy_server")
-        count = 3 if thorough else 2
+        # The cases' files are too small to be coded, so more nodes would only repeat each request.
+        count, code = (3, None) if thorough else (1, "rs:k=1,m=0")
         nodes = [f"{server.url('shared', f'{root.name}/{i}')}&domain={i}" for i in range(count)]
     else:
         nodes = [root / str(i) for i in range(3)]
-    ecstore.create_pool("vault", nodes, home=root / "home")
+    ecstore.create_pool("vault", nodes, code, home=root / "home")
     return new_fs(home=str(root / "home"))
 
 

@@ -33,7 +33,12 @@ def test_a_seed_replays_in_another_process():
     assert other.stdout.endswith(f"digest {digest:08x}\n")
 
 
-@pytest.mark.parametrize("rule", ["shards-first", "gc-gives-before-taking", "tombstone-is-alone"])
+def pytest_generate_tests(metafunc):
+    if "rule" in metafunc.fixturenames:
+        rare = ["gc-gives-before-taking"] if metafunc.config.getoption("thorough") else []
+        metafunc.parametrize("rule", ["shards-first", "tombstone-is-alone", *rare])
+
+
 def test_random_seeds_notice_a_missing_rule(rule):
     with without(rule), pytest.raises(Violation):
         for seed in range(100):
