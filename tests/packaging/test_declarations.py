@@ -23,9 +23,10 @@ def test_every_package_is_listed():
 
 def test_no_other_file_is_left_out():
     """The kernel's sources are in the sdist, as tests/coding/kernel/test_build.py shows."""
-    built_or_listed = (".py", ".pyc", ".pyi", ".so", ".c", ".h")
+    built_or_listed = (".py", ".pyi", ".so", ".c", ".h")
     for name, folder in FOLDERS.items():
-        others = [f for f in folder.rglob("*") if f.is_file() and f.suffix not in built_or_listed]
+        files = [f for f in folder.rglob("*") if f.is_file() and f.parent.name != "__pycache__"]
+        others = [file for file in files if file.suffix not in built_or_listed]
         assert [str(file.relative_to(folder)) for file in others] == ["py.typed"]
         assert SETUPTOOLS["package-data"][name] == ["py.typed"]
 

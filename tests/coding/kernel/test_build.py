@@ -42,8 +42,9 @@ def build(kind, folder, **variables):
 @pytest.fixture(scope="module")
 def sdist(tmp_path_factory):
     folder = tmp_path_factory.mktemp("checkout")
+    built = shutil.ignore_patterns("*.so", "__pycache__")
     for name in ("ecstore", "plugins"):
-        shutil.copytree(PROJECT / name, folder / name, ignore=shutil.ignore_patterns("*.so"))
+        shutil.copytree(PROJECT / name, folder / name, ignore=built)
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md"):
         shutil.copy(PROJECT / name, folder)
     with tarfile.open(build("sdist", folder)[0]) as archive:
