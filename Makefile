@@ -35,8 +35,9 @@ CORE_TESTS := $(addprefix tests/,packaging/lowest.py format golden store/test_co
 	fs/mount/test_session.py hostile/test_leaks.py maintenance/test_dask.py \
 	nodes/test_contract.py nodes/test_remote.py nodes/test_s3.py)
 
+# TestOtherFolders stands on fsspec's local filesystem, whose `mv` was no rename at the floor.
 test-lowest: $(VENV)/.lowest
-	$(LOWEST_PYTEST) -k 'not (abstract and s3)' $(CORE_TESTS) $(ARGS)
+	$(LOWEST_PYTEST) -k 'not (abstract and s3) and not TestOtherFolders' $(CORE_TESTS) $(ARGS)
 
 test-lowest-quick: $(VENV)/.lowest
 	$(LOWEST_PYTEST) $(QUICK_TESTS) $(ARGS)

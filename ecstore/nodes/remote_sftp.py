@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 import stat
+from functools import cache
 from typing import Any
 
 import paramiko
@@ -32,12 +33,27 @@ class KnownHosts(paramiko.MissingHostKeyPolicy):  # type: ignore[misc]
             raise NodeError(f"its host key is not the one in {path}")
 
 
+@cache
+def _with_known_hosts(filesystem: Any) -> Any:
+    """Before its release 2026.9, fsspec takes no policy for host keys."""
+
+    def connect(fs: Any) -> None:
+        fs.client = paramiko.SSHClient()
+        fs.client.set_missing_host_key_policy(KnownHosts())
+        fs.client.connect(fs.host, **fs.ssh_kwargs)
+        fs.ftp = fs.client.open_sftp()
+
+    return type(filesystem)(filesystem.__name__, (filesystem,), {"_connect": connect})
+
+
 class SftpSession(Session):
     removes_only_empty_folders = True
 
     def connect(self, filesystem: Any, settings: dict[str, Any], timeouts: Timeouts) -> Any:
         waits = ("timeout", "banner_timeout", "auth_timeout", "channel_timeout")
-        defaults = {"host_key_policy": KnownHosts(), **dict.fromkeys(waits, timeouts.connect)}
+        defaults = dict.fromkeys(waits, timeouts.connect)
+        if "host_key_policy" not in settings:
+            filesystem = _with_known_hosts(filesystem)
         fs = super().connect(filesystem, defaults | settings, timeouts)
         self._sftp = fs.ftp
         self._sftp.get_channel().settimeout(timeouts.read)
