@@ -105,7 +105,7 @@ class Content:
         return self._spool
 
     def commit(self, pool: Pool, path: str, code: Code | None) -> None:
-        """`code` is for a file that has no base."""
+        """`code` is for a file whose base, if any, has none."""
         if self._spoiled:
             raise OSError(errno.EIO, "An earlier write to this file failed")
         precondition: Precondition | None = None

@@ -155,7 +155,9 @@ class Handles:
             if file.unlinked or not (file.content.dirty or even_if_clean):
                 return
             try:
-                code = None if file.content.base else self._view.secrets.code_for_new(file.path)
+                # A shell's `>` stores an empty file before its command has looked at any secret.
+                new = not (file.content.base and file.content.base.size)
+                code = self._view.secrets.code_for_new(file.path) if new else None
                 with self._view.changing(file.path):
                     file.content.commit(self._view.pool, file.path, code)
             except BaseException:

@@ -142,7 +142,11 @@ def test_however_a_secret_file_is_saved_it_stays_secret(here, monkeypatch):
     monkeypatch.setattr("ecstore.store.codes.vet", lambda code: None)  # galois takes seconds
     code = ecstore.get_code("rs:k=4,m=2+secure:nodes=1").spec
     here.fs.pipe_file(f"{here.url}/d/f", b"one", code=code)
+    here.fs.pipe_file(f"{here.url}/e/f", b"one", code=code)
+    here.shell("sort e/f > e/f.new")
+    assert codes()["e/f.new"] == code
     here.shell("""
+        rm -r e
         sed -i s/one/two/ d/f
         mv d/f d/f~; cat d/f~ > d/f; cp d/f d/.f.swp; rm d/f~
         echo other > plain
