@@ -17,7 +17,7 @@ from ecstore.cli.arguments import (
     stored_path,
 )
 from ecstore.cli.output import moment, say, say_json, size
-from ecstore.cli.transfer import parse_end, show_transfer
+from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
 from ecstore.fs.copying.plan import make_plan
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
@@ -84,9 +84,9 @@ def rm(urls: Urls, recursive: Recursive = False) -> int:
     paths = [stored_path(url, spelled_out=True) for url in urls]
     fs = connect()
     status = 0
-    for path in paths:
+    for url, path in zip(urls, paths, strict=True):
         try:
-            fs.rm(path, recursive=recursive)
+            fs.rm(path + "/" * is_slashed(url), recursive=recursive)
         except IsADirectoryError:
             problem = "Is a directory; add -r to delete all that it holds"
             status = problems.report(OSError(errno.EISDIR, problem, SCHEME + path))

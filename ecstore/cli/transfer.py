@@ -21,8 +21,12 @@ if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
 
 
+def is_slashed(argument: str) -> bool:
+    return argument.replace(os.sep, "/").rpartition("/")[2] in ("", ".", "..")
+
+
 def parse_end(fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = True) -> End:
-    slashed = argument.replace(os.sep, "/").rpartition("/")[2] in ("", ".", "..")
+    slashed = is_slashed(argument)
     first, slash, _ = argument.partition("/")
     if argument == "-":
         return End(Pipe(), argument)

@@ -11,7 +11,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from ecstore.fs.base import Base
 from ecstore.fs.bridge import blocking_twin, on_io_loop
 from ecstore.fs.client import Client
-from ecstore.fs.selection import AT_ONCE, Pairs, is_many, pair_up, select
+from ecstore.fs.selection import AT_ONCE, Pairs, ends_in_slash, is_many, pair_up, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Local, Stored, is_pattern
 from ecstore.store.concurrency import map_bounded
@@ -172,7 +172,12 @@ class Bulk(Base):
         await self._transfer_each(pairs, self._get_file, callback, **kwargs)
 
     def _named(self, paths: Any) -> list[str]:
-        return [self._strip_protocol(each) for each in (paths if is_many(paths) else [paths])]
+        """Only a pattern keeps a final slash, which narrows it."""
+        named = paths if is_many(paths) else [paths]
+        return [
+            path + "/" * (is_pattern(path, destructive=True) and ends_in_slash(each))
+            for each, path in zip(named, map(self._strip_protocol, named), strict=True)
+        ]
 
     async def _transfer_each(
         self,

@@ -1,10 +1,14 @@
 """fsspec's mapper, without its habit of taking any error for a missing key."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from fsspec.mapping import FSMap
+
+from ecstore.fs.bridge import run
+from ecstore.fs.selection import AT_ONCE
+from ecstore.fs.settled import Settled
+from ecstore.store.concurrency import map_bounded
 
 
 class Mapper(FSMap):  # type: ignore[misc]
@@ -38,12 +42,25 @@ class Mapper(FSMap):  # type: ignore[misc]
             raise KeyError(key) from error
 
     def delitems(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            self.fs.rm_file(self._key_to_str(key))
+        """Every key that exists is removed before a missing one is reported."""
+        if missing := run(self._remove(list(map(self._key_to_str, keys)))):
+            raise missing[0]
 
     def clear(self) -> None:
-        with suppress(FileNotFoundError):
-            self.fs.rm(self.root, recursive=True)
+        found = run(Settled(self.fs).look(self.root, None))
+        run(self._remove(found.files.keys() - {self.root}))
+
+    async def _remove(self, paths: Iterable[str]) -> list[FileNotFoundError]:
+        missing = []
+
+        async def remove(path: str) -> None:
+            try:
+                await self.fs._rm_file(path)
+            except FileNotFoundError as error:
+                missing.append(error)
+
+        await map_bounded(remove, paths, AT_ONCE)
+        return missing
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), super().__reduce__()[1]

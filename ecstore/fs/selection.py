@@ -4,6 +4,7 @@ A name that exists is always taken literally, even if it looks like a pattern.
 """
 
 import errno
+import glob
 import os
 import posixpath
 from collections import Counter
@@ -42,9 +43,18 @@ def is_many(paths: object) -> bool:
 
 
 async def select(
-    side: Side, paths: Any, recursive: bool, maxdepth: int | None, *, destructive: bool = False
+    side: Side,
+    paths: Any,
+    recursive: bool,
+    maxdepth: int | None,
+    *,
+    destructive: bool = False,
+    slashed: bool = False,
 ) -> Selection:
-    """Raises `FileNotFoundError` for a path or pattern that names nothing."""
+    """Raises `FileNotFoundError` for a path or pattern that names nothing.
+
+    A pattern that ends in a slash, or is `slashed` since it did, matches only directories.
+    """
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
     if is_many(paths):
@@ -61,7 +71,11 @@ async def select(
     literal_possible = not pattern or side.may_be_literal(path)
     if literal_possible and (found := await side.look(path, maxdepth if recursive else 0)):
         return Selection(found, path)
-    found = await side.glob(path, maxdepth) if pattern else Contents()
+    found = Contents()
+    if pattern:
+        found = await side.glob(await _spare_brackets(side, path, destructive), maxdepth)
+    if slashed or ends_in_slash(paths):
+        found = Contents(folders=found.folders)
     if not found:
         raise listing.not_found(path)
     if recursive and (maxdepth is None or maxdepth > 1):
@@ -70,6 +84,17 @@ async def select(
         for below in await map_bounded(lambda each: side.look(each, depth), folders, AT_ONCE):
             found.add(below)
     return Selection(found)
+
+
+async def _spare_brackets(side: Side, pattern: str, destructive: bool) -> str:
+    """`photos [2019]/*` means what is in that directory, and never what is in `photos 2`."""
+    parts = pattern.split("/")
+    for index, part in enumerate(parts):
+        if "[" in part and not is_pattern(part, destructive=True):
+            prefix = "/".join(pattern.split("/")[: index + 1])
+            if destructive or (side.may_be_literal(prefix) and await side.is_directory(prefix)):
+                parts[index] = glob.escape(part)
+    return "/".join(parts)
 
 
 def land(root: str, files: Collection[str], target: str, *, inside: bool) -> Pairs:
@@ -123,8 +148,8 @@ async def _gather(
     """Pairs for a single target."""
     files, stripped = chosen.files, side.strip(target)
     if chosen.root is not None:
-        into = _ends_in_slash(target) or await side.is_directory(stripped)
-        inside = into and (files == [chosen.root] or not _ends_in_slash(source))
+        into = ends_in_slash(target) or await side.is_directory(stripped)
+        inside = into and (files == [chosen.root] or not ends_in_slash(source))
         return land(chosen.root, files, stripped, inside=inside)
     # Matched directories count towards the common prefix, which is cut off.
     if not (sources := chosen.paths if whole_trees else files):
@@ -156,5 +181,5 @@ def _all_files(found: Contents) -> list[str]:
     return sorted(found.files)
 
 
-def _ends_in_slash(path: Any) -> bool:
+def ends_in_slash(path: Any) -> bool:
     return bool(stringify_path(path).endswith(("/", os.sep)))

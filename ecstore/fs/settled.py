@@ -7,6 +7,7 @@ crashes, the file comes back after the `rm` or `mv` that should have taken it ha
 import glob
 import re
 from bisect import bisect_left
+from collections.abc import Callable
 from itertools import takewhile
 
 from fsspec.utils import glob_translate
@@ -14,6 +15,10 @@ from fsspec.utils import glob_translate
 from ecstore.fs.base import Base
 from ecstore.fs.sides import Contents, Stored
 from ecstore.store import changes
+from ecstore.store.concurrency import map_bounded
+
+_AT_ONCE = 16
+_BRACKET = glob.escape("[")
 
 Files = list[tuple[str, int]]
 """Full paths and sizes, sorted."""
@@ -43,17 +48,34 @@ class Settled(Stored):
 
     async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
         """By the rules of fsspec's `glob`."""
-        fixed = list(takewhile(lambda part: not glob.has_magic(part), pattern.split("/")))
+        parts = pattern.split("/")
+        plain = takewhile(lambda part: not glob.has_magic(part.replace(_BRACKET, "")), parts)
+        fixed = [part.replace(_BRACKET, "[") for part in plain]
+        if not fixed:
+            raise ValueError(f"{pattern!r}: to delete or move, spell out the pool's name")
+        matches = re.compile(glob_translate(pattern)).match
+        if len(parts) == len(fixed) + 1 and "**" not in pattern:
+            return await self._children("/".join(fixed), matches)
         depth = None
         if "**" in pattern and maxdepth is not None:
             depth = pattern.partition("**")[0].count("/") - len(fixed) + maxdepth
         found = await self.look("/".join(fixed), depth)
-        matches = re.compile(glob_translate(pattern)).match
         slash = "/" if pattern.endswith("/**") else ""
         return Contents(
             {file: size for file, size in found.files.items() if matches(file)},
             {folder for folder in found.folders if matches(folder + slash)},
         )
+
+    async def _children(self, directory: str, matches: Callable[[str], object]) -> Contents:
+        """Looks under no subdirectory but those that match."""
+        pool, inside = self._fs._locate(directory)
+        files, folders = await changes.settle_directory(pool, inside)
+        named = ((pool.catalog.full_path(path), entry.size) for path, entry in files.items())
+        found = Contents({path: size for path, size in named if matches(path)})
+        possible = filter(matches, map(pool.catalog.full_path, folders))
+        for each in await map_bounded(lambda path: self.look(path, 0), possible, _AT_ONCE):
+            found.folders |= each.folders
+        return found
 
     async def _tree_around(self, path: str) -> Files:
         above = path

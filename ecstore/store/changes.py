@@ -57,6 +57,15 @@ async def settle_tree(pool: Pool, path: str) -> dict[str, Entry]:
     return await tree.files_at(pool.catalog, scan.names.values(), path)
 
 
+async def settle_directory(pool: Pool, path: str) -> tuple[dict[str, Entry], list[str]]:
+    """As `settle_tree` for a directory's own files, with every subdirectory that may exist."""
+    lease = Lease(pool, path)
+    scan = await tree.scan_directory(pool.catalog, path, everyone=True)
+    await map_bounded(lambda each: settle(pool, each, path, lease), scan.names.values(), _AT_ONCE)
+    files, certain, possible = await tree.sort_out(pool.catalog, scan, path)
+    return files, sorted({*certain, *possible})
+
+
 async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
     """See that a majority holds a name's newest version. The lease dates from before the lookup."""
     entry = name.newest

@@ -1,12 +1,13 @@
 """Directories, which exist only as long as a live file is under them."""
 
 from collections.abc import Iterable
+from itertools import compress
 from typing import NamedTuple
 
 from ecstore.errors import DataLossError
 from ecstore.format import names
 from ecstore.format.keys import Entry
-from ecstore.store.catalog import Catalog, Name
+from ecstore.store.catalog import Catalog, Name, Scan
 from ecstore.store.concurrency import map_bounded
 
 _AT_ONCE = 16
@@ -42,8 +43,23 @@ async def files_at(catalog: Catalog, scanned: Iterable[Name], path: str) -> dict
 
 
 async def children(catalog: Catalog, directory: str) -> Children:
+    files, certain, possible = await sort_out(
+        catalog, await scan_directory(catalog, directory), directory
+    )
+    alive = await map_bounded(lambda path: is_directory(catalog, path), possible, _AT_ONCE)
+    return Children(files, sorted({*certain, *compress(possible, alive)}))
+
+
+async def scan_directory(catalog: Catalog, directory: str, *, everyone: bool = False) -> Scan:
     tree = names.tree_of(directory)
-    scan = await catalog.scan(directory, [tree.files], tree.prefix if tree.whole else "")
+    shallow = tree.prefix if tree.whole else ""
+    return await catalog.scan(directory, [tree.files], shallow, everyone=everyone)
+
+
+async def sort_out(
+    catalog: Catalog, scan: Scan, directory: str
+) -> tuple[dict[str, Entry], set[str], list[str]]:
+    """A directory's files, the subdirectories that surely exist, and those that may."""
     start = len(directory) + 1 if directory else 0
     files, directories = {}, set()
     for path, entry in (await live_files(catalog, scan.names.values(), directory)).items():
@@ -53,10 +69,7 @@ async def children(catalog: Catalog, directory: str) -> Children:
             else:
                 directories.add(path[:slash])
     # A folder on a node may hold only tombstones, or nothing.
-    candidates = list(filter(None, map(_directory_of, scan.folders)))
-    alive = await map_bounded(lambda path: is_directory(catalog, path), candidates, _AT_ONCE)
-    directories.update(path for path, exists in zip(candidates, alive, strict=True) if exists)
-    return Children(files, sorted(directories))
+    return files, directories, list(filter(None, map(_directory_of, scan.folders)))
 
 
 async def is_directory(catalog: Catalog, directory: str) -> bool:

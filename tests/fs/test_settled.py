@@ -1,10 +1,14 @@
+from contextlib import suppress
+
 import pytest
 
 from ecstore.cli.app import execute
+from ecstore.format import names
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.view import View
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Stored
+from ecstore.store import changes
 from ecstore.store.catalog import Catalog
 from tests.support.pools import Disks
 
@@ -69,8 +73,8 @@ def test_a_delete_that_crashes_cannot_bring_a_file_back(tmp_path, monkeypatch, c
 
 def test_it_finds_what_an_ordinary_listing_does(tmp_path):
     fs = Disks(tmp_path, 3).fs
-    names = ["a", "a/b", "d.x", "d/e/f/g", "d/e/h", "d/i", "d0", "d1/j"]
-    fs.pipe({f"vault/{name}": name.encode() for name in names})
+    paths = ["a", "a/b", "d.x", "d/e/f/g", "d/e/h", "d/i", "d0", "d1/j"]
+    fs.pipe({f"vault/{name}": name.encode() for name in paths})
     settled, stored = Settled(fs), Stored(fs)
     for depth in (0, 1, 2, None):
         for path in ("vault/d/e", "vault/a", "vault/none", "vault", "vault/d"):
@@ -78,3 +82,53 @@ def test_it_finds_what_an_ordinary_listing_does(tmp_path):
     for depth in (1, 2, None):
         for pattern in ("vault/d*", "vault/*/?", "vault/d/**", "vault/d[1]/*", "vault/*/**/h"):
             assert run(settled.glob(pattern, depth)) == run(stored.glob(pattern, depth)), pattern
+
+
+@pytest.fixture
+def fs(tmp_path):
+    fs = Disks(tmp_path, 3).fs
+    paths = ["s/keep", "s/dir/x", "p [12]/x", "p 1/x", "run1/k"]
+    fs.pipe({f"vault/{name}": b"" for name in paths})
+    return fs
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fs, path: fs.rm(path, recursive=True),
+        lambda fs, path: fs.mv(path, "vault/to/", recursive=True),
+        lambda fs, path: execute(["rm", "-r", f"ecstore://{path}"]),
+        lambda fs, path: execute(["mv", f"ecstore://{path}", "ecstore://vault/to/"]),
+    ],
+)
+def test_a_pattern_takes_no_more_than_it_seems_to(fs, call):
+    call(fs, "vault/s/*/")
+    call(fs, "vault/p [12]/*")
+    with suppress(FileNotFoundError):  # now that the directory is gone
+        call(fs, "vault/p [12]/*")
+    left = [path for path in fs.find("vault") if not path.startswith("vault/to/")]
+    assert left == ["vault/p 1/x", "vault/run1/k", "vault/s/keep"]
+
+
+def test_a_copy_takes_brackets_literally_if_the_directory_exists(fs):
+    assert fs.expand_path("vault/p [12]/*") == ["vault/p [12]/x"]
+    assert fs.expand_path("vault/p [13]/*") == ["vault/p 1/x"]
+    assert list(fs.cat("vault/s/*/", recursive=True)) == ["vault/s/dir/x"]
+
+
+def test_a_flat_pattern_lists_only_its_own_directory(fs, monkeypatch):
+    settled, settle = [], changes.settle
+    monkeypatch.setattr(changes, "settle", lambda *a: settled.append(a[1].folder) or settle(*a))
+    fs.rm("vault/s/k*")
+    assert set(settled) == {names.folder_of("s/keep")}
+    assert fs.find("vault/s") == ["vault/s/dir/x"]
+    with pytest.raises(ValueError, match="spell out the pool's name"):
+        fs.rm("v*/s")
+
+
+def test_a_mapper_deletes_its_own_keys_and_all_that_exist(fs):
+    fs.get_mapper("vault/run?").clear()
+    with pytest.raises(FileNotFoundError):
+        fs.get_mapper("vault").delitems(["s/keep", "none", "p 1/x"])
+    fs.get_mapper("vault/p [12]").clear()
+    assert fs.find("vault") == ["vault/run1/k", "vault/s/dir/x"]

@@ -14,7 +14,7 @@ from ecstore.fs.copying.ends import Disk, End, Pipe
 from ecstore.fs.selection import Selection, check_targets, land, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
-from ecstore.maintenance.disks import Fences, keep_out, node_folders
+from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.store import tree
 from ecstore.store.transfer import blocking
 
@@ -104,7 +104,9 @@ class _Planner:
     async def _select(self, source: End) -> Selection:
         moving = self._plan.moving
         try:
-            chosen = await select(source.side, source.path, False, None, destructive=moving)
+            chosen = await select(
+                source.side, source.path, False, None, destructive=moving, slashed=source.slashed
+            )
         except FileNotFoundError:
             raise listing.not_found(source.label) from None
         if source.slashed and chosen.root in chosen.found.files:
