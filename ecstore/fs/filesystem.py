@@ -17,9 +17,9 @@ from ecstore.fs.files import CompressedFile, ReadFile, WriteFile, byte_view
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
 from ecstore.fs.sides import Local
-from ecstore.fs.transaction import Transaction
+from ecstore.fs.transaction import Transaction, open_upload, uploading
 from ecstore.fs.upkeep import Upkeep
-from ecstore.fs.upload import Upload, uploading
+from ecstore.fs.upload import Upload
 from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path, with_current
@@ -225,7 +225,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         if mode == "rb":
             return await self._open_reader(path), False
         transaction = None if autocommit else Transaction.current(self)
-        upload = await Upload.open(*self._locate_file(path), mode[0], code, transaction)
+        upload = await open_upload(*self._locate_file(path), mode[0], code, transaction)
         if transaction:
             transaction.add(upload)
             return upload, False

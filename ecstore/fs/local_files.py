@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ecstore.format.keys import Entry
-from ecstore.fs.transaction import Transaction
-from ecstore.fs.upload import uploading
+from ecstore.fs.transaction import Transaction, uploading
 from ecstore.store import changes, local_file, transfer
 from ecstore.store.local_file import OnDisk
 from ecstore.store.pool import Pool

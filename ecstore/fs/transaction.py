@@ -1,13 +1,16 @@
 """Transactions that cover `pipe` and `put` too, and only the thread or task that began them."""
 
 import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from ecstore.fs.bridge import hop, run
+from ecstore.fs.upload import Upload
+from ecstore.store.pool import Pool
 
-if TYPE_CHECKING:
-    from ecstore.fs.upload import Upload
+_MODES = {"overwrite": "w", "create": "x", "append": "a"}
 
 _active: ContextVar[tuple["Transaction", ...]] = ContextVar("transactions", default=())
 
@@ -31,11 +34,11 @@ class Transaction:
         # A task can outlive the transaction in whose context it was made.
         return next((each for each in _active.get() if each.fs is fs and each._open), None)
 
-    def add(self, upload: "Upload") -> None:
+    def add(self, upload: Upload) -> None:
         self._uploads.append(upload)
         self._by_path.setdefault(upload.full_path, []).append(upload)
 
-    def last_write(self, full_path: str) -> "Upload | None":
+    def last_write(self, full_path: str) -> Upload | None:
         """What the path will hold once the transaction has ended, if it writes there."""
         return next((u for u in reversed(self._by_path.get(full_path, [])) if not u.ended), None)
 
@@ -69,3 +72,29 @@ class Transaction:
         finally:
             for upload in uploads:
                 await upload.abort()
+
+
+async def open_upload(
+    pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None
+) -> Upload:
+    earlier = transaction.last_write(pool.catalog.full_path(path)) if transaction else None
+    return await Upload.open(pool, path, mode, code, earlier)
+
+
+@asynccontextmanager
+async def uploading(
+    pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None = None
+) -> AsyncIterator[Upload]:
+    """Publish if the block, which must finish the writer, ends well. `mode` is as for `pipe`."""
+    if mode not in _MODES:
+        raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
+    upload = await open_upload(pool, path, _MODES[mode], code, transaction)
+    try:
+        yield upload
+    except BaseException:
+        await upload.abort()
+        raise
+    if transaction:
+        transaction.add(upload)
+    else:
+        await upload.publish()

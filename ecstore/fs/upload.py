@@ -1,18 +1,14 @@
 """One write, in any of the modes that files and `pipe` and `put` offer."""
 
 import errno
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing
 from typing import Self
 
 from ecstore.format.records import Manifest
-from ecstore.fs.transaction import Transaction
 from ecstore.store.catalog import Name
 from ecstore.store.pool import Pool
 from ecstore.store.reader import open_version
 from ecstore.store.writer import Precondition, Writer, must_be_new
-
-_MODES = {"overwrite": "w", "create": "x", "append": "a"}
 
 
 class Upload:
@@ -30,11 +26,10 @@ class Upload:
 
     @classmethod
     async def open(
-        cls, pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None
+        cls, pool: Pool, path: str, mode: str, code: str | None, earlier: "Upload | None"
     ) -> Self:
-        """`mode` is `w`, `x` or `a`. The last two see what the transaction has written."""
+        """`mode` is `w`, `x` or `a`. The last two see an `earlier` write that is unpublished."""
         full_path = pool.catalog.full_path(path)
-        earlier = transaction.last_write(full_path) if transaction else None
         if mode == "w":
             return cls(full_path, await Writer.open(pool, path, code), None)
         if mode == "x":
@@ -94,25 +89,6 @@ class Upload:
         if self._published is None:
             raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
         unchanged(self.full_path, self._published.entry[:2])(name)
-
-
-@asynccontextmanager
-async def uploading(
-    pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None = None
-) -> AsyncIterator[Upload]:
-    """Publish if the block, which must finish the writer, ends well. `mode` is as for `pipe`."""
-    if mode not in _MODES:
-        raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
-    upload = await Upload.open(pool, path, _MODES[mode], code, transaction)
-    try:
-        yield upload
-    except BaseException:
-        await upload.abort()
-        raise
-    if transaction:
-        transaction.add(upload)
-    else:
-        await upload.publish()
 
 
 def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:

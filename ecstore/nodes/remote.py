@@ -13,8 +13,10 @@ from ecstore.nodes.base import (
     NodeError,
     NodeUnreachableError,
     Page,
+    Take,
     Timeouts,
     TransientNodeError,
+    pieces_of,
 )
 from ecstore.nodes.keys import check_key, check_prefix
 from ecstore.nodes.remote_address import RemoteAddress
@@ -61,6 +63,14 @@ class RemoteNode(Node):
     async def read(self, key: str, start: int, length: int) -> Bytes:
         check_key(key)
         return await self._run(self._readers, lambda tree: tree.read(key, start, length))
+
+    async def read_in_pieces(
+        self, key: str, start: int, length: int, consume: Callable[[Take], T]
+    ) -> T:
+        check_key(key)
+        return await self._run(
+            self._readers, lambda tree: consume(pieces_of(tree.read(key, start, length)))
+        )
 
     async def list(
         self,

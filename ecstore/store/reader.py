@@ -53,7 +53,10 @@ class Reader:
             raise OSError(errno.ENOMEM, problem, self.path) from None
 
     async def read_into(self, start: int, out: memoryview) -> None:
-        """Fill `out`, which must not reach past the end."""
+        """Fill `out`, which must not reach past the end.
+
+        After an error a thread may still be decoding into it, so it must not be used again.
+        """
         if self.striped is None:
             out[:] = self.manifest.attachment[start : start + len(out)]
             return

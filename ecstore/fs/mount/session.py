@@ -17,7 +17,7 @@ from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.operations import LookAgainError, Operations
 from ecstore.fs.mount.view import View
-from ecstore.maintenance.disks import Fences, keep_out, node_folders
+from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.store import tree
 from ecstore.store.pool import Pool
 from ecstore.text import plain

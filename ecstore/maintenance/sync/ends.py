@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ecstore.errors import UsageError
-from ecstore.maintenance.disks import Fences, keep_out, node_folders
+from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.maintenance.sync.inventory import End
 from ecstore.store import tree
 from ecstore.store.definition import Definition

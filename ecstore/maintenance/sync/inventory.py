@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.format.keys import Entry
-from ecstore.maintenance.disks import Fences
+from ecstore.maintenance.fences import Fences
 from ecstore.maintenance.sync.excludes import Excludes
 from ecstore.store import changes, tree
 from ecstore.store.local_file import OnDisk
