@@ -5,7 +5,9 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from tests.benchmarks.results import cost, rate, speed
 from tests.benchmarks.scratch import GIB, KIB, MIB, local_pool, random_bytes, scratch, shards_of
@@ -43,6 +45,12 @@ def large_files(root, size):
     write_synced(raw / "whole", data)
     read = compare(lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=7)
     yield speed(f"read {name}, cached", "`open().read()`", size, read, 1.2)
+    # A hypervisor may take back memory that lies idle, and huge pages are then slow to get.
+    idle = partial(time.sleep, 3)
+    read = compare(
+        lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=3, before=idle
+    )
+    yield speed(f"read {name}, cached, after 3 s idle", "`open().read()`", size, read)
     places = [str(root / "gone" / str(i) if i in (1, 4) else node) for i, node in enumerate(nodes)]
     degraded = new_fs(pools={"vault": places})
     if degraded.cat_file("vault/a") != data:

@@ -1,15 +1,19 @@
 """A 4+2 pool on six S3 servers on loopback, which share the cores with the client."""
 
+import asyncio
 import itertools
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import boto3
 import s3fs
 from botocore.config import Config
 
 import ecstore
+from ecstore.format.framing import BLOCK_SIZE, Framing
+from ecstore.nodes.urls import open_node
 from ecstore.testing.proxy import Stall
 from ecstore.testing.servers import Cluster
 from tests.benchmarks.results import Result, cost, rate, speed
@@ -55,6 +59,8 @@ def large_objects(cluster, fs, single, size):
         f"write {name}", peer, size, compare(write, lambda: threaded(put, shards), rounds=5), 0.9
     )
     yield speed(f"read {name}", peer, size, compare(read, lambda: threaded(get, data_shards)), 0.9)
+    joined = compare(read, lambda: b"".join(threaded(get, data_shards)))
+    yield speed(f"read {name}", "threaded boto3, shards joined", size, joined)
     peer = "s3fs, one bucket"
     yield speed(
         f"write {name}",
@@ -79,6 +85,32 @@ def small_objects(fs, single, size, name, count=100):
     yield rate(f"write {name} objects, S3", "s3fs, one bucket", count, written)
     read = compare(lambda: fs.cat(paths["vault"]), lambda: single.cat(paths["shared"]), rounds=3)
     yield rate(f"read {name} objects, S3", "s3fs, one bucket", count, read)
+
+
+def client_cpu(server):
+    node = open_node(server.url("shared", "cpu"))
+    client = boto3.client("s3", endpoint_url=server.endpoint, config=Config(**TUNED))
+    with asyncio.Runner() as loop:
+
+        def row(work, ours, peer):
+            calls = lambda: loop.run(ours()), peer
+            ours, theirs, _ = compare(*calls, clock=time.process_time)
+            return cost(f"client CPU, {work}", "boto3", ours, theirs, None)
+
+        def transfers(size, name):
+            data, key = random_bytes(size), {"Bucket": "shared", "Key": "cpu/a"}
+            chunks, _ = Framing(1, size, BLOCK_SIZE).frame(memoryview(data), 0)
+            put = partial(client.put_object, Body=data, **key)
+            yield row(f"PUT {name}", partial(node.write, "b", chunks), put)
+            get = partial(node.read, "b", 0, size)
+            yield row(f"GET {name}", get, lambda: client.get_object(**key)["Body"].read())
+
+        yield from transfers(4 * KIB, "4 KiB")
+        yield from transfers(8 * MIB, "8 MiB")
+        for index in range(1000):
+            client.put_object(Bucket="shared", Key=f"cpu/list/{index}", Body=b"")
+        listing = partial(client.list_objects_v2, Bucket="shared", Prefix="cpu/list/")
+        yield row("list 1,000 keys", partial(node.list, "list/"), listing)
 
 
 def stalls(cluster, reads):
@@ -120,5 +152,6 @@ def results(scale):
         yield from large_objects(cluster, fs, single, int(256 * MIB * scale))
         yield from small_objects(fs, single, 4 * KIB, "4 KiB")
         yield from small_objects(fs, single, MIB, "1 MiB")
+        yield from client_cpu(cluster[0])
         with scratch():
             yield from stalls(cluster, int(1000 * scale))

@@ -13,15 +13,15 @@ class Comparison(NamedTuple):
     ratio: float
 
 
-def in_turn(calls, *, rounds=9, seconds=0.02, before=lambda: None):
+def in_turn(calls, *, rounds=9, seconds=0.02, before=lambda: None, clock=time.perf_counter):
     """For each call, its time in every round. A turn repeats its call for about `seconds`.
 
     `before` runs ahead of each turn, and is not timed.
     """
     # The first call pays for plans, imports and page faults.
-    firsts = [_time(call, 1, before) for call in calls]
+    firsts = [_time(call, 1, before, clock) for call in calls]
     estimates = [
-        first if first > 0.5 else _time(call, 1, before)
+        first if first > 0.5 else _time(call, 1, before, clock)
         for call, first in zip(calls, firsts, strict=True)
     ]
     repeats = [max(1, round(seconds / max(estimate, 1e-6))) for estimate in estimates]
@@ -29,7 +29,7 @@ def in_turn(calls, *, rounds=9, seconds=0.02, before=lambda: None):
     turns = list(zip(calls, repeats, times, strict=True))
     for _ in range(rounds):
         for call, count, taken in turns:
-            taken.append(_time(call, count, before))
+            taken.append(_time(call, count, before, clock))
         turns.reverse()  # so that none always runs in the wake of another
     return times
 
@@ -40,9 +40,9 @@ def compare(ours, peer, **options):
     return Comparison(*map(statistics.median, (our_times, peer_times, ratios)))
 
 
-def _time(call, count, before):
+def _time(call, count, before, clock):
     before()
-    start = time.perf_counter()
+    start = clock()
     for _ in range(count):
         call()
-    return (time.perf_counter() - start) / count
+    return (clock() - start) / count
