@@ -1,6 +1,6 @@
 """fsspec's mapper, without its habit of taking any error for a missing key."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableMapping
 from typing import Any
 
 from fsspec.mapping import FSMap
@@ -21,6 +21,8 @@ class Mapper(FSMap):  # type: ignore[misc]
             if default is None:
                 raise KeyError(key) from error
             return default
+
+    pop = MutableMapping.pop  # older releases of fsspec take a default of None for no default
 
     def getitems(self, keys: Iterable[str], on_error: str = "raise") -> dict[str, Any]:
         keys, found = list(keys), {}
