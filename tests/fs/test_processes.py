@@ -65,13 +65,13 @@ def test_coding_and_checking_stay_off_the_event_loop(disks, monkeypatch):
 
         monkeypatch.setattr(owner, name, spied)
 
-    for owner, name in ((Code, "encode"), (Framing, "damaged"), (Framing, "extract")):
+    for owner, name in ((Code, "encode"), (Framing, "unframe")):
         spy(owner, name)
     fs, data = new_fs(auto_repair=False), noise(4_000_000)
     fs.pipe_file("vault/a", data)
     disks.shard("a", 0).unlink()
     assert fs.cat_file("vault/a") == data
-    assert threads == {("encode", False), ("damaged", False), ("extract", False)}
+    assert threads == {("encode", False), ("unframe", False)}
 
 
 def in_child(fs, file):
