@@ -110,6 +110,7 @@ class SegmentFetch:
     async def _gather(self, wants: Sequence[Want]) -> _Attempt:
         """Keep every attempt that may yet succeed running, and take the first that does."""
         attempts = [await self._attempt(wants, extra=False)]
+        arrived: set[int] = set()
         while True:
             latest = attempts[-1]
             attempts = [attempt for attempt in attempts if self._viable(attempt)]
@@ -125,6 +126,11 @@ class SegmentFetch:
             if late:
                 self._late.update(late)
                 self._troubled |= {shard: self._troubled.get(shard, Trouble.LATE) for shard in late}
+                attempts.append(await self._attempt(wants, extra=True))
+                continue
+            # Late shards that came after all may be enough without one that never comes.
+            if came := self._late - arrived - {s.shard for s in self._ranges if not s.checked}:
+                arrived |= came
                 attempts.append(await self._attempt(wants, extra=True))
                 continue
             running = [sent.task for sent in self._ranges if not sent.checked]
@@ -161,7 +167,9 @@ class SegmentFetch:
         # Only a plan that computes something takes long enough to need a thread.
         size = 0 if all(self._is_direct(want.symbol) for want in wants) else None
         compute = self._pool.runtime.compute
-        recovery = await compute(plan_recovery, self._segment, bands, troubled, price, size=size)
+        # A shard that is late now is a worse bet than any that has yet to be asked for.
+        ranks = troubled | dict.fromkeys(self._late, max(Trouble) + 1)
+        recovery = await compute(plan_recovery, self._segment, bands, ranks, price, size=size)
         if recovery is None:
             raise await self._failure(wants)
         self.degraded |= any(band.missing for band in bands) or any(

@@ -13,7 +13,7 @@ from ecstore.format import framing
 from ecstore.nodes import disk
 from ecstore.store import writer
 from ecstore.store.reader import open_path
-from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
+from tests.support.pools import SMALL_SEGMENT, SMALL_SHARD, Disks, flip, new_fs, noise
 
 DATA = noise(SMALL_SEGMENT * 5 // 2 + 1)
 CODES = ["rs:k=4,m=2", "clay:k=4,m=2", "lrc:k=3,l=2,g=1", "clay:k=4,m=2+secure:nodes=1"]
@@ -206,3 +206,14 @@ def test_a_download_checks_the_content_digest(disks, tmp_path, monkeypatch):
     with pytest.raises(ecstore.DataLossError, match="digest"):
         disks.fs.get_file("vault/a", tmp_path / "out")
     assert not list(tmp_path.glob("out")) + list(tmp_path.glob(".*"))
+
+
+@pytest.mark.timeout(60)
+def test_a_hung_node_is_not_waited_for_when_all_the_others_were_late_too(faulty_pool):
+    fs = new_fs(SMALL_SHARD, request_timeout=3600)
+    fs.pipe_file("faulty/a", data := noise(6 * SMALL_SEGMENT))  # each node holds each shard
+    with fs.open("faulty/a") as file:
+        faulty_pool.nodes[0].hang()
+        for node in faulty_pool.nodes[1:]:
+            node.slow(1)
+        assert file.read() == data
