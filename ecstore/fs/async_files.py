@@ -5,8 +5,9 @@ from typing import Any
 
 from fsspec.asyn import AbstractAsyncStreamedFile
 
+from ecstore.coding.encoder import byte_view
 from ecstore.fs.bridge import hop
-from ecstore.fs.files import byte_view, drop_upload
+from ecstore.fs.files import drop_upload
 from ecstore.fs.listing import file_info
 from ecstore.fs.readahead import ReadAhead
 from ecstore.fs.upload import Upload

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from fsspec.spec import AbstractBufferedFile
 
+from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Manifest
 from ecstore.fs.bridge import run, run_later
 from ecstore.fs.listing import file_info
@@ -22,11 +23,6 @@ if TYPE_CHECKING:
     from ecstore.fs.filesystem import ECStoreFileSystem
 
 _LINE_BYTES = 1024
-
-
-def byte_view(data: Any) -> memoryview:
-    view = memoryview(data)
-    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
 class ReadFile(AbstractBufferedFile):  # type: ignore[misc]

@@ -9,11 +9,12 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.compression import compr
 from fsspec.core import get_compression
 
+from ecstore.coding.encoder import byte_view
 from ecstore.fs import listing, local_files
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
 from ecstore.fs.bridge import hop, on_io_loop, run
 from ecstore.fs.bulk import Bulk
-from ecstore.fs.files import CompressedFile, ReadFile, WriteFile, byte_view
+from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
 from ecstore.fs.sides import Local

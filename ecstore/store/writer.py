@@ -79,19 +79,18 @@ class SegmentBuffer:
     def room(self) -> int:
         return self._segment_size - self._used
 
-    def fill(self, data: memoryview) -> memoryview:
-        """Copy in as much as fits, and return the rest."""
-        end = min(self._used + len(data), self._segment_size)
+    def fill(self, data: memoryview) -> None:
+        """Copy in data for which there is `room`."""
+        end = self._used + len(data)
         if end > len(self._buffer):
             while self._capacity < end:
                 self._capacity = min(self._capacity * 8, self._segment_size)
             grown = np.empty(self._capacity, np.uint8)
             grown[: self._used] = self._buffer[: self._used]
             self._buffer = grown
-        taken = end - self._used
-        self._buffer[self._used : end] = np.frombuffer(data[:taken], np.uint8)
+        # From a view of its own, so that a cancelled caller may release `data` meanwhile.
+        self._buffer[self._used : end] = np.frombuffer(data[:], np.uint8)
         self._used = end
-        return data[taken:]
 
     def take(self) -> memoryview:
         segment = self._buffer[: self._used].data
@@ -235,7 +234,10 @@ class Writer:
 
     async def _buffer_all(self, data: memoryview) -> None:
         while data:
-            data = await self._pool.runtime.compute(self._buffer.fill, data, size=len(data))
+            # A thread may keep its argument a moment too long, while the caller resizes its buffer.
+            with data[: self._buffer.room] as part:
+                await self._pool.runtime.compute(self._buffer.fill, part, size=len(part))
+                data = data[len(part) :]
             if not self._buffer.room:
                 await self._add_segment(self._buffer.take())
 

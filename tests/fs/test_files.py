@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import ecstore
+from ecstore.threads import DaemonExecutor
 from tests.support.pools import SMALL_SEGMENT, noise
 
 DATA = noise(SMALL_SEGMENT * 3 + 77)
@@ -33,6 +34,17 @@ def test_a_stream_of_any_pieces_round_trips(disks, piece, kind):
         assert not disks.fs.exists("vault/a")
     with disks.fs.open("vault/a") as file:
         assert b"".join(iter(lambda: file.read(piece), b"")) == DATA
+
+
+def test_a_buffer_is_free_again_even_if_a_thread_is_late_to_drop_it(disks, monkeypatch):
+    kept, submit = [], DaemonExecutor.submit
+    monkeypatch.setattr(DaemonExecutor, "submit", lambda *call: kept.append(call) or submit(*call))
+    buffer = bytearray(DATA)
+    disks.fs.pipe_file("vault/a", buffer)
+    with disks.fs.open("vault/b", "wb") as file:
+        file.write(buffer)
+        buffer.clear()
+    assert disks.fs.cat_file("vault/a") == disks.fs.cat_file("vault/b") == DATA
 
 
 def test_any_buffer_can_be_written_and_text_cannot(disks):
