@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard ecstore/coding/kernel/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard ecstore/coding/kernel/*.[ch] ecstore/format/*.c)
 INSTALL ?= $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/pytest -n 4 --dist loadscope --no-loadscope-reorder
 

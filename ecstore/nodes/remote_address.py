@@ -52,7 +52,7 @@ class RemoteAddress:
         if ":" in rest.rpartition("@")[0]:  # a password may hold any character, even a slash
             raise ValueError(_NO_CREDENTIALS)
         place, _, query = rest.partition("?")
-        options = parse_options(query, ["domain", "profile"], _NO_CREDENTIALS)
+        options = parse_options(query, ["domain", "profile"], no_credentials=_NO_CREDENTIALS)
         authority, _, path = place.partition("/")
         parts = tuple(part for part in path.split("/") if part)
         match = _AUTHORITY.fullmatch(authority)

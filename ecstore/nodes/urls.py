@@ -39,7 +39,7 @@ def open_node(
 
 
 def parse_options(
-    query: str, known: Sequence[str], no_credentials: str = NO_CREDENTIALS
+    query: str, known: Sequence[str], *, no_credentials: str = NO_CREDENTIALS
 ) -> dict[str, str]:
     """Parse `a=1&b=2`, refusing credentials and unknown, repeated or empty options."""
     pairs = [item.partition("=") for item in query.split("&") if item]

@@ -14,7 +14,7 @@ _WIDTH = 67  # more than one vector, and odd
 _PATTERN_SYMBOLS = 20_000  # a larger code is given fewer patterns
 
 
-def check_codec(spec: str, patterns: int = 40) -> None:
+def check_codec(spec: str, *, patterns: int = 40) -> None:
     """Put an installed codec through real bytes, and raise `AssertionError` if it misbehaves.
 
     Each kind of loss is tried in up to `patterns` ways. A spec that does not build at all raises

@@ -50,7 +50,7 @@ class S3Server:
     """
 
     def __init__(
-        self, kind: str | None, directory: str | os.PathLike[str], port: int | None = None
+        self, kind: str | None, directory: str | os.PathLike[str], *, port: int | None = None
     ) -> None:
         self.kind = kind or default_kind()
         if self.kind not in _BINARIES:
@@ -225,11 +225,12 @@ class Cluster:
         self,
         count: int,
         directory: str | os.PathLike[str],
+        *,
         kind: str | None = None,
         ports: Sequence[int] = (),
     ) -> None:
         self.servers = [
-            S3Server(kind, Path(directory, f"server{i}"), ports[i] if ports else None)
+            S3Server(kind, Path(directory, f"server{i}"), port=ports[i] if ports else None)
             for i in range(count)
         ]
 

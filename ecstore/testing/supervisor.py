@@ -154,7 +154,7 @@ class _Supervisor:
             raise ClusterError(f"this cluster's data is {record['kind']}'s; 'down --wipe' drops it")
         kind = kind or record.get("kind") or default_kind()
         if self._cluster is None:
-            self._cluster = Cluster(SERVERS, self._folder, kind, record.get("ports", ()))
+            self._cluster = Cluster(SERVERS, self._folder, kind=kind, ports=record.get("ports", ()))
             if not record:
                 ports = [server.port for server in self._cluster]
                 path.write_text(json.dumps({"kind": kind, "ports": ports}))

@@ -39,7 +39,7 @@ def test_a_server_is_frozen_killed_and_restarted(tmp_path):
 
 
 def test_a_cluster_has_separate_servers_and_revives_them(tmp_path):
-    with Cluster(3, tmp_path, "rclone") as cluster:
+    with Cluster(3, tmp_path, kind="rclone") as cluster:
         cluster[0].kill()
         cluster[1].freeze()
         cluster.start()
