@@ -82,10 +82,10 @@ class Bulk(Base):
         found: set[str] = set()
 
         async def expand(each: str) -> list[str]:
-            if not (recursive or is_pattern(each, destructive=True)):
+            if not (recursive or is_pattern(each, wary=True)):
                 return [each]
             try:
-                chosen = await select(side, each, recursive, maxdepth, destructive=True)
+                chosen = await select(side, each, recursive, maxdepth, wary=True)
             except FileNotFoundError as error:
                 missing.append(error)
                 return []
@@ -134,12 +134,12 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> None:
         named = self._named(path1)
-        listed = recursive or any(is_pattern(each, destructive=True) for each in named)
+        listed = recursive or any(is_pattern(each, wary=True) for each in named)
         side = Settled(self) if listed else Stored(self)
         if not is_many(path1) and not is_many(path2) and named == [side.strip(path2)]:
             await self._info(named[0])
             return
-        pairs = await pair_up(side, path1, side, path2, recursive, maxdepth, destructive=True)
+        pairs = await pair_up(side, path1, side, path2, recursive, maxdepth, moving=True)
         await self._transfer_each(pairs, self._mv_file, **kwargs)
 
     mv = blocking_twin(_mv)
@@ -175,7 +175,7 @@ class Bulk(Base):
         """Only a pattern keeps a final slash, which narrows it."""
         named = paths if is_many(paths) else [paths]
         return [
-            path + "/" * (is_pattern(path, destructive=True) and ends_in_slash(each))
+            path + "/" * (is_pattern(path, wary=True) and ends_in_slash(each))
             for each, path in zip(named, map(self._strip_protocol, named), strict=True)
         ]
 

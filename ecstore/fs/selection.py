@@ -48,32 +48,37 @@ async def select(
     recursive: bool,
     maxdepth: int | None,
     *,
-    destructive: bool = False,
+    wary: bool = False,
     slashed: bool = False,
 ) -> Selection:
     """Raises `FileNotFoundError` for a path or pattern that names nothing.
 
-    A pattern that ends in a slash, or is `slashed` since it did, matches only directories.
+    A pattern that ends in a slash, or is `slashed` since it did, matches only directories. Deletes,
+    moves and the command line are `wary`: in doubt, they take a name literally.
     """
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
     if is_many(paths):
         found = Contents()
         for part in await map_bounded(
-            lambda path: select(side, path, recursive, maxdepth, destructive=destructive),
+            lambda path: select(side, path, recursive, maxdepth, wary=wary),
             paths,
             AT_ONCE,
         ):
             found.add(part.found)
         return Selection(found)
     path = side.strip(paths)
-    pattern = is_pattern(path, destructive=destructive)
+    pattern = is_pattern(path, wary=wary)
     literal_possible = not pattern or side.may_be_literal(path)
     if literal_possible and (found := await side.look(path, maxdepth if recursive else 0)):
         return Selection(found, path)
+    # Repeating the delete of a file named `*` must not take its neighbours.
+    if pattern and wary and literal_possible and await side.was_deleted(path):
+        problem = "No such file; one of this very name was deleted, so it is no pattern"
+        raise FileNotFoundError(errno.ENOENT, problem, path)
     found = Contents()
     if pattern:
-        found = await side.glob(await _spare_brackets(side, path, destructive), maxdepth)
+        found = await side.glob(await _spare_brackets(side, path, wary), maxdepth)
     if slashed or ends_in_slash(paths):
         found = Contents(folders=found.folders)
     if not found:
@@ -86,13 +91,13 @@ async def select(
     return Selection(found)
 
 
-async def _spare_brackets(side: Side, pattern: str, destructive: bool) -> str:
+async def _spare_brackets(side: Side, pattern: str, wary: bool) -> str:
     """`photos [2019]/*` means what is in that directory, and never what is in `photos 2`."""
     parts = pattern.split("/")
     for index, part in enumerate(parts):
-        if "[" in part and not is_pattern(part, destructive=True):
+        if "[" in part and not is_pattern(part, wary=True):
             prefix = "/".join(pattern.split("/")[: index + 1])
-            if destructive or (side.may_be_literal(prefix) and await side.is_directory(prefix)):
+            if wary or (side.may_be_literal(prefix) and await side.is_directory(prefix)):
                 parts[index] = glob.escape(part)
     return "/".join(parts)
 
@@ -122,15 +127,15 @@ async def pair_up(
     recursive: bool,
     maxdepth: int | None,
     *,
-    destructive: bool = False,
+    moving: bool = False,
 ) -> Pairs:
     """Each file to transfer and its target, by the rules of fsspec's `copy`."""
     if is_many(source) and is_many(target):
         pairs = await _zip(source_side, source, target_side, target, recursive)
     else:
-        chosen = await select(source_side, source, recursive, maxdepth, destructive=destructive)
+        chosen = await select(source_side, source, recursive, maxdepth, wary=moving)
         files = _all_files(chosen.found)
-        if destructive and not recursive and chosen.found.folders:
+        if moving and not recursive and chosen.found.folders:
             directory = min(chosen.found.folders)
             raise IsADirectoryError(errno.EISDIR, "Is a directory; pass recursive=True", directory)
         if is_many(target):

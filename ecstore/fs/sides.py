@@ -11,6 +11,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
+from ecstore.store import tree
 from ecstore.store.local_tree import Seen, join, walk
 from ecstore.store.transfer import blocking
 
@@ -46,9 +47,9 @@ class Contents:
         self.refused += other.refused
 
 
-def is_pattern(path: str, *, destructive: bool = False) -> bool:
-    """Brackets are common in names, so they alone never widen a delete or a move."""
-    return "*" in path or "?" in path or (not destructive and glob.has_magic(path))
+def is_pattern(path: str, *, wary: bool = False) -> bool:
+    """Brackets are common in names, so alone they never widen a `wary` call, such as a delete."""
+    return "*" in path or "?" in path or (not wary and glob.has_magic(path))
 
 
 class Side(ABC):
@@ -72,6 +73,10 @@ class Side(ABC):
 
     def may_be_literal(self, pattern: str) -> bool:
         return True
+
+    async def was_deleted(self, path: str) -> bool:
+        """Whether a path that does not exist is known to have done so."""
+        return False
 
     def check_target(self, source: str, target: str) -> None:  # noqa: B027 (optional)
         """Raise `ValueError` if the file must not be written here."""
@@ -100,6 +105,10 @@ class Stored(Side):
 
     def label(self, path: str) -> str:
         return f"ecstore://{path}"
+
+    async def was_deleted(self, path: str) -> bool:
+        pool, inside = self._fs._locate(path)
+        return await tree.has_history(pool.catalog, inside)
 
     def may_be_literal(self, pattern: str) -> bool:
         """A pool's own name can be a pattern too, but never a literal one."""

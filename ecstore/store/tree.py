@@ -85,6 +85,14 @@ async def is_directory(catalog: Catalog, directory: str) -> bool:
     return any(path != directory for path in await find(catalog, directory))
 
 
+async def has_history(catalog: Catalog, path: str) -> bool:
+    """Whether any version, if only a tombstone, lies at or under a path."""
+    tree = names.tree_of(path)
+    if (await catalog.lookup(path)).holders:
+        return True
+    return tree.whole and bool((await catalog.glimpse(path, tree.prefix))[0])
+
+
 async def file_above(catalog: Catalog, path: str) -> str | None:
     """A file that has the name of one of the path's directories."""
     while path := path.rpartition("/")[0]:

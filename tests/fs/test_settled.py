@@ -132,3 +132,18 @@ def test_a_mapper_deletes_its_own_keys_and_all_that_exist(fs):
         fs.get_mapper("vault").delitems(["s/keep", "none", "p 1/x"])
     fs.get_mapper("vault/p [12]").clear()
     assert fs.find("vault") == ["vault/run1/k", "vault/s/dir/x"]
+
+
+@pytest.mark.parametrize("name", ["s/*", "s/*/under"])
+def test_a_deleted_name_does_not_turn_into_a_pattern(fs, name):
+    before = fs.find("vault")
+    fs.pipe_file(f"vault/{name}", b"")
+    fs.rm("vault/s/*", recursive=True)
+    with pytest.raises(FileNotFoundError, match="no pattern"):
+        fs.rm("vault/s/*", recursive=True)
+    assert fs.find("vault") == before
+
+
+def test_a_command_never_reads_another_file_for_a_name_with_brackets(fs, tmp_path):
+    assert execute(["cp", "ecstore://vault/run[1]/k", str(tmp_path / "out")]) == 1
+    assert not (tmp_path / "out").exists()

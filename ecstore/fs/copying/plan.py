@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.errors import UsageError
-from ecstore.fs import listing
 from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.copying.ends import Disk, End, Pipe
@@ -102,13 +101,12 @@ class _Planner:
         return plan
 
     async def _select(self, source: End) -> Selection:
-        moving = self._plan.moving
         try:
             chosen = await select(
-                source.side, source.path, False, None, destructive=moving, slashed=source.slashed
+                source.side, source.path, False, None, wary=True, slashed=source.slashed
             )
-        except FileNotFoundError:
-            raise listing.not_found(source.label) from None
+        except FileNotFoundError as error:
+            raise FileNotFoundError(errno.ENOENT, error.strerror, source.label) from None
         if source.slashed and chosen.root in chosen.found.files:
             raise _not_a_directory(source)
         return chosen
