@@ -100,6 +100,9 @@ def replace(
     if report.lost or report.unrepaired > sum(f.kind == "offline" for f in report.damage):
         tell(f"error: the new node is in place, but lacks some files; run 'ecstore repair {name}'")
         return FAILED
+    if not as_json:
+        rest = " What is still degraded waits for the nodes that are offline."
+        say(f"The new node is filled.{rest * bool(report.offline)}")
     return FINE
 
 

@@ -123,6 +123,7 @@ def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
     if voters < pool.roster.descriptor.half:
+        advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(
             "too few nodes are left to vote; as a last resort, copy the files out or replace nodes "
             "with --allow-stale, or in Python with the option allow_stale=True"

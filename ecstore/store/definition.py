@@ -87,6 +87,8 @@ def parse_definition(name: str, fields: object, base: Path | None = None) -> Def
         if key not in _KEYS:
             close = difflib.get_close_matches(str(key).lower(), _KEYS, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
+            if key in ("code", "keep_versions"):
+                hint = "that is chosen at 'ecstore init', and stored on the nodes"
             raise ValueError(f"unknown key {key!r}; {hint}")
     pool_id, epoch, nodes = (fields.get(key) for key in _KEYS)
     if not (isinstance(nodes, list | tuple) and nodes):

@@ -98,7 +98,8 @@ def test_replacing_one_of_two_dead_nodes_succeeds(cli, filled):
     shutil.rmtree(filled.nodes[0])
     filled.unplug(1)
     assert "not a node" in cli("node", "replace", "vault", "nope", "new", status=1).err
-    assert "Next: ecstore status" in cli("node", "replace", "vault", filled.nodes[0], "new").out
+    said = cli("node", "replace", "vault", filled.nodes[0], "new").out
+    assert "Next: ecstore status" in said and "The new node is filled. What is still" in said
     filled.unplug(2)
     assert cli("cat", "vault/f").raw == DATA
 

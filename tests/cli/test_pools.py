@@ -68,6 +68,7 @@ def test_status_follows_the_nodes(cli, disks):
     disks.unplug(1, 2, 3)
     report = cli("status", "vault", "--json", status=4).json
     assert report["readable"] is False and "allow_stale=True" in report["advice"][-1]
+    assert "ecstore attach vault" in report["advice"][0]
     disks.unplug(4, 5)
     assert "0 of 6" in cli("status", "vault", status=4).out
     cli("status", "vault/dir", status=2)

@@ -29,6 +29,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, monkeypatch, raw):
     ("raw", "cause"),
     [
         (TEXT.replace("nodes", "nods").encode(), "unknown key 'nods'; did you mean 'nodes'"),
+        (b'code = "rs"', "chosen at 'ecstore init'"),
         (b'nodes = "/a"', "must be a list"),
         (b"nodes = [", "end of document"),
         pytest.param(b"nodes = " + b"[" * 5000, "nested too deeply", id="brackets"),
