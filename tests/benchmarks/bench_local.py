@@ -43,7 +43,7 @@ def large_files(root, size):
     clear()
     fs.pipe_file("vault/a", data)
     write_synced(raw / "whole", data)
-    read = compare(lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=7)
+    read = compare(lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=15)
     yield speed(f"read {name}, cached", "`open().read()`", size, read, 1.2)
     # A hypervisor may take back memory that lies idle, and huge pages are then slow to get.
     idle = partial(time.sleep, 3)
@@ -55,7 +55,7 @@ def large_files(root, size):
     degraded = new_fs(pools={"vault": places})
     if degraded.cat_file("vault/a") != data:
         raise RuntimeError("the data differs")
-    read = compare(lambda: degraded.cat_file("vault/a"), lambda: fs.cat_file("vault/a"), rounds=7)
+    read = compare(lambda: degraded.cat_file("vault/a"), lambda: fs.cat_file("vault/a"), rounds=15)
     yield speed(f"read {name}, two nodes gone", "the healthy read", size, read, 0.8)
 
 

@@ -50,14 +50,20 @@ def large_objects(cluster, fs, single, size):
     def write():
         fs.pipe_file("vault/a", data)
 
+    def clear():
+        fs.rm("vault", recursive=True)
+        for node, key, _ in shards:
+            clients[node].delete_object(Bucket="shared", Key=key)
+
     def read():
         return fs.cat_file("vault/a")
 
     name, data_shards = f"{size // MIB} MiB, S3", [s for i, s in enumerate(shards) if i % 6 < 4]
     peer = "threaded boto3, same shards"
-    yield speed(
-        f"write {name}", peer, size, compare(write, lambda: threaded(put, shards), rounds=5), 0.9
-    )
+    written = compare(write, lambda: threaded(put, shards), rounds=5, before=clear)
+    yield speed(f"write {name}", peer, size, written, 0.9)
+    write()
+    threaded(put, shards)
     yield speed(f"read {name}", peer, size, compare(read, lambda: threaded(get, data_shards)), 0.9)
     joined = compare(read, lambda: b"".join(threaded(get, data_shards)))
     yield speed(f"read {name}", "threaded boto3, shards joined", size, joined)
@@ -93,7 +99,10 @@ def client_cpu(server):
     with asyncio.Runner() as loop:
 
         def row(work, ours, peer):
-            calls = lambda: loop.run(ours()), peer
+            async def ask():  # a runner would take the repr of a result
+                await ours()
+
+            calls = lambda: loop.run(ask()), peer
             ours, theirs, _ = compare(*calls, clock=time.process_time)
             return cost(f"client CPU, {work}", "boto3", ours, theirs, None)
 
