@@ -13,6 +13,9 @@ isolate()  # before boto3 loads
 os.environ.update(OPENBLAS_NUM_THREADS="1", GOMAXPROCS="1", GOGC="400")
 gc.set_threshold(50_000)  # as the command line does
 
+# Before Python 3.11.12, Dask's profiler can deadlock a process that starts a thread.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+
 # Started first and in this order, so that no worker is left alone with one of them at the end.
 LONGEST = (
     "tests/fs/test_abstract.py",
