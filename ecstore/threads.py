@@ -1,5 +1,6 @@
 """Worker threads that never hold up process exit."""
 
+import contextvars
 import queue
 import threading
 from collections.abc import Callable
@@ -17,6 +18,7 @@ class DaemonExecutor(Executor):
     """Runs calls on up to `size` daemon threads, which start on demand and end when idle.
 
     `ThreadPoolExecutor` joins its threads at exit, so one stuck request would hang the process.
+    A call sees its submitter's context variables, as under `asyncio.to_thread`.
     """
 
     def __init__(self, size: int, name: str) -> None:
@@ -34,7 +36,7 @@ class DaemonExecutor(Executor):
                 threading.Thread(target=self._work, name=self._name, daemon=True).start()
                 self._threads += 1
             self._unfinished += 1
-            self._jobs.put((future, partial(fn, *args, **kwargs)))
+            self._jobs.put((future, partial(contextvars.copy_context().run, fn, *args, **kwargs)))
         return future
 
     def _work(self) -> None:

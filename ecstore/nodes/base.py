@@ -35,8 +35,28 @@ class KeyMissingError(NodeError):
     """The node said for certain that it has no such key to read or copy."""
 
 
+class KeyDamagedError(NodeError):
+    """The node is up, and says that its own copy of this key cannot be read, as on a bad sector."""
+
+
+class KeyArchivedError(NodeError):
+    """The node has the key, in a storage class that must be restored before it can be read."""
+
+
+class NodeFullError(NodeError):
+    """The node has no room for a write or copy: its disk is full, or it is over its quota."""
+
+
 class TransientNodeError(NodeError):
-    """The same request may work in a moment: throttling, a server error, a dropped connection."""
+    """The same request may work in a moment: a server error, a dropped connection."""
+
+
+class ThrottledError(TransientNodeError):
+    """The node asks for fewer requests, and may say for how many seconds."""
+
+    def __init__(self, cause: str, retry_after: float | None = None) -> None:
+        super().__init__(cause)
+        self.retry_after = retry_after
 
 
 class NodeUnreachableError(NodeError):
@@ -49,6 +69,12 @@ class Listed(NamedTuple):
     key: str
     size: int = 0
     mtime_ns: int = 0
+
+
+class ListedInArchive(Listed):
+    """A key in an archival storage class. Only a read shows whether it has been restored."""
+
+    __slots__ = ()
 
 
 class Page(NamedTuple):
@@ -74,6 +100,7 @@ class Node(ABC):
     empty or starts with a dot, and no key is also a folder. A node is built as
     `cls(url, timeouts)`, which does no I/O and raises `ValueError` for a bad URL. Requests never
     block the event loop, never retry, never hold up process exit, and fail only with `NodeError`.
+    One that can take long calls `report_progress` as it moves, or it may be taken for silence.
     """
 
     url: str

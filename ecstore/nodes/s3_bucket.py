@@ -50,7 +50,7 @@ class Bucket:
         self._connections = connections
         self._lock = threading.Lock()
         self._session: Session | None = None
-        self._clients: dict[Timeouts, S3Client] = {}
+        self._boto: S3Client | None = None
         self._created = False
         self._deletes_batches = True
         self._last_upload_worked = False
@@ -64,7 +64,7 @@ class Bucket:
         except Exception as error:
             if isinstance(error, NoCredentialsError):
                 with self._lock:
-                    self._clients.clear()  # a client looks for credentials only once
+                    self._boto = None  # a client looks for credentials only once
             raise node_error(error) from None  # the original's text may hold a key
 
     def configured_endpoint(self) -> str:
@@ -107,7 +107,7 @@ class Bucket:
             self._put(self._client(), key, bytearray().join(chunks))
             return
         try:
-            self._put(self._upload_client(), key, upload)
+            self._put(self._client(), key, upload)
         except BaseException:
             self._last_upload_worked = False
             raise
@@ -165,19 +165,12 @@ class Bucket:
         if not answer.get("CopyObjectResult"):
             raise TransientNodeError("the server did not confirm the copy")
 
-    def _client(self, timeouts: Timeouts | None = None) -> "S3Client":
-        timeouts = timeouts or self._timeouts
+    def _client(self) -> "S3Client":
         with self._lock:
-            if timeouts not in self._clients:
+            if self._boto is None:
                 self._session = shared_session(self._address.profile)
-                client = self._session.client(self._address, timeouts, self._connections)
-                self._clients[timeouts] = client
-            return self._clients[timeouts]
-
-    def _upload_client(self) -> "S3Client":
-        """urllib3 sends a body under the connect timeout, which is too short for a slow uplink."""
-        patience = max(self._timeouts.connect, self._timeouts.read)
-        return self._client(Timeouts(connect=patience, read=self._timeouts.read))
+                self._boto = self._session.client(self._address, self._timeouts, self._connections)
+            return self._boto
 
     def _put(self, client: "S3Client", key: str, body: Any) -> None:
         if "ETag" not in client.put_object(Bucket=self._name, Key=self._root + key, Body=body):

@@ -17,6 +17,7 @@ from botocore.config import Config
 
 from ecstore.nodes.base import Bytes, Timeouts
 from ecstore.nodes.s3_address import S3Address
+from ecstore.nodes.s3_connection import watch_connections
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -46,9 +47,7 @@ class Upload:
         while done < len(self._chunks):
             stop = max(done + 1, bisect_right(edges, edges[done] + PIECE_BYTES) - 1)
             run = self._chunks[done:stop]
-            piece = memoryview(run[0] if len(run) == 1 else b"".join(run))
-            # A socket's timeout covers a whole piece, so a large chunk is cut.
-            yield from (piece[at : at + PIECE_BYTES] for at in range(0, len(piece), PIECE_BYTES))
+            yield run[0] if len(run) == 1 else b"".join(run)
             done = stop
 
     def seek(self, offset: int) -> None:
@@ -77,6 +76,7 @@ class Session:
             s3={"payload_signing_enabled": False},
         )
         client = self._build(address, config)
+        watch_connections(client, timeouts.read)
         client.meta.events.register("before-call.s3.PutObject", _ask_first)
         client.meta.events.register("before-parse.s3.ListObjectsV2", _keep_xml)
         client.meta.events.register("before-parse.s3.GetObject", _trim_headers)
