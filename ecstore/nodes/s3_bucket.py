@@ -19,6 +19,7 @@ from ecstore.nodes.base import (
     TransientNodeError,
     pieces_of,
 )
+from ecstore.nodes.progress import report_progress
 from ecstore.nodes.s3_address import AWS_HOST, S3Address
 from ecstore.nodes.s3_client import PIECE_BYTES, Session, Upload, shared_session
 from ecstore.nodes.s3_errors import node_error, refusal, status_and_code
@@ -79,6 +80,7 @@ class Bucket:
     def create(self) -> bool:
         if self._exists():
             return False
+        report_progress()
         client = self._client()
         options: dict[str, Any] = {}
         if client.meta.region_name not in _REGIONS_WITHOUT_CONSTRAINT:
@@ -96,6 +98,7 @@ class Bucket:
     def undo_create(self) -> None:
         # SeaweedFS deletes a bucket with all that it holds, so look first.
         if self._created and is_empty(self._list_xml()):
+            report_progress()
             self._client().delete_bucket(Bucket=self._name)
             self._created = False
 
@@ -148,6 +151,8 @@ class Bucket:
             if len(batch) == 1 or not self._delete_batch(batch):
                 for key in batch:
                     self._delete_one(key)
+                    report_progress()
+            report_progress()
 
     def copy(self, source: str, target: str) -> None:
         if source == target:  # S3 refuses to copy a key onto itself
@@ -201,14 +206,15 @@ class Bucket:
                 Delete={"Objects": [{"Key": self._root + key} for key in keys], "Quiet": True},
             )
         except ClientError as error:
-            if status_and_code(error)[0] not in _NO_BATCH_DELETE:
+            named = type(node_error(error)) is not NodeError
+            if named or status_and_code(error)[0] not in _NO_BATCH_DELETE:
                 raise
             self._delete_one(keys[0])  # raises if the trouble is not with batches
             self._deletes_batches = False
             return False
         for failure in answer.get("Errors", ()):
             if failure.get("Code") != "NoSuchKey":
-                raise refusal(200, failure.get("Code") or "")
+                raise refusal(200, failure.get("Code") or "", failure.get("Message") or "")
         return True
 
     def _delete_one(self, key: str) -> None:

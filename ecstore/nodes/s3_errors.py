@@ -6,28 +6,64 @@ Servers and credential providers repeat keys in their messages, so only codes ar
 import re
 import socket
 import ssl
+import time
+from collections.abc import Mapping
+from email.utils import mktime_tz, parsedate_tz
 
 import urllib3.exceptions
 from botocore import exceptions
 from botocore.parsers import ResponseParserError
 
-from ecstore.nodes.base import NodeError, NodeUnreachableError, TransientNodeError
+from ecstore.nodes.base import (
+    KeyArchivedError,
+    NodeError,
+    NodeFullError,
+    NodeUnreachableError,
+    ThrottledError,
+    TransientNodeError,
+)
 
 _Cause = tuple[type[NodeError], str, str]
 
 _BAD_KEY: _Cause = (NodeError, "access denied", "check the key")
 _EXPIRED: _Cause = (NodeError, "the credentials have expired", "renew them")
 _WRONG_REGION: _Cause = (NodeError, "wrong region or endpoint", "set ?region= on the node")
-_FULL: _Cause = (NodeError, "the storage is full", "")
-_BUSY: _Cause = (TransientNodeError, "the server is busy", "")
+_FULL: _Cause = (NodeFullError, "the storage is full", "")
+_BUSY: _Cause = (ThrottledError, "the server is busy", "")
 _SERVER_ERROR: _Cause = (TransientNodeError, "server error", "")
 _CUT_SHORT: _Cause = (TransientNodeError, "the request did not arrive whole", "")
 _DENIED: _Cause = (NodeError, "access denied", "check the key and its permissions")
 _UNSUPPORTED: _Cause = (NodeError, "the server does not support the request", "")
 
+# Those of botocore's standard retry mode, then others that S3, MinIO and KMS use.
+_THROTTLING_CODES = (
+    "BandwidthLimitExceeded",
+    "EC2ThrottledException",
+    "LimitExceededException",
+    "PriorRequestNotComplete",
+    "ProvisionedThroughputExceededException",
+    "RequestLimitExceeded",
+    "RequestThrottled",
+    "RequestThrottledException",
+    "SlowDown",
+    "ThrottledException",
+    "Throttling",
+    "ThrottlingException",
+    "TooManyRequestsException",
+    "TransactionInProgressException",
+    "KMS.ThrottlingException",
+    "ServiceUnavailable",
+    "SlowDownRead",
+    "SlowDownWrite",
+    "TooManyRequests",
+)
 _BY_CODE: dict[str, _Cause] = {
     "NoSuchBucket": (NodeUnreachableError, "the bucket does not exist", ""),
-    "InvalidObjectState": (NodeError, "the key is archived", "restore it to a readable class"),
+    "InvalidObjectState": (
+        KeyArchivedError,
+        "the key is archived",
+        "restore it to a readable class",
+    ),
     "AccessDenied": _DENIED,
     "InvalidAccessKeyId": _BAD_KEY,
     "SignatureDoesNotMatch": _BAD_KEY,
@@ -42,11 +78,14 @@ _BY_CODE: dict[str, _Cause] = {
     "BucketAlreadyExists": (NodeError, "the bucket's name is taken", "choose another"),
     "QuotaExceeded": _FULL,
     "XMinioAdminBucketQuotaExceeded": _FULL,
-    "SlowDown": _BUSY,
-    "OperationAborted": _BUSY,
+    "XMinioStorageFull": _FULL,
+    "InsufficientCapacity": _FULL,
+    "OperationAborted": (TransientNodeError, "another request was in the way", ""),
     "InternalError": _SERVER_ERROR,
     "RequestTimeout": _CUT_SHORT,
+    "RequestTimeoutException": _CUT_SHORT,
     "IncompleteBody": _CUT_SHORT,
+    **dict.fromkeys(_THROTTLING_CODES, _BUSY),
 }
 _BY_STATUS: dict[int, _Cause] = {
     301: _WRONG_REGION,
@@ -60,6 +99,12 @@ _BY_STATUS: dict[int, _Cause] = {
     501: _UNSUPPORTED,
     503: _BUSY,
     507: _FULL,
+}
+
+# Causes that share a code such as AccessDenied with others, and differ only in their text.
+_BY_TEXT: dict[str, _Cause] = {
+    "storage cap exceeded": _FULL,  # Backblaze B2
+    "no free volumes|no (more )?writable volumes|no space left on device": _FULL,
 }
 
 _TIMEOUTS = (exceptions.ReadTimeoutError, urllib3.exceptions.TimeoutError, TimeoutError)
@@ -83,20 +128,42 @@ def status_and_code(error: exceptions.ClientError) -> tuple[int, str]:
     return status, error.response.get("Error", {}).get("Code") or ""
 
 
-def refusal(status: int, code: str) -> NodeError:
+def refusal(status: int, code: str, text: str = "", retry_after: float | None = None) -> NodeError:
     """The error for an answer from the server. It never means that a key is absent."""
     other = _SERVER_ERROR if status >= 500 else (NodeError, "the request was refused", "")
-    kind, cause, advice = _BY_CODE.get(code) or _BY_STATUS.get(status, other)
+    worded = (cause for words, cause in _BY_TEXT.items() if re.search(words, text.lower()))
+    kind, cause, advice = next(worded, None) or _BY_CODE.get(code) or _BY_STATUS.get(status, other)
     is_word = re.fullmatch(r"[A-Z][a-z][A-Za-z]{0,60}|XMinio[A-Za-z]{0,60}", code)
     answer = f"{status} {code}" if is_word else f"{status}"
-    return kind(f"{cause} ({answer}): {advice}" if advice else f"{cause} ({answer})")
+    message = f"{cause} ({answer}): {advice}" if advice else f"{cause} ({answer})"
+    return ThrottledError(message, retry_after) if kind is ThrottledError else kind(message)
 
 
 def node_error(error: Exception) -> NodeError:
     """The error for anything that boto3 raised."""
     if isinstance(error, exceptions.ClientError):
-        return refusal(*status_and_code(error))
+        text = error.response.get("Error", {}).get("Message") or ""
+        headers = error.response.get("ResponseMetadata", {}).get("HTTPHeaders", {})
+        return refusal(*status_and_code(error), text, _retry_after(headers))
     return _network_error(error) or _setup_error(error)
+
+
+def _retry_after(headers: Mapping[str, str]) -> float | None:
+    """Retry-After in seconds. A date counts from the answer's own, since clocks differ."""
+    value = headers.get("retry-after", "").strip()
+    if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", value):
+        return float(value)
+    if (until := _http_date(value)) is None:
+        return None
+    return max(0.0, until - (_http_date(headers.get("date", "")) or time.time()))
+
+
+def _http_date(text: str) -> float | None:
+    try:
+        parts = parsedate_tz(text)
+        return mktime_tz(parts) if parts else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _network_error(error: Exception) -> NodeError | None:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 from urllib.parse import unquote_plus
 from xml.etree import ElementTree
 
-from ecstore.nodes.base import Listed, NodeError, Page, TransientNodeError
+from ecstore.nodes.base import Listed, ListedInArchive, NodeError, Page, TransientNodeError
 from ecstore.nodes.keys import is_hidden
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ARCHIVE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")
 
 
 class Cursor(NamedTuple):
@@ -53,7 +54,7 @@ def _parse(
     for entry in result.findall(namespace + "Contents"):
         key = name(entry, "Key")
         if key and key[-1] != "/" and not is_hidden(key):  # consoles mark folders with `name/`
-            keys.append(_with_details(key, entry, namespace) if details else Listed(key))
+            keys.append(_listed(key, entry, namespace, details))
     folders = [name(entry, "Prefix") for entry in result.findall(namespace + "CommonPrefixes")]
     folders = [folder for folder in folders if folder != prefix and not is_hidden(folder)]
     if truncated == "false":
@@ -62,11 +63,15 @@ def _parse(
     return Page(keys, folders, _advance(cursor, token))
 
 
-def _with_details(key: str, entry: ElementTree.Element, namespace: str) -> Listed:
+def _listed(key: str, entry: ElementTree.Element, namespace: str, details: bool) -> Listed:
+    archived = entry.findtext(namespace + "StorageClass") in _ARCHIVE_CLASSES
+    kind = ListedInArchive if archived else Listed
+    if not details:
+        return kind(key)
     modified = datetime.fromisoformat(entry.findtext(namespace + "LastModified", ""))
     age = modified.replace(tzinfo=modified.tzinfo or UTC) - _EPOCH
     size = int(entry.findtext(namespace + "Size", ""))
-    return Listed(key, size, age // timedelta(microseconds=1) * 1000)
+    return kind(key, size, age // timedelta(microseconds=1) * 1000)
 
 
 def _advance(cursor: Cursor | None, token: str | None) -> Cursor:

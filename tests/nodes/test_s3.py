@@ -17,9 +17,13 @@ import urllib3
 
 from ecstore.nodes import s3_bucket
 from ecstore.nodes.base import (
+    KeyArchivedError,
     KeyMissingError,
+    ListedInArchive,
     NodeError,
+    NodeFullError,
     NodeUnreachableError,
+    ThrottledError,
     Timeouts,
     TransientNodeError,
 )
@@ -97,14 +101,17 @@ def test_connections_are_kept_alive(node, monkeypatch):
 def test_refusals_are_named_and_never_retried(node, proxy):
     for status, code, kind, message in [
         (403, "AccessDenied", NodeError, r"access denied \(403 AccessDenied\)"),
-        (403, "InvalidObjectState", NodeError, "archived"),
+        (403, "InvalidObjectState", KeyArchivedError, "archived"),
         (403, "RequestTimeTooSkewed", NodeError, "clock"),
         (404, "NoSuchBucket", NodeUnreachableError, "bucket does not exist"),
         (404, "", NodeError, "check the endpoint"),
-        (429, "TooManyRequests", TransientNodeError, "busy"),
+        (429, "TooManyRequests", ThrottledError, "busy"),
         (500, "testkey", TransientNodeError, r"server error \(500\)"),
-        (503, "SlowDown", TransientNodeError, "busy"),
-        (507, "XMinioStorageFull", NodeError, "full"),
+        (503, "SlowDown", ThrottledError, "busy"),
+        (400, "ThrottlingException", ThrottledError, "busy"),
+        (507, "XMinioStorageFull", NodeFullError, "full"),
+        (400, "XMinioAdminBucketQuotaExceeded", NodeFullError, "full"),
+        (403, "QuotaExceeded", NodeFullError, "full"),
     ]:
         answer = Response.error(status, code, "testkey")
         proxy.rule = lambda _, answer=answer: answer
@@ -112,6 +119,41 @@ def test_refusals_are_named_and_never_retried(node, proxy):
             proxy.log.clear()
             fails(request(), kind, message)
             assert len(proxy.log) == 1
+
+
+def test_a_storage_cap_is_told_from_other_denials(node, proxy):
+    text = "Cannot upload files, storage cap exceeded. testkey"
+    proxy.rule = lambda _: Response.error(403, "AccessDenied", text)
+    fails(node.write("a", [b"x"]), NodeFullError, "full")
+
+
+def test_retry_after_is_passed_on(node, proxy):
+    noon = "Wed, 21 Oct 2015 12:00:{:02} GMT".format
+    for value, seconds in [
+        ("7", 7),
+        ("0.5", 0.5),
+        (noon(40), 30),
+        (noon(0), 0),
+        ("", None),
+        ("-1", None),
+        ("nan", None),
+        ("Wed, 21 Oct 99999 12:00:00 GMT", None),
+    ]:
+        headers = {"retry-after": value, "date": noon(10)}
+        proxy.rule = lambda _, headers=headers: Response(503, b"", headers)
+        with pytest.raises(ThrottledError) as caught:
+            run(node.read("v", 0, 1))
+        assert caught.value.retry_after == seconds
+
+
+@pytest.mark.parametrize("details", [False, True])
+def test_a_listing_marks_archived_keys(node, proxy, details):
+    for name in ("GLACIER", "DEEP_ARCHIVE", "GLACIER_IR", "STANDARD"):
+        tail = f"<StorageClass>{name}</StorageClass></Contents>".encode()
+        proxy.rule = lambda _, tail=tail: substitute(rb"(<StorageClass>.*?)?</Contents>", tail)
+        (entry,) = run(node.list("", details=details)).keys
+        assert isinstance(entry, ListedInArchive) is (name in ("GLACIER", "DEEP_ARCHIVE"))
+        assert (entry.key, entry.size) == ("v", len(VALUE) * details)
 
 
 def test_only_a_read_or_a_copy_can_miss_a_key(node, proxy):
@@ -226,7 +268,7 @@ def test_a_listing_is_whole_or_an_error(node, proxy, monkeypatch):
     proxy.rule = None
     cursor = run(node.list("")).cursor
     proxy.rule = lambda _: Response.error(503, "SlowDown")
-    fails(node.list("", cursor=cursor), TransientNodeError, "busy")
+    fails(node.list("", cursor=cursor), ThrottledError, "busy")
     proxy.rule = None
     assert [entry.key for entry in run(node.list("", cursor=cursor)).keys] == ["c", "d"]
 
