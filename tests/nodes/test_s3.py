@@ -149,8 +149,8 @@ def test_retry_after_is_passed_on(node, proxy):
 @pytest.mark.parametrize("details", [False, True])
 def test_a_listing_marks_archived_keys(node, proxy, details):
     for name in ("GLACIER", "DEEP_ARCHIVE", "GLACIER_IR", "STANDARD"):
-        tail = f"<StorageClass>{name}</StorageClass></Contents>".encode()
-        proxy.rule = lambda _, tail=tail: substitute(rb"(<StorageClass>.*?)?</Contents>", tail)
+        head = f"<Contents><StorageClass>{name}</StorageClass>".encode()
+        proxy.rule = lambda _, head=head: substitute(rb"<Contents>", head)
         (entry,) = run(node.list("", details=details)).keys
         assert isinstance(entry, ListedInArchive) is (name in ("GLACIER", "DEEP_ARCHIVE"))
         assert (entry.key, entry.size) == ("v", len(VALUE) * details)
