@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format.records import CorruptRecordError, Record
-from ecstore.nodes.base import KeyMissingError, NodeError
+from ecstore.nodes.base import KeyDamagedError, KeyMissingError, NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers
 
@@ -13,7 +13,7 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Record)
 
 
-class BadCopyError(NodeError):
+class BadCopyError(KeyDamagedError):
     """A node's copy of a record is damaged."""
 
 
@@ -21,13 +21,13 @@ async def read_record(link: Link, key: str, kind: type[R], check: Callable[[R], 
     """`check` raises `CorruptRecordError` for a record that is whole but not the one asked for."""
     try:
         return check(kind.decode(await link.read(key, 0, kind.MAX_BYTES, small=True)))
-    except CorruptRecordError as error:
+    except (CorruptRecordError, KeyDamagedError) as error:
         raise BadCopyError(f"damaged {kind.__name__.lower()}: {error}") from None
 
 
 def is_lost(why: NodeError | None) -> bool:
     """Whether a failure is the node's word that it has no whole copy."""
-    return isinstance(why, BadCopyError | KeyMissingError)
+    return isinstance(why, KeyDamagedError | KeyMissingError)
 
 
 def no_copy(what: str, path: str, copies: Answers[T]) -> StorageError:

@@ -1,16 +1,17 @@
 """Gets symbols of one segment from whichever shards answer first and check out."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.errors import DataLossError, UnavailableError
-from ecstore.nodes.base import KeyMissingError, NodeError
+from ecstore.nodes.base import KeyDamagedError, NodeError, NodeUnreachableError
 from ecstore.nodes.link import SILENT_SECONDS, Link
 from ecstore.store.asking import detached, first_done
 from ecstore.store.assembly import Assembly, Blocks, make_room
 from ecstore.store.concurrency import spawn
+from ecstore.store.faults import OBSTACLES, ShardFault, fault_of, may_return, verified
 from ecstore.store.landing import Landing
 from ecstore.store.pool import Pool
 from ecstore.store.recovery import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
@@ -42,8 +43,12 @@ class SegmentFetch:
         path: str,
         without: Collection[int] = (),
         thrifty: bool = False,
+        sources: Mapping[int, Link] | None = None,
     ) -> None:
-        """The shards in `without` are never read. A `thrifty` fetch waits rather than read more."""
+        """The shards in `without` are never read. A `thrifty` fetch waits rather than read more.
+
+        `sources` gives, by slot, nodes to read from in place of the pool's own.
+        """
         self.failed: dict[int, NodeError] = {}
         """Why a shard could not be read."""
         self.corrupt: dict[int, set[int]] = {}
@@ -56,11 +61,12 @@ class SegmentFetch:
         self._grid = segment.framing
         self._without = without
         self._links: dict[int, Link] = {}
+        links = {**pool.roster.links, **sources} if sources else pool.roster.links
         for shard in range(self._code.n):
-            if link := pool.roster.links.get(segment.slot(shard)):
+            if link := links.get(segment.slot(shard)):
                 self._links[shard] = link
             else:
-                self.failed[shard] = NodeError("not in the local definition")
+                self.failed[shard] = NodeUnreachableError("not in the local definition")
         self._thrifty = thrifty
         reluctant = pool.roster.reluctant()
         if thrifty:
@@ -75,16 +81,26 @@ class SegmentFetch:
 
     def damaged(self) -> list[int]:
         """The shards that a node which answered has lost or spoiled."""
-        missing = (s for s, why in self.failed.items() if isinstance(why, KeyMissingError))
-        return sorted({*missing, *self.corrupt})
+        lacking = (s for s, why in self.failed.items() if fault_of(why) not in OBSTACLES)
+        return sorted({*lacking, *self.corrupt})
+
+    async def faults(self) -> dict[int, ShardFault]:
+        """What is wrong with each shard that failed, once its node has proved its identity."""
+        rot = KeyDamagedError("shard corrupt or short")
+        claims = dict.fromkeys(self.corrupt, rot) | self.failed
+        shard_on = {self._links[shard]: shard for shard in claims if shard in self._links}
+        checked = await verified(self._pool.roster, {k: claims[s] for k, s in shard_on.items()})
+        claims |= {shard_on[link]: why for link, why in checked.items()}
+        self.failed |= {shard: why for shard, why in claims.items() if why is not rot}
+        return {shard: fault_of(why) for shard, why in claims.items()}
 
     async def read_everything(self) -> dict[int, bytes | None]:
-        """Fetch and check every shard, after which `run` needs no I/O.
+        """Fetch and check every shard that is not among `failed`, after which `run` needs no I/O.
 
         Returns the footer of each that was read, or None for a key of the wrong size.
         """
         blocks, size = range(self._grid.blocks), self._segment.footer_size
-        for shard in sorted(self._links.keys() - self._without):
+        for shard in sorted(self._links.keys() - {*self._without, *self.failed}):
             # One byte more than there should be, to notice a key that is too long.
             sent = self._request(shard, blocks, trailer_size=size + 1)
             self._range_of[shard] = dict.fromkeys(blocks, sent)
@@ -194,7 +210,8 @@ class SegmentFetch:
     def _bands(self, wants: Sequence[Want], back: Collection[int] = ()) -> list[Band]:
         """The shards in `back` count as readable, although they failed."""
         lost = {*self.failed, *self._without}.difference(back)
-        bands = cut_bands(self._grid, wants, lost, self.corrupt)
+        corrupt = {shard: blocks for shard, blocks in self.corrupt.items() if shard not in back}
+        bands = cut_bands(self._grid, wants, lost, corrupt)
         return [band._replace(held=self._held(band.columns) - band.missing) for band in bands]
 
     def _held(self, columns: range) -> frozenset[int]:
@@ -234,23 +251,16 @@ class SegmentFetch:
         sent.checked = True
         return receipt.trailer
 
-    async def _doubt_missing(self) -> None:
-        """An unmounted disk lacks every shard, and has lost none."""
-        roster = self._pool.roster
-        missing = [s for s, why in self.failed.items() if isinstance(why, KeyMissingError)]
-        shard_on = {self._links[shard]: shard for shard in missing}
-        proofs = await roster.ask_all(lambda link: roster.confirm(link, fresh=True), bool, shard_on)
-        self.failed |= {shard_on[link]: why for link, why in proofs.failures.items()}
-
     async def _failure(self, wants: Sequence[Want]) -> OSError:
+        """A `DataLossError` from here is a suspicion, which `verdict.judge` has yet to confirm."""
         # Nodes that are already known to be down have not all been asked, but must be named.
         for shard, link in self._links.items():
             if link.unreachable and shard not in self.failed:
-                self.failed[shard] = NodeError(link.unreachable)
-        await self._doubt_missing()
-        answers = {}
+                self.failed[shard] = NodeUnreachableError(link.unreachable)
+        faults = await self.faults()
+        roster, answers = self._pool.roster, {}
         for shard in range(self._code.n):
-            if shard in self._without or isinstance(self.failed.get(shard), KeyMissingError):
+            if faults.get(shard) == "missing" or (shard in self._without and shard not in faults):
                 answer = "shard missing"
             elif shard in self.failed:
                 answer = str(self.failed[shard])
@@ -258,8 +268,10 @@ class SegmentFetch:
                 answer = "shard corrupt or short"
             else:
                 answer = "ok" if shard in self._range_of else "not asked"
-            answers[self._pool.roster.name_of(self._segment.slot(shard))] = answer
-        away = [s for s, why in self.failed.items() if not isinstance(why, KeyMissingError)]
+            answers[roster.name_of(self._segment.slot(shard))] = answer
+        away = [
+            s for s, fault in faults.items() if may_return(roster, self._segment.slot(s), fault)
+        ]
         if_back = await self._pool.runtime.compute(
             plan_recovery, self._segment, self._bands(wants, away), {}, 0
         )

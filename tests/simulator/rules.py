@@ -13,11 +13,10 @@ from ecstore.maintenance import mend, recode
 from ecstore.maintenance.election import Election
 from ecstore.maintenance.gc import Collector
 from ecstore.maintenance.replace import Replacement
-from ecstore.store import changes, draft, quorum
+from ecstore.store import changes, draft, faults, quorum
 from ecstore.store.catalog import Catalog
 from ecstore.store.codes import Codes
 from ecstore.store.draft import Draft
-from ecstore.store.fetch import SegmentFetch
 from ecstore.store.lease import Lease
 from ecstore.store.reader import Reader
 from ecstore.store.roster import Roster
@@ -149,7 +148,7 @@ rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
 
 # Not knowing is not loss, and what was interrupted can be run again.
 rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",
-     (SegmentFetch._failure, "await self._doubt_missing()", "pass"))
+     (faults.verified, "await unproven(roster, doubted)", "{}"))
 rule("reclaimed-shards-are-no-loss", s.old_version_is_reclaimed_and_nodes_go, "lost",
      (Reader._was_superseded, "isinstance(error, DataLossError)", "False"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
