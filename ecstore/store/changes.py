@@ -20,6 +20,7 @@ from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.quorum import put_on_majority
 from ecstore.store.reader import Reader, with_current
+from ecstore.store.same_pool import same_pool
 from ecstore.store.striped import Segment, Striped
 from ecstore.store.writer import Precondition, Writer
 
@@ -111,10 +112,7 @@ async def move(pool: Pool, path: str, target: Target) -> None:
 
     await pool.roster.connect()
     await target.pool.roster.connect()
-    if (pool.roster.descriptor.pool_id, path) == (
-        target.pool.roster.descriptor.pool_id,
-        target.path,
-    ):
+    if path == target.path and await same_pool(pool, target.pool):
         await pool.catalog.resolve(path)
         return
     await Draft(pool, path).muster()  # fail before copying if the source cannot be deleted

@@ -1,0 +1,75 @@
+"""Tells one pool under two names from a pool and its copy, which has the same id."""
+
+from collections.abc import Collection
+from weakref import WeakKeyDictionary
+
+from ecstore.errors import UnavailableError
+from ecstore.nodes.base import KeyMissingError, NodeError
+from ecstore.nodes.link import Link
+from ecstore.store.pool import Pool
+from ecstore.store.probes import probe_on
+
+_known: WeakKeyDictionary[Pool, WeakKeyDictionary[Pool, bool]] = WeakKeyDictionary()
+
+
+async def same_pool(source: Pool, target: Pool) -> bool:
+    """Whether both lead to the same nodes. Raises `UnavailableError` if that cannot be told.
+
+    Where their addresses differ, a probe is written through one and looked for through the other.
+    """
+    if source is target:
+        return True
+    await source.roster.connect()
+    await target.roster.connect()
+    if source.roster.descriptor.pool_id != target.roster.descriptor.pool_id:
+        return False
+    known = _known.setdefault(source, WeakKeyDictionary())
+    if target not in known:
+        known[target] = await _compare(source, target)
+    return known[target]
+
+
+async def _compare(source: Pool, target: Pool) -> bool:
+    for pool in (source, target):
+        await pool.roster.muster(len(pool.roster.links))  # so that each node is in its own slot
+    ours, theirs = source.roster.links, target.roster.links
+    twins = {link: ours[slot] for slot, link in theirs.items() if slot in ours}
+    need = target.roster.descriptor.half
+
+    def at_one_address() -> list[Link]:
+        return [k for k, twin in twins.items() if k.node.location() == twin.node.location()]
+
+    async def is_shared(link: Link) -> bool:
+        await source.roster.confirm(twins[link])
+        await target.roster.confirm(link)
+        try:
+            return await _shows_through(target, link, source, twins[link])
+        except NodeError:  # the target may be full or read-only
+            return await _shows_through(source, twins[link], target, link)
+
+    def enough(links: Collection[Link]) -> bool:
+        return len(links) + len(shared) >= need
+
+    shared = dict.fromkeys(await target.runtime.compute(at_one_address), True)
+    answers = await target.roster.ask_all(is_shared, enough, [k for k in twins if k not in shared])
+    shared |= answers.values
+    if len(set(shared.values())) > 1:
+        raise UnavailableError(
+            f"it shares only some of its nodes with {source.name}; "
+            "attach a copy of a pool by naming all of the copy's nodes",
+            target.name,
+            {link.name: "shared" if same else "its own" for link, same in shared.items()},
+        )
+    if len(shared) < need:
+        problem = f"too few nodes take a probe to tell whether it is {source.name} or a copy of it"
+        raise UnavailableError(problem, target.name, answers.describe())
+    return all(shared.values())
+
+
+async def _shows_through(writer: Pool, written: Link, reader: Pool, read: Link) -> bool:
+    async with probe_on(writer, written) as key:
+        try:
+            await reader.roster.vouch(read, read.read(key, 0, 1))
+        except KeyMissingError:
+            return False
+        return True
