@@ -14,9 +14,13 @@ _KEY = re.compile(rf"{_PART}(?:/{_PART})*")
 _TEMP_NAME = re.compile(r"\.tmp-([0-9]+)-[0-9a-f]{16}")
 
 
+def is_key(text: str) -> bool:
+    return len(text) <= MAX_KEY_BYTES and _KEY.fullmatch(text) is not None
+
+
 def check_key(key: str) -> str:
     """Return the key, or raise `NodeError` if no node may hold it."""
-    if len(key) > MAX_KEY_BYTES or not _KEY.fullmatch(key):
+    if not is_key(key):
         raise NodeError(
             f"invalid key {key[:80]!r}: parts are 1 to 255 of a-z 0-9 . _ - @ = ! + "
             f"with no leading dot, and {MAX_KEY_BYTES} bytes in all"

@@ -7,6 +7,7 @@ import shutil
 import stat
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,16 +16,20 @@ from aiofiles.os import wrap
 from ecstore.nodes import disk, walk
 from ecstore.nodes.base import (
     Bytes,
+    KeyDamagedError,
     KeyMissingError,
     Node,
     NodeError,
+    NodeFullError,
     NodeUnreachableError,
     Page,
     Take,
     Timeouts,
     TransientNodeError,
 )
-from ecstore.nodes.keys import check_key, check_prefix, is_old_temp, parent_of, temp_name
+from ecstore.nodes.keys import check_key, check_prefix, is_key, is_old_temp, parent_of, temp_name
+from ecstore.nodes.progress import report_progress
+from ecstore.nodes.reserve import Reserve, may_use_reserve
 from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.threads import DaemonExecutor
 
@@ -45,6 +50,9 @@ _CAUSES = {
     errno.EACCES: "permission denied: check the directory's owner and mode",
     errno.EIO: "the disk reported an I/O error",
 }
+_FULL = {errno.ENOSPC, errno.EDQUOT}
+# A bad sector, and the ways in which filesystems report a failed checksum or a broken inode.
+_DAMAGED = {errno.EIO, errno.EBADMSG, errno.EILSEQ, getattr(errno, "EUCLEAN", errno.EIO)}
 _TRANSIENT = {errno.EAGAIN, errno.EBUSY, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE}
 _UNREACHABLE = {errno.ENODEV, errno.ENXIO, errno.ENOTCONN, errno.EHOSTDOWN, errno.ETIMEDOUT}
 
@@ -61,6 +69,7 @@ class LocalNode(Node):
         self._executor = DaemonExecutor(THREADS, "ecstore-disk")
         self._created: list[Path] = []
         self._witnesses: dict[str, str] = {}
+        self._reserve = Reserve(self._root)
 
     def location(self) -> tuple[str, ...]:
         return ("file", *Path(os.path.normcase(os.path.realpath(self._root))).parts)
@@ -72,7 +81,7 @@ class LocalNode(Node):
         await self._run(self._undo_create)
 
     async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
-        await self._run(self._publish, check_key(key), lambda temp: disk.write_file(temp, chunks))
+        await self._run(self._write, check_key(key), chunks)
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
         return await self.read_in_pieces(key, start, length, lambda take: take(length))
@@ -97,8 +106,7 @@ class LocalNode(Node):
         await self._run(self._delete, [check_key(key) for key in keys])
 
     async def copy(self, source: str, target: str) -> None:
-        check_key(source)
-        await self._run(self._publish, check_key(target), lambda temp: self._clone(source, temp))
+        await self._run(self._copy, check_key(source), check_key(target))
 
     async def space(self) -> tuple[int, int]:
         return await self._run(self._space)
@@ -164,6 +172,11 @@ class LocalNode(Node):
         except _ABSENT:
             self._check_root()
             raise KeyMissingError("no such key") from None
+        except OSError as error:
+            if error.errno not in _DAMAGED:
+                raise
+            self._check_anchor()  # a disk that has gone fails in the same way for every key
+            raise KeyDamagedError(_cause(error)) from error
 
     def _list(
         self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None
@@ -178,9 +191,45 @@ class LocalNode(Node):
         usage = shutil.disk_usage(self._root)
         return usage.free, usage.total
 
+    def _write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        self._check_anchor()
+        if not may_use_reserve():
+            self._fill_reserve()
+        try:
+            self._publish(key, lambda temp: disk.write_file(temp, chunks, self._owner()))
+        except OSError as error:
+            if not (error.errno in _FULL and may_use_reserve() and self._use_reserve(key, chunks)):
+                raise
+
+    def _use_reserve(self, key: str, chunks: Sequence[Bytes]) -> bool:
+        """A piece that does not suffice is removed, which leaves more room for the next."""
+        for piece in self._reserve.pieces():
+            try:
+                disk.overwrite_file(piece, chunks)
+                self._publish(key, partial(os.rename, piece))
+                return True
+            except OSError as error:
+                with suppress(FileNotFoundError):
+                    os.unlink(piece)
+                if error.errno not in _FULL:
+                    raise
+        return False
+
+    def _fill_reserve(self) -> None:
+        if self.anchor is not None:  # until then, the directory is no pool's
+            self._reserve.fill()
+
+    def _owner(self) -> disk.Owner | None:
+        return disk.owner_for(self._root)
+
+    def _copy(self, source: str, target: str) -> None:
+        self._check_anchor()
+        self._fill_reserve()
+        self._publish(target, lambda temp: self._clone(source, temp))
+
     def _clone(self, source: str, temp: str) -> None:
         try:
-            disk.clone_file(self._root + source, temp)
+            disk.clone_file(self._root + source, temp, self._owner())
         except _ABSENT:
             self._read(source, 0, 1, bool)  # tells a missing source from a missing folder
             raise
@@ -189,7 +238,6 @@ class LocalNode(Node):
         """Have `make_file` fill a temp file beside the key, then move that durably into place."""
         folder = parent_of(key)
         temp = self._root + folder + temp_name()
-        self._check_anchor()
         try:
             self._make_in_folder(folder, temp, make_file)
             self._sync_ancestors(folder)
@@ -223,10 +271,10 @@ class LocalNode(Node):
             return  # the root is never made here
         with suppress(FileExistsError):
             try:
-                os.mkdir(self._root + folder, disk.FOLDER_MODE)
+                disk.make_folder(self._root + folder, self._owner())
             except FileNotFoundError:
                 self._make_folder(parent_of(folder))
-                os.mkdir(self._root + folder, disk.FOLDER_MODE)
+                disk.make_folder(self._root + folder, self._owner())
 
     def _sync_ancestors(self, folder: str) -> None:
         """Make the path to the folder durable, whoever made it.
@@ -254,10 +302,13 @@ class LocalNode(Node):
         for key in keys:
             with suppress(*_ABSENT):
                 os.unlink(self._root + key)
+            report_progress()
         for folder in set(map(parent_of, keys)):
             self._prune(folder)
+            report_progress()
         if self.anchor not in keys:
             self._check_anchor()
+            self._fill_reserve()
 
     def _prune(self, folder: str) -> None:
         """Remove the folder and those above it while they are empty, which `rmdir` decides."""
@@ -276,22 +327,36 @@ class LocalNode(Node):
             entries = walk.read_folder(self._root, folder)
             remaining = len(entries)
             for entry in entries:
-                if is_old_temp(entry.name, before_ns):
-                    with suppress(FileNotFoundError):
-                        size = entry.stat().st_size
-                        os.unlink(entry.path)
-                        freed += size
+                if is_old_temp(entry.name.removesuffix(disk.TEMP_FOLDER_SUFFIX), before_ns):
+                    freed += _remove_temp(entry)
                     remaining -= 1
-                elif entry.name[0] != "." and entry.is_dir(follow_symlinks=False):
+                elif is_key(entry.name) and entry.is_dir(follow_symlinks=False):
                     folders.append(f"{folder}{entry.name}/")
             if not remaining and folder != "lost+found/":
                 self._prune(folder)
         return freed
 
 
+def _remove_temp(entry: os.DirEntry[str]) -> int:
+    size = 0
+    with suppress(FileNotFoundError):
+        if entry.is_dir(follow_symlinks=False):
+            os.rmdir(entry.path)
+        else:
+            size = entry.stat().st_size
+            os.unlink(entry.path)
+    report_progress()
+    return size
+
+
+def _cause(error: OSError) -> str:
+    return _CAUSES.get(error.errno or 0) or (error.strerror or str(error)).lower()
+
+
 def _node_error(error: OSError) -> NodeError:
-    code = error.errno or 0
-    cause = _CAUSES.get(code) or (error.strerror or str(error)).lower()
+    code, cause = error.errno, _cause(error)
+    if code in _FULL:
+        return NodeFullError(cause)
     if code in _TRANSIENT:
         return TransientNodeError(cause)
     if code in _UNREACHABLE:

@@ -1,16 +1,19 @@
 """Lists a directory tree a page at a time, while others write to it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ecstore.nodes.base import Listed, Page, TransientNodeError
+from ecstore.nodes.keys import is_key
+from ecstore.nodes.progress import report_progress
 
 PAGE_ENTRIES = 4000
 
 # Fewer entries than this come from one system call, and so show the folder at one instant.
 ATOMIC_ENTRIES = 100
 _MAX_SCANS = 16
+_ENTRIES_PER_STEP = 64
 
 
 class _Position(NamedTuple):
@@ -63,13 +66,22 @@ def read_folder(root: str, folder: str) -> list[os.DirEntry[str]]:
     """Every entry, hidden ones too. A missing folder has none; an unreadable one is an error."""
     try:
         with os.scandir(root + folder) as entries:
-            return list(entries)
+            return list(_reporting(entries))
     except (FileNotFoundError, NotADirectoryError):
         return []
     except PermissionError:
-        if folder == "lost+found/":  # the filesystem's own, when the node is a whole disk
+        # The filesystem's own, when the node is a whole disk, or one that can hold no key.
+        if folder == "lost+found/" or (folder and not is_key(folder[:-1])):
             return []
         raise
+
+
+def _reporting(entries: Iterable[os.DirEntry[str]]) -> Iterator[os.DirEntry[str]]:
+    report_progress()
+    for count, entry in enumerate(entries, 1):
+        yield entry
+        if not count % _ENTRIES_PER_STEP:
+            report_progress()
 
 
 def _scan(root: str, folder: str, details: bool) -> list[Listed | str]:
@@ -82,7 +94,7 @@ def _scan(root: str, folder: str, details: bool) -> list[Listed | str]:
     for attempt in range(_MAX_SCANS):
         entries = read_folder(root, folder)
         settled = attempt > 0 or len(entries) < ATOMIC_ENTRIES
-        for entry in entries:
+        for entry in _reporting(entries):
             name = entry.name
             if name[0] == "." or name in found:
                 continue
@@ -96,9 +108,20 @@ def _scan(root: str, folder: str, details: bool) -> list[Listed | str]:
 
 
 def _describe(entry: os.DirEntry[str], key: str, details: bool) -> Listed | str:
+    if entry.is_symlink() and not _is_followed(entry, key):
+        status = entry.stat(follow_symlinks=False)
+        return Listed(key, status.st_size, status.st_mtime_ns) if details else Listed(key)
     if entry.is_dir():
         return key + "/"
     if not details:
         return Listed(key)
-    status = entry.stat(follow_symlinks=entry.is_file())  # a dangling link is not a vanished key
+    status = entry.stat()
     return Listed(key, status.st_size, status.st_mtime_ns)
+
+
+def _is_followed(link: os.DirEntry[str], key: str) -> bool:
+    """A link that is foreign, dangles or leads in a circle is listed as a key of its own."""
+    if not (is_key(key) and os.path.exists(link.path)):
+        return False
+    inside = os.path.join(os.path.realpath(os.path.dirname(link.path)), "")
+    return not inside.startswith(os.path.join(os.path.realpath(link.path), ""))

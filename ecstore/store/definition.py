@@ -15,6 +15,7 @@ from typing import Any
 
 import platformdirs
 
+from ecstore.nodes import disk
 from ecstore.nodes.urls import open_node
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
@@ -112,6 +113,7 @@ def save_definition(definition: Definition, home: Path) -> None:
     handle, temporary = tempfile.mkstemp(dir=home, prefix=".")
     try:
         with open(handle, "w", encoding="utf-8") as file:
+            disk.give(handle, disk.owner_for(path if path.exists() else home))
             file.write("\n".join(lines) + "\n]\n")
             file.flush()
             os.fsync(handle)
