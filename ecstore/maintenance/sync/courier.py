@@ -60,6 +60,8 @@ class Courier:
     upload: bool
     origin: Definition | None
     """The source's pool, if both ends are in pools."""
+    within_pool: bool
+    """Whether that is the target's too. Equal ids do not say so: a copy of a pool has its id."""
     checksum: bool
     dry_run: bool
     code: str | None
@@ -93,11 +95,10 @@ class Courier:
         return outcome
 
     async def _connect(self, origin: Definition, pool: Pool) -> Pool:
+        if self.within_pool:
+            return pool
         if self.origin_pool is None:
-            same = origin.id == pool.roster.descriptor.pool_id
-            self.origin_pool = (
-                pool if same else Pool(origin, pool.settings, pool.runtime, pool.memory)
-            )
+            self.origin_pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
         await self.origin_pool.roster.connect()
         return self.origin_pool
 

@@ -13,6 +13,7 @@ from ecstore.maintenance.sync.inventory import End
 from ecstore.store import tree
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
+from ecstore.store.same_pool import same_pool
 from ecstore.store.transfer import blocking
 
 
@@ -39,7 +40,7 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     if source_is_file:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")
         source = End(source.pool, folder or slash)
-    if source.pool and target.pool and _same_pool(source, target):
+    if source.pool and target.pool and await same_pool(source.pool, target.pool):
         target = End(source.pool, target.root)
         nested = tree.is_under(source.root, target.root) or tree.is_under(target.root, source.root)
         if source.root == target.root or (nested and only is None):
@@ -75,7 +76,3 @@ def _resolve_on_disk(root: str, must_exist: bool) -> tuple[End, bool]:
         return End(None, os.path.realpath(root)), False
     folder, name = os.path.split(root)
     return End(None, os.path.join(os.path.realpath(folder), name)), True
-
-
-def _same_pool(*ends: End) -> bool:
-    return len({end.pool.roster.descriptor.pool_id for end in ends if end.pool}) == 1

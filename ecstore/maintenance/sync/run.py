@@ -153,6 +153,7 @@ class _Sync:
             target.root,
             upload=source.pool is None,
             origin=origin.pinned() if origin else None,
+            within_pool=origin is target.pool,
             checksum=options.checksum,
             dry_run=options.dry_run,
             code=options.code,
