@@ -1,7 +1,7 @@
 """The errors and warnings that callers may want to tell apart."""
 
 import errno
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from ecstore.text import plain
@@ -11,22 +11,28 @@ class StorageError(OSError):
     """An `EIO` that says what every node answered."""
 
     def __init__(
-        self, problem: str, path: str | None = None, answers: Mapping[str, str] | None = None
+        self,
+        problem: str,
+        path: str | None = None,
+        answers: Mapping[str, str] | None = None,
+        obstacles: Iterable[str] = (),
     ) -> None:
         self.problem = problem
         self.path = path
         self.answers = dict(answers or {})
+        self.obstacles = frozenset(obstacles)
+        """What keeps keys from being read that may be whole, such as "archived"."""
         message = f"{path}: {problem}" if path else problem
         if self.answers:
             message += f" ({describe_answers(self.answers)})"
         super().__init__(errno.EIO, plain(message))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
-        return type(self), (self.problem, self.path, self.answers)
+        return type(self), (self.problem, self.path, self.answers, self.obstacles)
 
 
 class DataLossError(StorageError):
-    """The shards that could be read are too few to decode."""
+    """Nodes that answer and prove their identity lack too much of the file to decode it."""
 
 
 class UnavailableError(StorageError):

@@ -8,9 +8,10 @@ import typer
 
 from ecstore.cli import problems
 from ecstore.cli.arguments import SCHEME, Json, Url, connect, stored_path
+from ecstore.cli.findings import count_unreadable, overcome, say_unreadable, say_weak
 from ecstore.cli.output import counted, say, say_json, say_some, say_table, size
 from ecstore.cli.progress import traffic_shown
-from ecstore.errors import StorageError, UsageError
+from ecstore.errors import DataLossError, StorageError, UsageError
 from ecstore.maintenance.reports import UNREADABLE, DrillReport, DrillRow
 from ecstore.maintenance.sampling import Limits
 from ecstore.units import parse_size
@@ -50,9 +51,11 @@ def drill(
         problems.report(error)
         if as_json:
             offline = problems.offline_nodes(error)
-            report = DrillReport(
-                seed=seed, lost=[path], errors={path: error.problem}, offline=offline
-            )
+            report = DrillReport(seed=seed, errors={path: error.problem}, offline=offline)
+            report.lost = [path]
+            if not isinstance(error, DataLossError):
+                report.unavailable = [path]
+                report.obstacles = {path: sorted(error.obstacles or ["offline"])}
             say_json(report.model_dump())
         return UNREADABLE
     if as_json:
@@ -82,11 +85,14 @@ def _show(report: DrillReport, path: str) -> None:
     say(
         f"{report.drilled:,} of {counted(report.objects, 'file')} drilled: "
         f"{len(report.at_risk):,} at risk, {len(report.damaged):,} damaged, "
-        f"{len(report.lost):,} lost. "
+        f"{count_unreadable(report)}. "
         f"Read {size(report.bytes_read)} in {counted(report.requests, 'request')}."
     )
+    say_weak(report, path)
     if report.offline:
         say(f"Next: ecstore status {path.partition('/')[0]}")
+    elif step := overcome(set().union(*report.obstacles.values())):
+        say(f"Next: {step}")
     elif report.exit_status:
         say(f"Next: ecstore repair {shlex.quote(SCHEME + path)} --deep")
 
@@ -115,8 +121,9 @@ def _show_findings(report: DrillReport) -> None:
     say_some(
         "skipped", [f"{path}: replaced or deleted during the drill" for path in report.changed]
     )
+    say_unreadable(report)
     for path, problem in report.errors.items():
-        say(f"LOST      {SCHEME}{path}: {problem}")
+        say(f"failed    {SCHEME}{path}: {problem}")
 
 
 def _samples(report: DrillReport) -> list[str]:

@@ -22,6 +22,7 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
+from ecstore.cli.findings import count_unreadable, overcome, say_unreadable, say_weak
 from ecstore.cli.output import counted, say, say_json, say_some, size, tell
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
@@ -167,17 +168,15 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
         say(f"found     {count:,} {kind}" + (f" on {node}" if node else ""))
     say_some("repaired", report.repaired)
     say_some("degraded", report.degraded)
-    waiting = set(report.unavailable)
-    for name in report.lost:
-        say(f"LOST      {SCHEME}{name}{' (only while nodes are offline)' * (name in waiting)}")
+    say_some("skipped", [f"{name}: replaced or deleted meanwhile" for name in report.superseded])
+    say_unreadable(report)
     for name, problem in report.errors.items():
         say(f"failed    {SCHEME}{name}: {problem}")
     say(
         f"{counted(report.objects, 'file')} checked: {len(report.repaired):,} repaired, "
-        f"{len(report.degraded):,} degraded, {len(report.lost):,} lost."
+        f"{len(report.degraded):,} degraded, {count_unreadable(report)}."
     )
-    if waiting:
-        say(f"{len(waiting):,} of the lost can be read again once the offline nodes are back.")
+    say_weak(report, path)
     say(
         f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)} "
         f"in {counted(report.requests, 'request')}."
@@ -194,10 +193,13 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
 
 
 def _next_step(report: HealthReport, path: str, deep: bool) -> str | None:
+    """Deleting comes up only when nothing is in doubt."""
     if report.offline:
         return f"ecstore status {path.partition('/')[0]}"
+    if step := overcome({f.kind for f in report.damage}.union(*report.obstacles.values())):
+        return step
     if report.degraded or (report.unrepaired and not report.lost):
         return f"ecstore repair {shlex.quote(SCHEME + path)}{' --deep' if deep else ''}"
     if report.lost:
-        return "store the lost files again from another copy, or delete them with ecstore rm"
+        return "store the LOST files again from another copy, or delete them with ecstore rm"
     return None

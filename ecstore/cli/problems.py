@@ -49,6 +49,8 @@ def _next_step(error: Exception) -> str | None:
         return "Check the nodes named above, then run the command again."
     if isinstance(error, DataLossError):
         return f"'ecstore repair {pool} --deep' mends what it can, and lists what is lost."
+    if "archived" in error.obstacles:
+        return "Restore the archived shards with the provider's tools, then run the command again."
     return f"'ecstore status {pool}' shows each node and what to do about it."
 
 

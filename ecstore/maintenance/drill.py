@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from ecstore.errors import DataLossError, StorageError
+from ecstore.errors import DataLossError, StorageError, UnavailableError
+from ecstore.format import names
 from ecstore.format.records import Manifest
 from ecstore.maintenance import sampling
 from ecstore.maintenance.masking import Masked
@@ -20,7 +21,8 @@ from ecstore.maintenance.reports import DrillFailure, DrillReport, DrillRow, Mas
 from ecstore.maintenance.sampling import Limits
 from ecstore.maintenance.scrub import Pass, scrub
 from ecstore.nodes.link import metered
-from ecstore.store import tree
+from ecstore.store import tree, verdict
+from ecstore.store.faults import OBSTACLES
 from ecstore.store.placement import Survival, survival
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path
@@ -92,6 +94,7 @@ class _Drill:
             await self._stage(loss)
         drilled = [subject.reader.path for subject in self._subjects]
         report.drilled, report.lost = len(drilled), sorted(report.errors)
+        report.unavailable = sorted(report.obstacles)
         report.read_in_part = [s.reader.path for s in self._subjects if s.ranges is not None]
         report.failures = [failure for failure in report.failures if failure.path in drilled]
         report.at_risk = sorted({failure.path for failure in report.failures})
@@ -104,9 +107,10 @@ class _Drill:
         report, catalog = self._report, self._pool.catalog
         health = await scrub(self._pool, path, Pass())
         report.objects, report.offline = health.objects, health.offline
-        report.errors = {p: health.errors.get(p, "too few shards are left") for p in health.lost}
+        report.errors = {path: health.errors[path] for path in health.lost}
+        report.obstacles, report.weak = health.obstacles, health.weak
         for fault in health.damage:
-            if fault.kind != "offline":
+            if fault.kind not in OBSTACLES:
                 segments = self._damaged.setdefault(fault.path, set())
                 if fault.segment is not None and fault.version is None:
                     segments.add(fault.segment)
@@ -127,7 +131,7 @@ class _Drill:
             except FileNotFoundError:
                 self._report.changed.append(pool.catalog.full_path(path))
             except StorageError as error:
-                self._report.errors[pool.catalog.full_path(path)] = _problem(error)
+                self._note_unreadable(path, error)
             else:
                 survives = await pool.runtime.compute(survival, code, pool.roster.descriptor.slots)
                 self._subjects.append(_Subject(reader, survives, {}))
@@ -179,24 +183,33 @@ class _Drill:
 
     async def _note_failure(self, subject: _Subject, loss: _Loss, error: OSError) -> None:
         report, reader = self._report, subject.reader
-        if await self._was_replaced(reader):
+        if await self._is_superseded(reader):
             self._subjects.remove(subject)
             report.changed.append(reader.path)
         elif loss == _NO_LOSS:
             self._subjects.remove(subject)
-            report.errors[reader.path] = _problem(error)
+            self._note_unreadable(reader.manifest.path, error)
         else:
             subject.costs[loss] = None
             report.failures.append(
                 DrillFailure(path=reader.path, masked=list(loss.nodes), problem=_problem(error))
             )
 
-    async def _was_replaced(self, reader: Reader) -> bool:
+    def _note_unreadable(self, path: str, error: OSError) -> None:
+        """The read's error is already the verdict."""
+        full_path = self._pool.catalog.full_path(path)
+        self._report.errors[full_path] = _problem(error)
+        if not isinstance(error, DataLossError):
+            named = error.obstacles if isinstance(error, StorageError) else ()
+            self._report.obstacles[full_path] = sorted(named or ["offline"])
+
+    async def _is_superseded(self, reader: Reader) -> bool:
+        folder = names.folder_of(reader.manifest.path)
         try:
-            newest = (await self._pool.catalog.lookup(reader.manifest.path)).newest
-        except StorageError:
+            standing = await verdict.look_again(self._pool, folder, reader.entry, reader.path)
+        except UnavailableError:
             return False
-        return newest is not None and newest > reader.entry
+        return standing in ("superseded", "kept")
 
 
 async def _measure(masked: Masked, subject: _Subject) -> _Cost:

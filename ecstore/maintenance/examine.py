@@ -1,27 +1,35 @@
 """Finds what is wrong with one version. It changes nothing."""
 
 import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
 from blake3 import blake3
 
-from ecstore.errors import StorageError, UnavailableError
+from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
 from ecstore.format import framing, keys
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.maintenance.reports import Fault, FaultKind
-from ecstore.maintenance.stock import Shards, kept_versions, list_shards, take_stock
-from ecstore.nodes.base import KeyMissingError, NodeError
-from ecstore.store import tree
+from ecstore.maintenance.stock import Shards, list_shards
+from ecstore.nodes.base import NodeError, NodeUnreachableError
+from ecstore.nodes.link import Link
+from ecstore.store import tree, verdict
 from ecstore.store.asking import Answers
 from ecstore.store.catalog import Name, require_known
 from ecstore.store.copies import BadCopyError, no_copy
+from ecstore.store.faults import OBSTACLES, fault_of
 from ecstore.store.fetch import SegmentFetch
 from ecstore.store.pool import Pool
+from ecstore.store.proof import unproven, verified
 from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Segment, Striped, load_striped
+from ecstore.store.verdict import Faults
+from ecstore.store.weakness import weakness
 from ecstore.store.writer import encode_segment
 
 _MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent makes it lost
@@ -43,22 +51,49 @@ class Sighting:
 
 
 @dataclass
+class Readability:
+    """Whether a version can be read, and if not, why."""
+
+    failure: StorageError | None = None
+    superseded: bool = False
+    """It was replaced or deleted meanwhile, so nothing about it matters."""
+
+    @property
+    def lost(self) -> bool:
+        return isinstance(self.failure, DataLossError)
+
+    def fail(self, error: StorageError) -> None:
+        """One part that is lost outweighs any that are only unavailable."""
+        if self.failure is None or (isinstance(error, DataLossError) and not self.lost):
+            self.failure = copy(error)  # without its frames, which hold whole segments
+
+    async def judge(self, pool: Pool, sighting: Sighting, path: str) -> None:
+        if self.failure and not self.superseded:
+            found = await verdict.judge(pool, sighting.folder, sighting.entry, self.failure, path)
+            self.failure, self.superseded = copy(found), found is None
+
+
+@dataclass
 class Health:
     sighting: Sighting
     path: str
     manifest: Manifest | None = None
     faults: list[Fault] = field(default_factory=list)
-    shards: dict[int, dict[int, FaultKind]] = field(default_factory=dict)
+    shards: dict[int, Faults] = field(default_factory=dict)
     """By segment, what is wrong with each shard that is not known to be whole."""
     bad_copies: set[int] = field(default_factory=set)
     spare: int = 0
     """About how many more losses it survives."""
-    lost: bool = False
-    unavailable: bool = False
-    """It is lost, but would be readable if the offline nodes were back."""
+    weak: bool = False
+    readability: Readability = field(default_factory=Readability)
     error: str | None = None
-    gone: bool = False
-    """It was superseded while it was examined, so nothing here matters."""
+    offline: dict[str, str] = field(default_factory=dict)
+    """The nodes that stopped answering while it was examined, and why."""
+
+    @property
+    def lost(self) -> bool:
+        """As in the report, it is not known to be readable now. `readability` says why."""
+        return self.readability.failure is not None or self.readability.superseded
 
 
 async def examine(pool: Pool, sighting: Sighting) -> Health:
@@ -68,15 +103,29 @@ async def examine(pool: Pool, sighting: Sighting) -> Health:
     if not health.faults or sighting.entry.kind == keys.INLINE:
         health.manifest = None
     # A writer may have been at work on this very name.
-    if health.lost or any(fault.kind != "offline" for fault in health.faults):
-        try:
-            stock = await take_stock(pool, "", [sighting.folder], allow_stale=True)
-        except StorageError:
-            return health
-        name = stock.names.get(sighting.folder)
-        if name and max(name.holders) > sighting.entry:
-            health.gone = sighting.entry not in kept_versions(pool, stock, name)
+    if health.readability.failure:
+        await health.readability.judge(pool, sighting, health.path)
+    elif any(fault.kind not in OBSTACLES for fault in health.faults):
+        with suppress(UnavailableError):
+            standing = await verdict.look_again(pool, sighting.folder, sighting.entry, health.path)
+            health.readability.superseded = standing == "superseded"
     return health
+
+
+async def list_proven_shards(
+    pool: Pool, prefix: str, slots: Iterable[int]
+) -> tuple[dict[str, Shards], dict[int, str]]:
+    """The shard keys under a prefix by version id, and why each slot that gave none did not."""
+    roster = pool.roster
+    links = {slot: roster.links[slot] for slot in slots if slot in roster.links}
+    found, answered = await list_shards(pool, prefix, links.values())
+    holding = {slot for shards in found.values() for slot in shards}
+    empty = await unproven(roster, [k for k, slot in answered.items() if slot not in holding])
+    return found, {
+        slot: str(empty.get(link) or link.unreachable or "its shards could not be listed")
+        for slot, link in links.items()
+        if link in empty or answered.get(link) != slot
+    }
 
 
 class _Examination:
@@ -96,6 +145,7 @@ class _Examination:
             manifest = await self._check_manifest()
             health.spare = len(sighting.copies) - self._pool.roster.descriptor.half
             if manifest and (striped := await load_striped(self._pool, manifest)):
+                health.weak = await weakness(self._pool, striped.code) is not None
                 await (self._read_shards if sighting.deep else self._count_shards)(striped)
             elif (
                 manifest
@@ -104,12 +154,13 @@ class _Examination:
             ):
                 self._wrong_digest()
         except StorageError as error:
-            health.error = error.strerror
             if sighting.entry.live:
-                self._lose(for_now=isinstance(error, UnavailableError))
+                health.readability.fail(error)
+            else:
+                health.error = error.strerror
         except UnsupportedFormatError as error:
             # With no faults, nothing tries to mend what it does not understand.
-            health.lost, health.error = True, error.strerror
+            health.readability.fail(UnavailableError(cause(error), obstacles=["newer-format"]))
             return health
         version = None if sighting.current else sighting.entry.version_id
         for (kind, slot, segment), shard in self._faults.items():
@@ -157,6 +208,7 @@ class _Examination:
                 health.bad_copies.add(slot)
                 self._faults["manifest-corrupt", slot, None] = None
         if not copies.values:
+            await self._note_obstacles(copies.failures)
             if entry.live or path is None:
                 raise no_copy("its manifest", health.path, copies)
             return None
@@ -171,37 +223,46 @@ class _Examination:
         copies = await pool.roster.ask_all(
             lambda link: pool.catalog.read_copy(link, key), bool, holders
         )
-        for slot, link in pool.roster.links.items():
-            if link in copies.failures and _kind_of(copies.failures[link]) == "offline":
-                self._faults["offline", slot, None] = None
+        await self._note_obstacles(copies.failures)
+        if not copies.values:  # a node that was not listed may have the one whole copy
+            others = await pool.catalog.read_copies(self._name, entry)
+            return Answers(others.values, copies.failures | others.failures)
         return copies
+
+    async def _note_obstacles(self, failures: dict[Link, NodeError]) -> None:
+        """Also corrects `failures`: a node that cannot prove its identity is offline."""
+        roster = self._pool.roster
+        blocked = {link: why for link, why in failures.items() if fault_of(why) in OBSTACLES}
+        blocked = await verified(roster, blocked)
+        failures |= blocked
+        for slot, link in roster.links.items():
+            if link in blocked:
+                self._faults.setdefault((fault_of(blocked[link]), slot, None), None)
+                self._note_if_offline(slot, blocked[link])
+
+    def _note_if_offline(self, slot: int, why: NodeError) -> None:
+        if slot in self._online and fault_of(why) == "offline":
+            self._health.offline[self._pool.roster.name_of(slot)] = str(why)
 
     async def _list_shards(self) -> Shards:
         if self._sighting.shards is not None:
             return self._sighting.shards
-        links = [link for slot, link in self._pool.roster.links.items() if slot in self._online]
-        version_id = self._sighting.entry.version_id
-        found, slots = await list_shards(self._pool, keys.shards_prefix(version_id), links)
-        self._online = frozenset(slots.values())
+        pool, version_id = self._pool, self._sighting.entry.version_id
+        found, failed = await list_proven_shards(pool, keys.shards_prefix(version_id), self._online)
+        self._online = self._online.difference(failed)
+        self._health.offline |= {pool.roster.name_of(slot): why for slot, why in failed.items()}
         return found.get(version_id, {})
 
     async def _count_shards(self, striped: Striped) -> None:
+        pool, health = self._pool, self._health
         listed = await self._list_shards()
         for segment in map(striped.segment, _worth_examining(striped, listed)):
-            bad: dict[int, FaultKind] = {}
-            size = segment.stored_size
-            for shard in range(striped.code.n):
-                key = listed.get(segment.slot(shard), {}).get(segment.key(shard))
-                if segment.slot(shard) not in self._online:
-                    bad[shard] = "offline"
-                elif key is None or key.size != size:
-                    bad[shard] = "missing" if key is None else "wrong-size"
+            bad = await verdict.listed_faults(pool, segment, listed, self._online)
             self._note(segment, bad)
-            whole = [shard for shard in range(striped.code.n) if shard not in bad]
-            if len(bad) > striped.code.tolerance and not await self._pool.runtime.compute(
-                striped.code.decodes, whole
+            if not health.readability.lost and (
+                error := await verdict.check_segment(pool, segment, health.path, bad)
             ):
-                await self._lose_segment(segment, bad)
+                health.readability.fail(error)
             if segment.index % 256 == 255:
                 await asyncio.sleep(0)
 
@@ -216,7 +277,7 @@ class _Examination:
                     content = max(0, striped.entry.size - segment.start)
                     await compute(hasher.update, payload[:content], size=len(payload))
                     trailer += payload[content:]
-        if not self._health.lost and hasher.hexdigest() != (
+        if not self._health.readability.failure and hasher.hexdigest() != (
             striped.manifest.digest or trailer.hex()
         ):
             self._wrong_digest()
@@ -224,18 +285,19 @@ class _Examination:
     async def _read_segment(self, segment: Segment) -> memoryview | None:
         pool, health = self._pool, self._health
         patience = pool.settings.straggler_timeout
-        online = {
-            s
-            for s, link in pool.roster.links.items()
-            if s in self._online and not link.silent(patience)
-        }
-        away = [shard for shard in range(segment.code.n) if segment.slot(shard) not in online]
-        fetch = SegmentFetch(pool, segment, health.path, away, thrifty=True)
+        fetch = SegmentFetch(pool, segment, health.path, thrifty=True)
+        for shard in range(segment.code.n):
+            link = pool.roster.links.get(segment.slot(shard))
+            if link and (segment.slot(shard) not in self._online or link.silent(patience)):
+                fetch.failed[shard] = NodeUnreachableError(link.unreachable or "not answering")
         footers = await fetch.read_everything()
-        bad: dict[int, FaultKind] = dict.fromkeys(away, "offline")
-        bad |= {shard: _kind_of(why) for shard, why in fetch.failed.items()}
+        bad = await fetch.faults()
+        for shard, why in fetch.failed.items():
+            self._note_if_offline(segment.slot(shard), why)
         whole: dict[int, list[bytes]] = {}
         for shard, footer in footers.items():
+            if bad.get(shard) in OBSTACLES:
+                continue
             if footer is None:
                 bad[shard] = "wrong-size"
             elif shard in fetch.corrupt or (digests := _digests(segment, shard, footer)) is None:
@@ -246,8 +308,7 @@ class _Examination:
         try:
             await fetch.run(payload_wants(segment, 0, payload))
         except StorageError as error:
-            health.error = error.strerror
-            await self._lose_segment(segment, bad)
+            health.readability.fail(error)
             self._note(segment, bad)
             return None
         bad |= dict.fromkeys(
@@ -258,26 +319,17 @@ class _Examination:
 
     def _note(self, segment: Segment, bad: dict[int, FaultKind]) -> None:
         self._health.spare = min(self._health.spare, segment.code.tolerance - len(bad))
-        if any(kind != "offline" for kind in bad.values()):
+        if any(kind not in OBSTACLES for kind in bad.values()):
             self._health.shards[segment.index] = bad
         for shard, kind in sorted(bad.items()):
-            # An offline node is one fault, however many segments it has a share of.
-            fault = kind, segment.slot(shard), None if kind == "offline" else segment.index
+            # An obstacle on a node is one fault, however many segments it has a share of.
+            fault = kind, segment.slot(shard), None if kind in OBSTACLES else segment.index
             if self._faults.get(fault) is None:
                 self._faults[fault] = shard
 
-    async def _lose_segment(self, segment: Segment, bad: dict[int, FaultKind]) -> None:
-        hoped = [shard for shard in range(segment.code.n) if bad.get(shard, "offline") == "offline"]
-        decodes = await self._pool.runtime.compute(segment.code.decodes, hoped)
-        self._lose(for_now=decodes and "offline" in bad.values())
-
-    def _lose(self, *, for_now: bool) -> None:
-        health = self._health
-        health.unavailable = for_now and (health.unavailable or not health.lost)
-        health.lost = True
-
     def _wrong_digest(self) -> None:
-        self._lose(for_now=False)
+        error = DataLossError("its content does not match its digest", self._health.path)
+        self._health.readability.fail(error)
         self._faults["wrong-digest", None, None] = None
 
 
@@ -287,13 +339,6 @@ def _worth_examining(striped: Striped, listed: Shards) -> list[int]:
     present = {keys.segment_of_shard(key) for shards in listed.values() for key in shards}
     absent = islice((index for index in every if index not in present), _MAX_ABSENT)
     return sorted([*(index for index in present if index in every), *absent])
-
-
-def _kind_of(why: NodeError) -> FaultKind:
-    """A node that answers with an error for one key, as for a bad sector, is not offline."""
-    if isinstance(why, KeyMissingError):
-        return "missing"
-    return "corrupt" if type(why) in (NodeError, BadCopyError) else "offline"
 
 
 def _digests(segment: Segment, shard: int, footer: bytes) -> list[bytes] | None:

@@ -6,10 +6,12 @@ import logging
 from collections.abc import Collection
 from functools import partial
 
+from ecstore.format import names
 from ecstore.format.records import Manifest
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.striped import load_striped
+from ecstore.store.verdict import look_again
 
 log = logging.getLogger(__name__)
 
@@ -80,12 +82,9 @@ class Healer:
         wanted = [
             s for s in sorted(shards) if self._resting.get((pool, segment.slot(s)), now) <= now
         ]
-        if (
-            not wanted
-            or (await pool.catalog.lookup(manifest.path, everyone=True)).newest != striped.entry
-        ):
+        path, folder = pool.catalog.full_path(manifest.path), names.folder_of(manifest.path)
+        if not wanted or await look_again(pool, folder, striped.entry, path) != "current":
             return
-        path = pool.catalog.full_path(manifest.path)
         rebuilt = await rebuild(pool, segment, path, wanted, (), lease)
         self.repaired += len(rebuilt.shards)
         # A node that refuses, as under read-only credentials, is not worth more reading yet.

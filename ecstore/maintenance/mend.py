@@ -1,24 +1,26 @@
 """Mends one version: its shards first, then its manifests."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 
 from ecstore.errors import StorageError, describe_answers
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.maintenance.examine import Health
+from ecstore.maintenance.examine import Health, Readability
 from ecstore.maintenance.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
 from ecstore.maintenance.stock import Stock, kept_versions, take_stock
 from ecstore.nodes.link import Link
+from ecstore.store import verdict
 from ecstore.store.catalog import Name
 from ecstore.store.changes import recover_manifest
 from ecstore.store.concurrency import map_bounded
-from ecstore.store.fetch import SegmentFetch
+from ecstore.store.copies import no_copy
+from ecstore.store.faults import OBSTACLES
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
 from ecstore.store.reclaim import reclaim
-from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Striped, load_striped
 
 _SEGMENTS_AT_ONCE = 3
@@ -27,9 +29,10 @@ _SEGMENTS_AT_ONCE = 3
 @dataclass
 class Outcome:
     remaining: list[Fault]
-    lost: bool = False
-    gone: bool = False
+    readability: Readability
     error: str | None = None
+    offline: dict[str, str] = field(default_factory=dict)
+    """The nodes that stopped answering while it was mended, and why."""
     bytes_read: int = 0
     requests: int = 0
     """What rebuilding took."""
@@ -53,6 +56,7 @@ async def mend(pool: Pool, job: Job) -> Outcome:
         await mending.run()
     except StorageError as error:
         mending.outcome.error = error.strerror
+    await mending.outcome.readability.judge(pool, job.health.sighting, job.health.path)
     return mending.outcome
 
 
@@ -72,7 +76,8 @@ async def spread(
 async def clear_if_superseded(pool: Pool, name: Name, entry: Entry) -> None:
     """Take back shards that were rebuilt for a version just as it was being reclaimed."""
     newest = name.newest
-    if newest and newest > entry and not pool.roster.descriptor.keep_seconds:
+    superseded = verdict.standing_of(entry, name) == "superseded"
+    if newest and superseded and not pool.roster.descriptor.keep_seconds:
         holders = name.holders[newest]
         if pool.roster.has_majority(holders) and entry not in name.holders:
             await reclaim(pool, name.folder, [entry], holders)
@@ -86,7 +91,9 @@ class _Mending:
         self._entry = job.health.sighting.entry
         self._problems: dict[str, str] = {}
         self._mended: set[tuple[str | None, int | None]] = set()
-        self.outcome = Outcome(job.health.faults, job.health.lost, error=job.health.error)
+        self.outcome = Outcome(
+            job.health.faults, deepcopy(job.health.readability), job.health.error
+        )
 
     async def run(self) -> None:
         health, outcome = self._health, self.outcome
@@ -100,39 +107,42 @@ class _Mending:
         folder = health.sighting.folder
         stock = await take_stock(self._pool, "", [folder], allow_stale=self._allow_stale)
         name = stock.names.get(folder) or Name(folder)
-        if self._entry == name.newest or self._entry in kept_versions(self._pool, stock, name):
+        standing = verdict.standing_of(self._entry, name, kept_versions(self._pool, stock, name))
+        outcome.offline = stock.offline
+        if standing in ("current", "kept"):
             await self._mend_manifests(stock, name, lease)
         else:
-            outcome.gone = name.newest is None or name.newest > self._entry
+            outcome.readability.superseded = standing == "superseded"
             if self._mended:
                 await clear_if_superseded(self._pool, name, self._entry)
         outcome.remaining = [
             fault
             for fault in health.faults
-            if fault.kind == "offline" or (fault.node, fault.segment) not in self._mended
+            if fault.kind in OBSTACLES or (fault.node, fault.segment) not in self._mended
         ]
         if self._problems and not outcome.error:
             outcome.error = describe_answers(self._problems)
 
     async def _mend_shards(self, striped: Striped) -> None:
         pool, health, outcome = self._pool, self._health, self.outcome
-        failed: list[int] = []
 
         async def mend_segment(index: int) -> None:
             segment, bad = striped.segment(index), health.shards[index]
-            shards = [shard for shard, kind in bad.items() if kind != "offline"]
+            shards = [shard for shard, kind in bad.items() if kind not in OBSTACLES]
             unreadable = [
-                s for s, kind in bad.items() if kind in ("offline", "missing", "inconsistent")
+                s for s, kind in bad.items() if kind in (*OBSTACLES, "missing", "inconsistent")
             ]
             try:
                 rebuilt = await rebuild(
                     pool, segment, health.path, shards, unreadable, Lease(pool, "")
                 )
             except StorageError as error:
-                failed.append(index)
                 outcome.error = error.strerror
                 # Rot that the listings could not show may turn out to be fatal.
-                outcome.lost |= not await _is_readable(pool, striped, index)
+                if not outcome.readability.lost and (
+                    failure := await verdict.read_segment(pool, segment, health.path)
+                ):
+                    outcome.readability.fail(failure)
                 return
             self._problems |= rebuilt.problems
             self._mended.update(
@@ -146,18 +156,12 @@ class _Mending:
 
         worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
         await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
-        if outcome.lost and not health.sighting.deep and not failed:
-            # Short shards count for nothing in a listing, but their first blocks may have sufficed.
-            for index in range(striped.segments):
-                if not await _is_readable(pool, striped, index):
-                    return
-            outcome.lost = False
 
     async def _mend_manifests(self, stock: Stock, name: Name, lease: Lease) -> None:
         pool, entry = self._pool, self._entry
-        holders = name.holders[entry]
+        holders, failure = name.holders[entry], self.outcome.readability.failure
         unknown = len(pool.roster.descriptor.slots) - len({*stock.voters, *holders})
-        if self.outcome.lost and len(holders) + unknown < pool.roster.descriptor.majority:
+        if failure and len(holders) + unknown < pool.roster.descriptor.majority:
             return  # never acknowledged, so it must not come to hide the version before it
         bad = self._health.bad_copies
         lacking = [link for link, slot in stock.slots.items() if link not in holders or slot in bad]
@@ -171,16 +175,6 @@ class _Mending:
             self._mended.update((link.name, None) for link in took)
             self._problems |= problems
         elif lacking and entry.live:
-            self.outcome.lost = True
-            self.outcome.error = self.outcome.error or "no copy of its manifest can be read"
-
-
-async def _is_readable(pool: Pool, striped: Striped, index: int) -> bool:
-    segment = striped.segment(index)
-    try:
-        async with pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
-            out = memoryview(bytearray(segment.size))
-            await SegmentFetch(pool, segment, "", thrifty=True).run(payload_wants(segment, 0, out))
-    except StorageError:
-        return False
-    return True
+            copies = await pool.catalog.read_copies(name, entry)
+            if not copies.values:
+                self.outcome.readability.fail(no_copy("its manifest", self._health.path, copies))

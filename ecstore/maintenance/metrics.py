@@ -63,6 +63,8 @@ def _counts(report: HealthReport) -> Iterator[tuple[str, str, float]]:
     yield "objects", "Files checked", report.objects
     yield "objects_degraded", "Files left damaged but readable", len(report.degraded)
     yield "objects_lost", "Files that cannot be read", len(report.lost)
+    yield "objects_unavailable", "Those of them not shown to be lost", len(report.unavailable)
+    yield "objects_weak", "Files whose code survives less than the pool's", len(report.weak)
     yield "objects_repaired", "Files mended", len(report.repaired)
     yield "objects_failed", "Files that could not be checked or mended", len(report.errors)
     yield "faults_unrepaired", "Faults that remain", report.unrepaired

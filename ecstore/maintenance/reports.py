@@ -10,6 +10,9 @@ FINE, FAILED, DAMAGED, UNREADABLE = 0, 1, 3, 4
 
 FaultKind = Literal[
     "offline",
+    "refused",
+    "throttled",
+    "archived",
     "missing",
     "wrong-size",
     "corrupt",
@@ -54,7 +57,13 @@ class HealthReport(Work):
     degraded: list[str] = []
     lost: list[str] = []
     unavailable: list[str] = []
-    """Those of `lost` that can be read again once the offline nodes are back."""
+    """Those of `lost` that cannot be read now, but are not shown to be damaged beyond repair."""
+    obstacles: dict[str, list[str]] = {}
+    """What stands in the way of each of those, such as "offline" or "archived"."""
+    superseded: list[str] = []
+    """Left out, since they were replaced or deleted meanwhile."""
+    weak: list[str] = []
+    """Stored under a code that survives less than the pool's. That is no damage."""
     repaired: list[str] = []
     damage: list[Fault] = []
     """Every fault that was found, mended or not."""
@@ -119,6 +128,10 @@ class DrillReport(Work):
     lost: list[str] = []
     errors: dict[str, str] = {}
     """Why each of those cannot be read."""
+    unavailable: list[str] = []
+    obstacles: dict[str, list[str]] = {}
+    weak: list[str] = []
+    """These three are as in `HealthReport`."""
     offline: dict[str, str] = {}
 
     @property
@@ -139,6 +152,7 @@ class GcReport(Work):
 
 
 class RecodeReport(Work):
+    dry_run: bool = False
     objects: int = 0
     recoded: list[str] = []
     unchanged: int = 0

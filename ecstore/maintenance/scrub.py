@@ -4,22 +4,17 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ecstore.errors import cause
 from ecstore.format import keys
-from ecstore.maintenance.examine import Health, Sighting, examine
+from ecstore.maintenance.examine import Health, Readability, Sighting, examine, list_proven_shards
 from ecstore.maintenance.mend import Job, Outcome, mend
 from ecstore.maintenance.pool_records import check_records
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.runner import Runner, run_here
-from ecstore.maintenance.stock import (
-    FEW_FILES,
-    Shards,
-    Stock,
-    kept_versions,
-    list_shards,
-    take_stock,
-)
+from ecstore.maintenance.stock import FEW_FILES, Shards, Stock, kept_versions, take_stock
 from ecstore.nodes.link import metered
 from ecstore.store import tree
+from ecstore.store.faults import OBSTACLES
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -48,8 +43,9 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
     for fault, mended in await check_records(pool, list(stock.slots), deep=how.deep, mend=how.mend):
         report.damage.append(fault)
         report.unrepaired += not mended
-    sightings = await _sightings(pool, path, stock, how.deep)
-    report.objects, results = await _treat(pool, path, sightings, how)
+    sightings = await _sightings(pool, path, stock, how.deep, report)
+    files, results = await _treat(pool, path, sightings, how)
+    report.objects, report.weak = len(files), sorted(h.path for h in files if h.weak)
     latest = results
     # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
     while how.mend and pool.roster.descriptor.keep_seconds:
@@ -58,7 +54,8 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
             break
         seen = {sighting.entry for sighting in sightings}
         stock = await take_stock(pool, path, folders, allow_stale=how.allow_stale)
-        new = [s for s in await _sightings(pool, path, stock, how.deep) if s.entry not in seen]
+        again = await _sightings(pool, path, stock, how.deep, report)
+        new = [sighting for sighting in again if sighting.entry not in seen]
         _, latest = await _treat(pool, path, new, how)
         sightings, results = sightings + new, results + latest
     _tally(report, results)
@@ -67,30 +64,34 @@ async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> Health
 
 async def _treat(
     pool: Pool, path: str, sightings: list[Sighting], how: Pass
-) -> tuple[int, list[tuple[Health, Outcome]]]:
-    """How many files there are, and what became of each version that ails."""
+) -> tuple[list[Health], list[tuple[Health, Outcome]]]:
+    """The files, and what became of each version that ails."""
     healths = await how.runner(pool, examine, sightings)
     subject = pool.catalog.full_path(path)
     healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
-    ailing = [h for h in healths if (h.faults or h.lost or h.error) and not h.gone]
-    outcomes = {id(h): Outcome(h.faults, h.lost, error=h.error) for h in ailing}
+    ailing = [h for h in healths if h.faults or h.error or h.readability != Readability()]
+    outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in ailing}
     # Kept versions come second, since a node must hold the current one before them.
     for current in (True, False) if how.mend else ():
         due = [h for h in ailing if h.sighting.current == current and _can_be_helped(h)]
-        due.sort(key=lambda health: (health.lost, health.spare))
+        due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
         results = await how.runner(pool, mend, [Job(health, how.allow_stale) for health in due])
         outcomes |= dict(zip(map(id, due), results, strict=True))
-    files = sum(h.sighting.current and h.sighting.entry.live for h in healths)
+    files = [h for h in healths if h.sighting.current and h.sighting.entry.live]
     return files, [(health, outcomes[id(health)]) for health in ailing]
 
 
-async def _sightings(pool: Pool, path: str, stock: Stock, deep: bool) -> list[Sighting]:
+async def _sightings(
+    pool: Pool, path: str, stock: Stock, deep: bool, report: HealthReport
+) -> list[Sighting]:
+    """Adds to the report the nodes whose shards could not be listed."""
     online = frozenset(stock.slots.values())
     shards: dict[str, Shards] | None = None
     if not deep and (not path or len(stock.names) > FEW_FILES):
         # After the names, since a version's shards are all written before its first manifest.
-        shards, answered = await list_shards(pool, keys.DATA, stock.slots)
-        online &= set(answered.values())
+        shards, failed = await list_proven_shards(pool, keys.DATA, online)
+        online = online.difference(failed)
+        report.offline |= {pool.roster.name_of(slot): why for slot, why in failed.items()}
 
     def sight() -> list[Sighting]:
         return [
@@ -111,33 +112,43 @@ async def _sightings(pool: Pool, path: str, stock: Stock, deep: bool) -> list[Si
 
 
 def _can_be_helped(health: Health) -> bool:
-    return any(fault.kind not in ("offline", "wrong-digest") for fault in health.faults)
+    kinds = {fault.kind for fault in health.faults}
+    return not health.readability.superseded and bool(kinds - {*OBSTACLES, "wrong-digest"})
 
 
 def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> None:
     degraded: set[str] = set()
-    lost: set[str] = set()
-    destroyed: set[str] = set()
+    unreadable: set[str] = set()
+    superseded: set[str] = set()
     repaired: set[str] = set()
     for health, outcome in results:
         report.rebuild_bytes_read += outcome.bytes_read
         report.rebuild_requests += outcome.requests
         report.rs_bytes_read += outcome.rs_bytes_read
         report.rs_requests += outcome.rs_requests
-        if outcome.gone:
+        report.offline = health.offline | outcome.offline | report.offline
+        path, sighting, readability = health.path, health.sighting, outcome.readability
+        if readability.superseded:
+            if sighting.current and sighting.entry.live:
+                superseded.add(path)
             continue
         report.damage += health.faults
         report.unrepaired += len(outcome.remaining)
-        if outcome.error and (outcome.remaining or outcome.lost):
-            report.errors[health.path] = outcome.error
-        if outcome.lost:
-            log.error("%r cannot be read: %s", health.path, outcome.error or "too few shards")
-            lost.add(health.path)
-            if not health.unavailable:
-                destroyed.add(health.path)
-        elif health.sighting.entry.live:
-            (degraded if outcome.remaining else repaired).add(health.path)
-    report.lost = sorted(lost)
-    report.unavailable = sorted(lost - destroyed)
-    report.degraded = sorted(degraded - lost)
-    report.repaired = sorted(repaired - degraded - lost)
+        if outcome.error and outcome.remaining:
+            report.errors.setdefault(path, outcome.error)
+        if readability.failure and sighting.current:
+            log.error("%r cannot be read: %s", path, cause(readability.failure))
+            report.errors[path] = cause(readability.failure)
+            unreadable.add(path)
+            if not readability.lost:
+                report.obstacles[path] = sorted(readability.failure.obstacles or {"offline"})
+        elif readability.failure:  # the file itself may be whole, and must not be deleted for this
+            problem = f"its kept version {sighting.entry.version_id} cannot be read"
+            report.errors.setdefault(path, f"{problem}: {cause(readability.failure)}")
+            degraded.add(path)
+        elif sighting.entry.live:
+            (degraded if outcome.remaining else repaired).add(path)
+    report.lost, report.unavailable = sorted(unreadable), sorted(report.obstacles)
+    report.superseded = sorted(superseded)
+    report.degraded = sorted(degraded - unreadable)
+    report.repaired = sorted(repaired - degraded - unreadable)

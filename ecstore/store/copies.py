@@ -8,6 +8,7 @@ from ecstore.format.records import CorruptRecordError, Record
 from ecstore.nodes.base import KeyDamagedError, KeyMissingError, NodeError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers
+from ecstore.store.faults import fault_of, obstacles_in
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Record)
@@ -32,4 +33,5 @@ def is_lost(why: NodeError | None) -> bool:
 
 def no_copy(what: str, path: str, copies: Answers[T]) -> StorageError:
     kind = DataLossError if all(map(is_lost, copies.failures.values())) else UnavailableError
-    return kind(f"no copy of {what} can be read", path, copies.describe())
+    obstacles = obstacles_in(map(fault_of, copies.failures.values()))
+    return kind(f"no copy of {what} can be read", path, copies.describe(), obstacles)

@@ -1,6 +1,6 @@
 """What a node's failure to give a key shows: that the key is damaged, or only out of reach."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable
 from typing import Literal, get_args
 
 from ecstore.nodes.base import (
@@ -12,8 +12,6 @@ from ecstore.nodes.base import (
     ThrottledError,
     TransientNodeError,
 )
-from ecstore.nodes.link import Link
-from ecstore.store.roster import Roster
 
 Obstacle = Literal["offline", "refused", "throttled", "archived"]
 """Why a key cannot be read now. It says nothing of the key's bytes."""
@@ -33,42 +31,9 @@ _KINDS: dict[type[NodeError], ShardFault] = {
 
 
 def fault_of(why: NodeError) -> ShardFault:
-    """Take a node at its word. `unproven` says whose word does not count."""
+    """Take a node at its word. `proof.verified` says whose word does not count."""
     return next((fault for kind, fault in _KINDS.items() if isinstance(why, kind)), "refused")
 
 
 def obstacles_in(faults: Iterable[str]) -> set[Obstacle]:
     return set(OBSTACLES).intersection(faults)
-
-
-async def unproven(roster: Roster, links: Collection[Link]) -> dict[Link, NodeError]:
-    """Which of these nodes, having just answered, fail to prove their identity afresh, and why.
-
-    An unmounted disk lacks every key, and has lost none.
-    """
-    if not links:
-        return {}
-    proofs = await roster.ask_all(
-        lambda link: roster.confirm(link, fresh=True), lambda done: len(done) == len(links), links
-    )
-    return {
-        link: why if isinstance(why, ThrottledError) else NodeUnreachableError(str(why))
-        for link, why in proofs.failures.items()
-    }
-
-
-async def verified(roster: Roster, failures: Mapping[Link, NodeError]) -> dict[Link, NodeError]:
-    """The same failures, but that a node which cannot prove its identity is offline."""
-    silent = {k: NodeUnreachableError(str(why)) for k, why in failures.items() if k.silent()}
-    doubted = [
-        link
-        for link, why in failures.items()
-        if fault_of(why) in ("missing", "corrupt", "refused") and link not in silent
-    ]
-    return {**failures, **silent, **await unproven(roster, doubted)}
-
-
-def may_return(roster: Roster, slot: int, fault: ShardFault) -> bool:
-    """Whether a shard may yet be read. A node that is being filled may get it from the old one."""
-    link = roster.links.get(slot)
-    return fault in OBSTACLES or (fault == "missing" and bool(link and roster.is_filling(link)))

@@ -11,9 +11,10 @@ from ecstore.nodes.link import SILENT_SECONDS, Link
 from ecstore.store.asking import detached, first_done
 from ecstore.store.assembly import Assembly, Blocks, make_room
 from ecstore.store.concurrency import spawn
-from ecstore.store.faults import OBSTACLES, ShardFault, fault_of, may_return, verified
+from ecstore.store.faults import OBSTACLES, ShardFault, fault_of, obstacles_in
 from ecstore.store.landing import Landing
 from ecstore.store.pool import Pool
+from ecstore.store.proof import may_return, verified
 from ecstore.store.recovery import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
 from ecstore.store.roster import Trouble
 from ecstore.store.striped import Segment
@@ -279,4 +280,4 @@ class SegmentFetch:
         problem = (
             f"too few shards of segment {self._segment.index} can be read for {self._code.spec}"
         )
-        return kind(problem, self._path, answers)
+        return kind(problem, self._path, answers, obstacles_in(faults.values()))

@@ -4,12 +4,13 @@ import asyncio
 import errno
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError
+from ecstore.format import names
 from ecstore.format.framing import DIGEST_SIZE
 from ecstore.format.records import Manifest
 from ecstore.store.buffers import filled_bytes
@@ -19,6 +20,7 @@ from ecstore.store.fetch import SegmentFetch
 from ecstore.store.pool import Pool
 from ecstore.store.recovery import payload_wants
 from ecstore.store.striped import Segment, Striped, load_striped
+from ecstore.store.verdict import judge
 
 T = TypeVar("T")
 
@@ -73,11 +75,7 @@ class Reader:
                 read_segment, range(start // size, -(-end // size)), _SEGMENTS_AT_ONCE
             )
         except StorageError as error:
-            if await self._was_superseded(error):
-                raise OSError(
-                    errno.ESTALE, "The file was replaced or deleted while being read", self.path
-                ) from error
-            raise
+            await self._raise_verdict(error)
 
     async def stream(self) -> AsyncGenerator[memoryview, None]:
         """Yield the content, reading one piece ahead. The last comes only if the digest matches."""
@@ -121,16 +119,14 @@ class Reader:
         if self.pool.on_damage and (damaged := fetch.damaged()):
             self.pool.on_damage(self.manifest, segment.index, damaged)
 
-    async def _was_superseded(self, error: StorageError) -> bool:
-        try:
-            name = await self.pool.catalog.lookup(self.manifest.path)
-        except UnavailableError:
-            if isinstance(error, DataLossError):  # its shards may only have been reclaimed
-                raise
-            return False
-        if self.pool.roster.descriptor.keep_seconds and self.entry in name.holders:
-            return False
-        return name.newest is None or name.newest > self.entry
+    async def _raise_verdict(self, error: StorageError) -> NoReturn:
+        folder = names.folder_of(self.manifest.path)
+        verdict = await judge(self.pool, folder, self.entry, error, self.path)
+        if verdict is None:
+            raise OSError(
+                errno.ESTALE, "The file was replaced or deleted while being read", self.path
+            ) from error
+        raise verdict
 
 
 async def open_version(pool: Pool, manifest: Manifest) -> Reader:

@@ -68,7 +68,7 @@ def test_a_loss_that_offline_nodes_explain_is_told_apart(cli, filled, command):
     report = cli(*command.split(), "vault", "--json", status=4).json
     assert (report["lost"], report["unavailable"]) == (["vault/f", "vault/g"], ["vault/f"])
     lines = cli(*command.split(), "vault", status=4).out.splitlines()
-    assert "LOST      ecstore://vault/f (only while nodes are offline)" in lines
+    assert "blocked   ecstore://vault/f: cannot be read for now (offline)" in lines
     assert "LOST      ecstore://vault/g" in lines
 
 

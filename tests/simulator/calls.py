@@ -6,6 +6,7 @@ import functools
 from dataclasses import replace as changed
 
 from ecstore.errors import DataLossError, StorageError
+from ecstore.format import names
 from ecstore.maintenance import gc, history, recode, replace, scrub
 from ecstore.store import changes, tree
 from ecstore.store.reader import open_path, with_current
@@ -61,6 +62,17 @@ class Call:
             version.was_doomed for version in versions if not paths or version.path in paths
         ):
             raise Violation(f"lost: {self.name}: {error}") from error
+
+    def check_report(self, report):
+        """A file may be unavailable at any time, but lost only if faults doomed a version of it."""
+        versions = self.world.ledger.versions.values()
+        doomed = {f"vault/{version.path}" for version in versions if version.was_doomed}
+        # Without a whole manifest, a hashed name is reported by its folder.
+        doomed |= {f"vault/{names.folder_of(v.path)}" for v in versions if v.was_doomed}
+        for path in set(report.lost) - set(report.unavailable) - doomed:
+            raise Violation(f"lost: {self.name} says so of {path:.20}: {report.errors[path]}")
+        self.world.counts["file called unavailable"] += len(report.unavailable)
+        return report
 
 
 def is_refused_for_secrecy(error):
@@ -226,12 +238,12 @@ async def recode_all(this, spec):
 async def repair(this, deep):
     report = await scrub.scrub(this.pool, "", scrub.Pass(deep=deep, mend=True))
     this.world.counts["fault repaired"] += len(report.damage) - report.unrepaired
-    return report
+    return this.check_report(report)
 
 
 @call
 async def examine(this):
-    return await scrub.scrub(this.pool, "", scrub.Pass(deep=True))
+    return this.check_report(await scrub.scrub(this.pool, "", scrub.Pass(deep=True)))
 
 
 @call
@@ -249,7 +261,8 @@ async def replace_node(this, slot):
     old, new = world.slots[slot], world.replacing[slot]
     # Of two nodes, the one that is left is no majority.
     how = scrub.Pass(allow_stale=world.shape.nodes == 2 and old.wiped)
-    await replace.replace_node(this.pool, old.url, new.url, how)
+    report, _ = await replace.replace_node(this.pool, old.url, new.url, how)
+    this.check_report(report)
     if world.replacing.get(slot) is new:
         world.retire(old)
         world.slots[slot] = world.replacing.pop(slot)

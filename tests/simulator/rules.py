@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from ecstore.maintenance import mend, recode
 from ecstore.maintenance.election import Election
+from ecstore.maintenance.examine import _Examination
 from ecstore.maintenance.gc import Collector
 from ecstore.maintenance.replace import Replacement
-from ecstore.store import changes, draft, faults, quorum
+from ecstore.store import changes, draft, proof, quorum, verdict
 from ecstore.store.catalog import Catalog
 from ecstore.store.codes import Codes
 from ecstore.store.draft import Draft
 from ecstore.store.lease import Lease
-from ecstore.store.reader import Reader
 from ecstore.store.roster import Roster
 from ecstore.store.writer import Writer
 from tests.simulator import replacements as r
@@ -148,9 +148,17 @@ rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
 
 # Not knowing is not loss, and what was interrupted can be run again.
 rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",
-     (faults.verified, "await unproven(roster, doubted)", "{}"))
+     (proof.verified, "await unproven(roster, doubted)", "{}"))
 rule("reclaimed-shards-are-no-loss", s.old_version_is_reclaimed_and_nodes_go, "lost",
-     (Reader._was_superseded, "isinstance(error, DataLossError)", "False"))
+     (verdict.judge, "isinstance(error, DataLossError)", "False"))
+rule("superseded-is-no-loss", s.file_is_replaced_during_scrub, "lost",
+     (verdict.judge, 'standing == "superseded"', "False"))
+rule("offline-in-repair-is-no-loss", s.nodes_drop_during_repair, "lost",
+     (proof.may_return, "fault in OBSTACLES", "False"))
+rule("listing-proves-no-loss", s.mount_is_dead_while_shards_are_listed, "lost",
+     (verdict.check_segment, "await read_segment(pool, segment, path)", 'DataLossError("")'))
+rule("unlisted-copy-is-no-loss", s.only_whole_manifest_is_offline, "lost",
+     (_Examination._read_every_copy, "if not copies.values:", "if False:"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
      (Catalog.current, "if not distrust:", "if False:"))
 rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "lost",

@@ -7,7 +7,17 @@ import functools
 
 from ecstore.store import changes
 from ecstore.store.reader import open_path
-from tests.simulator.calls import collect, find, move, read, recode_all, remove, repair, write
+from tests.simulator.calls import (
+    collect,
+    examine,
+    find,
+    move,
+    read,
+    recode_all,
+    remove,
+    repair,
+    write,
+)
 from tests.simulator.stage import Stage
 from tests.simulator.world import GRACE, Shape
 
@@ -198,6 +208,52 @@ def old_manifest_is_reclaimed_and_nodes_go(s, a, b, c):
     s.refuse("list", "names/")
     gate.open()
     assert not s.succeeds(reading)
+
+
+@scenario()
+def file_is_replaced_during_scrub(s, *_):
+    s.do(write, "f", None, OLD)
+    scrubber = s.client()
+    gate = s.hold("read", "data/", scrubber)
+    scrubbing = s.reach(gate, scrubber, examine)
+    s.do(write, "f", None, NEW)
+    gate.open()
+    assert s.finish(scrubbing).superseded == ["vault/f"]
+
+
+@scenario()
+def nodes_drop_during_repair(s, a, b, c):
+    with s.down(c):
+        s.do(write, "f", None, OLD)
+    repairer = s.client()
+    gate = s.hold("read", "data/", repairer)
+    repairing = s.reach(gate, repairer, repair, False)
+    with s.down(a):
+        gate.open()
+        assert s.finish(repairing).unavailable == ["vault/f"]
+
+
+@scenario()
+def mount_is_dead_while_shards_are_listed(s, a, b, c):
+    """It is back before anyone asks for its marker, so only reading shows that all is there."""
+    with s.down(c):
+        s.do(write, "f", None, OLD)
+    repairer = s.client()
+    gate = s.hold("list", "data/", repairer, on=[a])
+    repairing = s.reach(gate, repairer, repair, False)
+    with s.down(a, state="unmounted"):
+        gate.open()
+    assert not s.finish(repairing).lost
+
+
+@scenario()
+def only_whole_manifest_is_offline(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    key = s.ledger.of_path("f")[0].key
+    for disk in (b, c):
+        disk.node.values[key] = disk.node.values[key]._replace(value=b"rot")
+    with s.down(a):
+        assert s.do(examine).unavailable == ["vault/f"]
 
 
 @scenario()

@@ -1,0 +1,45 @@
+"""What scrub, repair and drill all say of files that are unreadable or weakly coded."""
+
+import shlex
+from collections.abc import Collection
+
+from ecstore.cli.arguments import SCHEME
+from ecstore.cli.output import counted, say, say_some
+from ecstore.maintenance.reports import DrillReport, HealthReport
+
+_REMEDIES = {
+    "archived": "restore the archived shards with the provider's tools, then run this again",
+    "refused": "find out why reads are refused (permissions, a download cap), then run this again",
+    "throttled": "run this again when the nodes are less busy",
+    "offline": "run this again when every node answers, and none is still being filled",
+    "newer-format": "upgrade ecstore, then run this again",
+}
+
+
+def say_unreadable(report: HealthReport | DrillReport) -> None:
+    for path in report.lost:
+        if path in report.obstacles:
+            obstacles = ", ".join(report.obstacles[path])
+            say(f"blocked   {SCHEME}{path}: cannot be read for now ({obstacles})")
+        else:
+            say(f"LOST      {SCHEME}{path}")
+
+
+def count_unreadable(report: HealthReport | DrillReport) -> str:
+    lost = f"{len(report.lost) - len(report.unavailable):,} lost"
+    return f"{len(report.unavailable):,} unavailable, {lost}" if report.unavailable else lost
+
+
+def say_weak(report: HealthReport | DrillReport, path: str) -> None:
+    if report.weak:
+        say_some("weak", report.weak)
+        say(
+            f"Stored under a code that survives less than the pool's: "
+            f"{counted(len(report.weak), 'file')}. To change that: "
+            f"ecstore recode {shlex.quote(SCHEME + path)} --code SPEC"
+        )
+
+
+def overcome(obstacles: Collection[str]) -> str | None:
+    """What to do about the first of these that is an obstacle."""
+    return next((step for obstacle, step in _REMEDIES.items() if obstacle in obstacles), None)
