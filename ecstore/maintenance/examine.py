@@ -93,7 +93,11 @@ class Health:
     @property
     def lost(self) -> bool:
         """As in the report, it is not known to be readable now. `readability` says why."""
-        return self.readability.failure is not None or self.readability.superseded
+        return self.readability.failure is not None or self.gone
+
+    @property
+    def gone(self) -> bool:
+        return self.readability.superseded
 
 
 async def examine(pool: Pool, sighting: Sighting) -> Health:

@@ -128,11 +128,11 @@ class DrillReport(Work):
     lost: list[str] = []
     errors: dict[str, str] = {}
     """Why each of those cannot be read."""
+    offline: dict[str, str] = {}
     unavailable: list[str] = []
     obstacles: dict[str, list[str]] = {}
     weak: list[str] = []
     """These three are as in `HealthReport`."""
-    offline: dict[str, str] = {}
 
     @property
     def exit_status(self) -> int:
