@@ -1,27 +1,16 @@
 """A node on any other fsspec filesystem. Each request has a connection to itself while it runs."""
 
 import asyncio
-import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import TypeVar
 
 from ecstore.nodes import walk
-from ecstore.nodes.base import (
-    Bytes,
-    Node,
-    NodeError,
-    NodeUnreachableError,
-    Page,
-    Take,
-    Timeouts,
-    TransientNodeError,
-    pieces_of,
-)
+from ecstore.nodes.base import Bytes, Node, Page, Take, Timeouts, pieces_of
 from ecstore.nodes.keys import check_key, check_prefix
 from ecstore.nodes.remote_address import RemoteAddress
+from ecstore.nodes.remote_connections import Connections
 from ecstore.nodes.remote_session import Session
-from ecstore.nodes.remote_tree import MissingRootError, RemoteTree
+from ecstore.nodes.remote_tree import RemoteTree
 from ecstore.threads import DaemonExecutor
 
 T = TypeVar("T")
@@ -41,7 +30,7 @@ class RemoteNode(Node):
         self.url = address.url
         self.name = address.name
         self.domain = address.domain
-        self._sessions = _Sessions(address, timeouts)
+        self._connections = Connections(address, timeouts)
         self._readers = DaemonExecutor(THREADS, "ecstore-remote")
         self._writers = DaemonExecutor(THREADS, "ecstore-remote")
         self._made: list[str] = []
@@ -104,51 +93,12 @@ class RemoteNode(Node):
         return await self._run(self._writers, lambda tree: tree.sweep(before_ns))
 
     async def _run(self, threads: DaemonExecutor, request: Callable[[RemoteTree], T]) -> T:
-        def call() -> T:
-            return self._sessions.use(lambda session: request(RemoteTree(session, self.anchor)))
+        def call(session: Session) -> T:
+            return request(RemoteTree(session, session.root_of(self._address), self.anchor))
 
-        return await asyncio.get_running_loop().run_in_executor(threads, call)
-
-
-class _Sessions:
-    def __init__(self, address: RemoteAddress, timeouts: Timeouts) -> None:
-        self._address = address
-        self._timeouts = timeouts
-        self._lock = threading.Lock()
-        self._idle: list[Session] = []
-
-    def use(self, work: Callable[[Session], T]) -> T:
-        with self._lock:
-            session = self._idle.pop() if self._idle else None
-        session = session or _session_class(self._address.kind)(self._address, self._timeouts)
-        broken = False
+        self._connections.enqueue(call)
         try:
-            return work(session)
-        except (TransientNodeError, NodeUnreachableError) as error:
-            broken = not isinstance(error, MissingRootError)
-            raise
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(threads, self._connections.use, call)
         finally:
-            with self._lock:
-                self._idle.append(session)
-                doomed, self._idle = (self._idle, []) if broken else ([], self._idle)
-            _close(doomed)  # what broke one has likely broken all, and a retry should not meet them
-
-
-def _close(sessions: list[Session]) -> None:
-    for session in sessions:
-        with suppress(OSError, EOFError):
-            session.close()
-
-
-def _session_class(kind: str) -> type[Session]:
-    if kind == "ftp":
-        from ecstore.nodes.remote_ftp import FtpSession
-
-        return FtpSession
-    if kind == "sftp":
-        try:
-            from ecstore.nodes.remote_sftp import SftpSession
-        except ImportError:
-            raise NodeError("SFTP needs paramiko: pip install 'ecstore[sftp]'") from None
-        return SftpSession
-    return Session
+            self._connections.dequeue(call)

@@ -1,5 +1,6 @@
 """The URL of a node that fsspec reaches, and the settings that go with it."""
 
+import configparser
 import re
 from dataclasses import dataclass
 from typing import Any, Self
@@ -96,11 +97,39 @@ class RemoteAddress:
     def settings(self, filesystem: Any) -> dict[str, Any]:
         """The arguments for the filesystem: its protocol's, then the profile's, then the URL's."""
         profile = self.options.get("profile", "").lower()
-        if profile and profile not in fsspec.config.conf:
+        sections = _configuration()
+        if profile and profile not in sections:
             raise NodeError(f"fsspec's configuration has no section {profile!r}")
         settings: dict[str, Any] = fsspec.config.apply_config(
-            filesystem, fsspec.config.conf.get(profile, {})
+            filesystem, sections.get(profile, {}), sections
         )
         if "password" in settings:  # fsspec reads a variable of digits as a number
             settings["password"] = str(settings["password"])
-        return settings | dict(filesystem._get_kwargs_from_urls(self.name))
+        settings |= filesystem._get_kwargs_from_urls(self.name)
+        if "host" in settings and self.host.startswith("["):  # fsspec cuts it at a colon
+            settings["host"] = self.host.strip("[]")
+        return settings
+
+
+def _read_configuration() -> dict[str, dict[str, Any]] | None:
+    sections: dict[str, dict[str, Any]] = {}
+    try:
+        fsspec.config.set_conf_files(fsspec.config.conf_dir, sections)
+    except (OSError, ValueError, TypeError, configparser.Error):  # it may be half written
+        return None
+    fsspec.config.set_conf_env(sections)
+    return sections
+
+
+_AT_START = _read_configuration() or {}
+
+
+def _configuration() -> dict[str, dict[str, Any]]:
+    """fsspec reads its files once. Take up later edits, but not over what the program has set."""
+    sections = {name: dict(values) for name, values in fsspec.config.conf.copy().items()}
+    for name, values in (_read_configuration() or {}).items():
+        before = _AT_START.get(name, {})
+        for key, value in values.items():
+            if sections.get(name, {}).get(key) == before.get(key):
+                sections.setdefault(name, {})[key] = value
+    return sections

@@ -1,68 +1,39 @@
-"""SFTP, on fsspec's connection. fsspec's own calls have no timeout, and never sync a file."""
+"""SFTP. fsspec's own calls have no timeout, and never sync a file."""
 
-import logging
+import errno
 import os
-import socket
 import stat
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import paramiko
-from paramiko.sftp import CMD_EXTENDED
+from paramiko.sftp import CMD_CLOSE, CMD_EXTENDED, CMD_NAME, CMD_OPENDIR, CMD_READDIR
 
-from ecstore.nodes.base import NodeError, Timeouts
-from ecstore.nodes.remote_session import Child, Session, nanoseconds
+from ecstore.nodes.base import Timeouts
+from ecstore.nodes.progress import listener
+from ecstore.nodes.remote_session import Child, Listing, Session, nanoseconds
+from ecstore.nodes.remote_sftp_client import Traffic, open_sftp
 
 _PACKET = 32 * 1024
 _FOLDER_MODE = 0o700
-
-# Otherwise Python prints a traceback for each connection that is lost.
-logging.getLogger("paramiko").addHandler(logging.NullHandler())
-
-
-class KnownHosts(paramiko.MissingHostKeyPolicy):  # type: ignore[misc]
-    """Refuses a host that `known_hosts` lists with another key. fsspec would accept any."""
-
-    def missing_host_key(self, client: Any, hostname: str, key: Any) -> None:
-        path = os.path.expanduser("~/.ssh/known_hosts")
-        try:
-            known = paramiko.HostKeys(path).lookup(hostname) or {}
-        except (FileNotFoundError, paramiko.hostkeys.InvalidHostKey):  # such as @cert-authority
-            return
-        if known.get(key.get_name(), key) != key:
-            raise NodeError(f"its host key is not the one in {path}")
-
-
-@cache
-def _with_known_hosts(filesystem: Any) -> Any:
-    """Before its release 2026.9, fsspec takes no policy for host keys."""
-
-    def connect(fs: Any) -> None:
-        fs.client = paramiko.SSHClient()
-        fs.client.set_missing_host_key_policy(KnownHosts())
-        fs.client.connect(fs.host, **fs.ssh_kwargs)
-        fs.ftp = fs.client.open_sftp()
-
-    return type(filesystem)(filesystem.__name__, (filesystem,), {"_connect": connect})
 
 
 class SftpSession(Session):
     removes_only_empty_folders = True
 
-    def connect(self, filesystem: Any, settings: dict[str, Any], timeouts: Timeouts) -> Any:
-        waits = ("timeout", "banner_timeout", "auth_timeout", "channel_timeout")
-        defaults = dict.fromkeys(waits, timeouts.connect)
-        if "host_key_policy" not in settings:
-            filesystem = _with_known_hosts(filesystem)
-        fs = super().connect(filesystem, defaults | settings, timeouts)
-        self._sftp = fs.ftp
-        self._sftp.get_channel().settimeout(timeouts.read)
-        if isinstance(connection := fs.client.get_transport().sock, socket.socket):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # 40 ms a request
-        return fs
+    def connect(self, filesystem: Any, settings: dict[str, Any], timeouts: Timeouts) -> None:
+        self._traffic = Traffic()
+        self._client, self._sftp = open_sftp(settings, timeouts, self._traffic)
 
     def close(self) -> None:
-        self.fs.client.close()
+        self._client.close()
+
+    def begin_call(self) -> None:
+        self._traffic.tell = listener.get()
+
+    def end_request(self) -> None:
+        self._traffic.tell = None
 
     def is_bad_login(self, error: Exception) -> bool:
         return isinstance(error, paramiko.AuthenticationException)
@@ -71,11 +42,24 @@ class SftpSession(Session):
         answered = isinstance(error, OSError) and not isinstance(error, ConnectionError)
         return not answered or bool(self._sftp.get_channel().closed)
 
-    def children(self, path: str) -> list[Child]:
-        return [
-            Child(e.filename, stat.S_ISDIR(e.st_mode), e.st_size or 0, nanoseconds(e.st_mtime))
-            for e in self._sftp.listdir_attr(path)
-        ]
+    def require(self, path: str, *, folder: bool) -> None:
+        mode = self._sftp.stat(f"{path.rstrip('/')}/." if folder else path).st_mode
+        if stat.S_ISREG(mode) == folder:
+            raise FileNotFoundError(path)
+
+    def list_folder(self, path: str) -> Listing:
+        """Not `listdir_attr`, which fails on a name that is not UTF-8."""
+        handle = self._sftp._request(CMD_OPENDIR, path)[1].get_binary()
+        children = []
+        try:
+            while batch := self._next_names(handle):
+                children += [child for child in batch if child.name not in (".", "..")]
+        finally:  # this fails if the end was the connection's, and not the folder's
+            self._sftp._request(CMD_CLOSE, handle)
+        return Listing(children, len(children))
+
+    def size(self, path: str) -> int:
+        return int(self._sftp.stat(path).st_size)
 
     def read(self, path: str, start: int, length: int) -> bytes:
         with self._sftp.open(path, "rb") as file:
@@ -90,7 +74,7 @@ class SftpSession(Session):
         return value
 
     def write(self, path: str, value: bytes) -> None:
-        with self._sftp.open(path, "wb", 0) as file:
+        with self._needing_room(path), self._sftp.open(path, "wb", 0) as file:
             # `close` drops the errors of pipelined writes. A last, plain one collects them.
             for start in range(0, len(value), _PACKET):
                 file.set_pipelined(start + _PACKET < len(value))
@@ -104,5 +88,53 @@ class SftpSession(Session):
     def copy(self, source: str, target: str) -> None:
         raise NotImplementedError
 
+    def rename(self, source: str, target: str) -> None:
+        with self._needing_room(target):
+            self._sftp.posix_rename(source, target)
+
+    def remove(self, path: str) -> None:
+        self._sftp.remove(path)
+
     def make_folder(self, path: str) -> None:
-        self._sftp.mkdir(path, _FOLDER_MODE)
+        with self._needing_room(path):
+            self._sftp.mkdir(path, _FOLDER_MODE)
+
+    def remove_folder(self, path: str) -> None:
+        self._sftp.rmdir(path)
+
+    def _next_names(self, handle: bytes) -> list[Child]:
+        """Empty only when the server says that the folder has ended."""
+        children: list[Child] = []
+        while not children:
+            try:
+                kind, reply = self._sftp._request(CMD_READDIR, handle)
+            except EOFError:
+                break
+            if kind != CMD_NAME:
+                raise paramiko.SFTPError("the server sent no names, and no end of the folder")
+            for _ in range(reply.get_int()):
+                name, _long_name = reply.get_binary().decode(errors="replace"), reply.get_binary()
+                facts = paramiko.SFTPAttributes._from_msg(reply)
+                modified = nanoseconds(facts.st_mtime)
+                children.append(
+                    Child(name, stat.S_ISDIR(facts.st_mode), facts.st_size or 0, modified)
+                )
+        return children
+
+    @contextmanager
+    def _needing_room(self, path: str) -> Iterator[None]:
+        """OpenSSH says only "Failure" of a full disk, but tells its free space when asked."""
+        try:
+            yield
+        except OSError as error:
+            if str(error) == "Failure" and self._has_no_room(path.rpartition("/")[0] or "/"):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
+            raise
+
+    def _has_no_room(self, folder: str) -> bool:
+        try:
+            reply = self._sftp._request(CMD_EXTENDED, "statvfs@openssh.com", folder)[1]
+        except OSError:
+            return False
+        _, unit, blocks, _, free, inodes, _, free_inodes = (reply.get_int64() for _ in range(8))
+        return bool((blocks and free * unit < _PACKET) or (inodes and not free_inodes))

@@ -7,13 +7,16 @@ from typing import Any, TypeVar
 
 from ecstore.nodes import walk
 from ecstore.nodes.base import (
+    KeyDamagedError,
     KeyMissingError,
     Listed,
     NodeError,
+    NodeFullError,
     NodeUnreachableError,
     TransientNodeError,
 )
-from ecstore.nodes.keys import is_hidden, is_old_temp, parent_of, temp_name
+from ecstore.nodes.keys import check_prefix, is_hidden, is_old_temp, parent_of, temp_name
+from ecstore.nodes.remote_listing import CutListingError, whole_listing
 from ecstore.nodes.remote_session import Child, Session
 
 T = TypeVar("T")
@@ -30,10 +33,10 @@ class MissingRootError(NodeUnreachableError):
 class RemoteTree:
     """Keys and folders are relative to the root, and folders end in `/`."""
 
-    def __init__(self, session: Session, anchor: str | None) -> None:
+    def __init__(self, session: Session, root: str, anchor: str | None) -> None:
         self._session = session
         self._anchor = anchor
-        self._root = session.root
+        self._root = root
 
     def create(self, made: list[str]) -> bool:
         """Adds to `made` the path of each folder or bucket that it makes."""
@@ -75,7 +78,11 @@ class RemoteTree:
         self._publish(target, size, fill)
 
     def read(self, key: str, start: int, length: int) -> bytes:
-        return self._on_key(self._session.read, key, start, length)
+        def read(path: str) -> bytes:
+            with self._session.translated(reading=True):
+                return self._session.read(path, start, length)
+
+        return self._on_key(read, key)
 
     def delete(self, keys: Sequence[str]) -> None:
         self._check_anchor()
@@ -103,7 +110,8 @@ class RemoteTree:
         self._check_anchor()
         freed, folders = 0, [""] if self._session.has_folders else []
         while folders:
-            children = self._children(folder := folders.pop()) or []
+            if (children := self._sweepable(folder := folders.pop())) is None:
+                continue
             old = [child for child in children if is_old_temp(child.name, before_ns)]
             for child in old:
                 with suppress(KeyMissingError):
@@ -113,6 +121,17 @@ class RemoteTree:
             if len(old) == len(children):
                 self._prune(folder)
         return freed
+
+    def _sweepable(self, folder: str) -> list[Child] | None:
+        """A sweep only tidies, so it passes over what it cannot list, which may be another's."""
+        try:
+            return None if _is_foreign(folder) else self._children(folder) or []
+        except _NO_ANSWER:
+            raise
+        except NodeError:
+            if not folder:
+                raise
+            return None
 
     def _call(self, call: Callable[..., T], *arguments: Any, **options: Any) -> T:
         with self._session.translated():
@@ -145,11 +164,11 @@ class RemoteTree:
             if self._anchor:
                 raise MissingRootError("the node's marker is gone: is its disk mounted?")
 
-    def _on_key(self, call: Callable[..., T], key: str, *arguments: Any) -> T:
+    def _on_key(self, call: Callable[[str], T], key: str) -> T:
         """Filesystems say "not found" of many failures, so only a listing proves it."""
         try:
-            return self._call(call, self._root + key, *arguments)
-        except _NO_ANSWER:
+            return self._call(call, self._root + key)
+        except (*_NO_ANSWER, KeyDamagedError):
             raise
         except NodeError as error:
             if not self._is_listed(key):
@@ -168,8 +187,9 @@ class RemoteTree:
     def _children(self, folder: str, *, again: bool = True) -> list[Child] | None:
         """None if the folder is certainly missing from a root that is there."""
         try:
-            return self._call(self._session.children, self._path(folder))
-        except _NO_ANSWER:
+            path, root = self._path(folder), self._path("")
+            return whole_listing(self._session, path, root, self._check_anchor)
+        except (*_NO_ANSWER, CutListingError):
             raise
         except KeyMissingError:
             self._check_root()
@@ -186,7 +206,16 @@ class RemoteTree:
             raise
 
     def _visible(self, folder: str) -> dict[str, Child] | None:
-        children = self._children(folder)
+        if not folder.isprintable():  # it is not ours, and FTP could not even ask for it
+            return None
+        try:
+            children = self._children(folder)
+        except _NO_ANSWER:
+            raise
+        except NodeError:
+            if not _is_foreign(folder):
+                raise
+            return None
         return None if children is None else {c.name: c for c in children if not is_hidden(c.name)}
 
     def _publish(self, key: str, size: int, fill: Callable[[str], None]) -> None:
@@ -201,11 +230,14 @@ class RemoteTree:
             if self._call(session.size, path) != size:
                 raise NodeError("it stored only part of a value: is its disk full?")
             self._call(session.rename, path, self._root + key)
-        except _NO_ANSWER:
+        except NodeUnreachableError:
             raise
         except NodeError as error:
             if session.has_folders:
-                self._attempt(session.remove, path)
+                with suppress(NodeError):
+                    self._call(session.remove, path)
+            if isinstance(error, TransientNodeError):
+                raise
             self._check_anchor()
             if isinstance(error, KeyMissingError):  # said of a folder or of the hidden file
                 raise TransientNodeError("a file vanished while it was written") from None
@@ -238,18 +270,26 @@ class RemoteTree:
 
     def _remove_if_empty(self, path: str, *, below: bool) -> None:
         with suppress(NodeError):
-            for child in self._call(self._session.children, path) if below else ():
+            for child in self._call(self._session.list_folder, path).children if below else ():
                 if child.is_folder:
                     self._remove_if_empty(f"{path}/{child.name}", below=True)
-            if not self._call(self._session.children, path):
+            if not self._call(self._session.list_folder, path).children:
                 self._call(self._session.remove_folder, path)
 
     def _attempt(self, call: Callable[[str], object], path: str) -> bool:
-        """False if the server refuses."""
+        """False if the server refuses, and gives no reason that another try would meet too."""
         try:
             self._call(call, path)
-        except _NO_ANSWER:
+        except (*_NO_ANSWER, NodeFullError, KeyDamagedError):
             raise
         except NodeError:
             return False
+        return True
+
+
+def _is_foreign(folder: str) -> bool:
+    """Whether no key can lie in it."""
+    try:
+        return check_prefix(folder) == "lost+found/"
+    except NodeError:
         return True

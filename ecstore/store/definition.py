@@ -13,8 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
+from ecstore.home import home_folder as home_folder
 from ecstore.nodes import disk
 from ecstore.nodes.urls import open_node
 
@@ -39,11 +38,6 @@ class Definition:
     def fields(self) -> dict[str, Any]:
         fields = {"id": self.id, "epoch": self.epoch, "nodes": list(self.nodes)}
         return {key: value for key, value in fields.items() if value is not None}
-
-
-def home_folder(home: str | os.PathLike[str] | None = None) -> Path:
-    chosen = home or os.environ.get("ECSTORE_HOME") or platformdirs.user_config_dir("ecstore")
-    return Path(chosen).expanduser().absolute()
 
 
 def definition_path(name: str, home: Path) -> Path:
