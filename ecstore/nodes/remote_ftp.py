@@ -69,6 +69,8 @@ class FtpSession(Session):
         sent = re.search(r"(\d+) matches total", reply)
         if rest or (sent and int(sent[1]) > len(lines)):
             raise EOFError("a listing was cut short")
+        if lines and lines[0].strip() and "type=" not in lines[0].lower():
+            raise NodeError("its answer to MLSD does not tell files from folders")
         return Listing([child for line in lines if (child := _parse(line))], len(lines), reply)
 
     def size(self, path: str) -> int:
@@ -128,7 +130,7 @@ def _parse(line: str) -> Child | None:
     """None for the folder itself, its parent, and the rest of a name that holds a line break."""
     text, _, name = line.removesuffix("\r").partition(" ")
     facts = dict(fact.partition("=")[::2] for fact in text.lower().split(";"))
-    if not (name and "=" in text and text.endswith(";")):
+    if "type" not in facts or not name:
         return None
     if name in (".", "..") or facts["type"] in ("cdir", "pdir"):
         return None

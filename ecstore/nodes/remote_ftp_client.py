@@ -35,6 +35,8 @@ class DataSocket(WatchedSocket):
 class FtpClient(ftplib.FTP):
     """Takes the settings of fsspec's `FTPFileSystem`, and `ca_file` and `tls_hostname`."""
 
+    _control: Any
+
     def __init__(self, settings: dict[str, Any], timeouts: Timeouts) -> None:
         super().__init__(timeout=timeouts.read, encoding=settings.get("encoding", "utf-8"))
         self._mode = str(settings.get("tls", "")).lower()
@@ -79,9 +81,9 @@ class FtpClient(ftplib.FTP):
             self._talk_on(self._secure(connection))
 
     def _talk_on(self, connection: socket.socket) -> None:
-        self._control: Any = WatchedSocket(connection)
-        self.sock = self._control
-        self.file = self._control.makefile("r", encoding=self.encoding, errors="replace")
+        watched: Any = WatchedSocket(connection)
+        self.sock = self._control = watched
+        self.file = watched.makefile("r", encoding=self.encoding, errors="replace")
 
     def _secure(self, plain: socket.socket, session: ssl.SSLSession | None = None) -> socket.socket:
         assert self._tls

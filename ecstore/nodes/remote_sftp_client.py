@@ -166,6 +166,8 @@ def _log_in(client: Any, host: str, options: dict[str, Any], host_keys: HostKeys
         if not host_keys.accepted:
             if isinstance(error.__context__ or error, EOFError | ConnectionError):
                 raise TurnedAwayError("the server hung up before the login") from None
+            if transport.is_active() or isinstance(error.__context__, TimeoutError):
+                raise TimeoutError from None  # paramiko goes on, and finds "No existing session"
             raise
         if isinstance(error, paramiko.AuthenticationException) and "timeout" in str(error):
             raise TimeoutError from None

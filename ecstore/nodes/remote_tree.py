@@ -15,7 +15,7 @@ from ecstore.nodes.base import (
     NodeUnreachableError,
     TransientNodeError,
 )
-from ecstore.nodes.keys import check_prefix, is_hidden, is_old_temp, parent_of, temp_name
+from ecstore.nodes.keys import is_hidden, is_key, is_old_temp, parent_of, temp_name
 from ecstore.nodes.remote_listing import CutListingError, whole_listing
 from ecstore.nodes.remote_session import Child, Session
 
@@ -288,8 +288,5 @@ class RemoteTree:
 
 
 def _is_foreign(folder: str) -> bool:
-    """Whether no key can lie in it."""
-    try:
-        return check_prefix(folder) == "lost+found/"
-    except NodeError:
-        return True
+    """Whether it is the filesystem's own, or one that can hold no key."""
+    return folder == "lost+found/" or bool(folder and not is_key(folder[:-1]))

@@ -1,8 +1,11 @@
 import asyncio
+import errno
 import ftplib
+import os
 import shutil
 import subprocess
 import sys
+import time
 import traceback
 import uuid
 
@@ -12,18 +15,20 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.registry import _registry
 
 import ecstore
-from ecstore.nodes import remote
+from ecstore.nodes import remote, remote_session
 from ecstore.nodes.base import (
     KeyMissingError,
     NodeError,
+    NodeFullError,
     NodeUnreachableError,
     Timeouts,
     TransientNodeError,
 )
+from ecstore.nodes.progress import listener
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import NodeContract, listed, read, write
 from tests.support.pools import new_fs, noise
-from tests.support.remotes import PASSWORD, SETTINGS, FileServer, ObjectStore
+from tests.support.remotes import PASSWORD, SETTINGS, FileServer, ObjectStore, Relay
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +65,11 @@ def made(server, **options):
     return node, server.data / name
 
 
+async def heard(request, reports):
+    listener.set(reports.append)
+    return await request
+
+
 class TestServers(NodeContract):
     many_keys = 40
 
@@ -86,6 +96,36 @@ class TestOtherFolders(NodeContract):
         monkeypatch.setitem(_registry, "folders", Folders)
         return open_node(f"folders://host{tmp_path}/node")
 
+    def test_a_silent_cap_is_found(self, ready, tmp_path, monkeypatch):
+        real = Folders.ls
+        for number in range(130):
+            (tmp_path / f"node/{number}").touch()
+        assert len(listed(ready)) == 130
+        monkeypatch.setattr(Folders, "ls", lambda *path, detail: real(*path, detail)[:120])
+        with pytest.raises(NodeError, match="cuts listings at 120 names"):
+            listed(open_node(ready.url))
+        assert len(os.listdir(tmp_path / "node")) == 130
+
+    def test_a_cached_listing_is_not_used(self, ready, monkeypatch):
+        def ls(self, path, detail):
+            return self.dircache.setdefault(path, real(self, path, detail))
+
+        real = Folders.ls
+        monkeypatch.setattr(Folders, "ls", ls)
+        write(ready, "a")
+        assert listed(ready) == ["a"]
+        write(ready, "b")
+        assert listed(ready) == ["a", "b"]
+
+    @pytest.mark.parametrize("number", [errno.ENOSPC, errno.EDQUOT])
+    def test_a_full_disk_is_named(self, ready, monkeypatch, number):
+        def fail(*_):
+            raise OSError(number, "kein Platz")
+
+        monkeypatch.setattr(Folders, "pipe_file", fail)
+        with pytest.raises(NodeFullError):
+            write(ready, "a/b")
+
 
 class TestObjectStore(NodeContract):
     many_keys = 40
@@ -95,6 +135,36 @@ class TestObjectStore(NodeContract):
         monkeypatch.setitem(_registry, "gs", ObjectStore)
         monkeypatch.setattr(ObjectStore, "buckets", {})
         return open_node("gs://bucket/some/prefix")
+
+    def test_a_renewed_token_replaces_a_refused_one(self, node, monkeypatch):
+        def cat_file(self, *path, **span):
+            if self.storage_options["token"] == "old":
+                raise PermissionError("expired")
+            return real(self, *path, **span)
+
+        real = ObjectStore.cat_file
+        monkeypatch.setitem(fsspec.config.conf, "gs", {"token": "old"})
+        asyncio.run(node.create())
+        write(node, "a/b")
+        monkeypatch.setattr(ObjectStore, "cat_file", cat_file)
+        fsspec.config.conf["gs"]["token"] = "renewed"
+        with pytest.raises(TransientNodeError):
+            read(node, "a/b")
+        assert read(node, "a/b") == b"a/b"
+
+    def test_an_upload_is_presumed_to_move_only_for_a_while(self, ready, monkeypatch):
+        def pipe_file(*_):
+            while len(reports) < 5:
+                time.sleep(0.01)
+            time.sleep(0.3)
+            raise TimeoutError
+
+        reports = []
+        monkeypatch.setattr(remote_session, "_PIECE_SECONDS", 1 / 16)
+        monkeypatch.setattr(ObjectStore, "pipe_file", pipe_file)
+        with pytest.raises(NodeUnreachableError):
+            asyncio.run(heard(ready.write("a", [bytes(4096)]), reports))
+        assert reports == [0] * (4 + 1)  # and one for the look at the bucket
 
     def test_a_false_not_found_is_not_believed(self, ready, monkeypatch):
         def missing(*_, **__):
@@ -160,6 +230,95 @@ def test_sweep_and_delete_leave_no_litter(server):
     assert asyncio.run(node.sweep(10)) == 3
     asyncio.run(node.delete(["a/b"]))
     assert [path.name for path in folder.iterdir()] == [f".tmp-50-{'0' * 16}"]
+
+
+@pytest.mark.parametrize("kind", list(SETTINGS))
+def test_foreign_files_and_folders_stop_nothing(kind, tmp_path, request):
+    server = FileServer(kind, tmp_path)
+    request.addfinalizer(server.kill)
+    folder = server.data / "node"
+    for name in (
+        b"a/b",
+        b"a/desktop.ini",
+        b"a/My notes",
+        b"a/caf\xe9",
+        b"\xff/x",
+        b"A\r\nb/x",
+    ):
+        (path := folder / os.fsdecode(name)).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(name)
+    server.start()
+    node = open_node(server.url(folder.name))
+    assert {"a/b", "a/desktop.ini", "a/My notes"} <= set(listed(node))
+    assert asyncio.run(node.sweep(10)) == 0
+    asyncio.run(node.delete(["a/b"]))
+    with pytest.raises(KeyMissingError):
+        read(node, "a/b")
+    assert sum(path.is_file() for path in folder.rglob("*")) == 5
+
+
+@pytest.fixture
+def relayed(server, monkeypatch):
+    """A node with a timeout of one second, and the relay that its values go through."""
+
+    def makepasv(self):
+        host, relay.target = real(self)
+        return host, relay.port
+
+    relay, real = Relay(server.port), ftplib.FTP.makepasv
+    monkeypatch.setattr(ftplib.FTP, "makepasv", makepasv)
+    url = made(server)[0].url
+    if server.kind == "sftp":
+        url = url.replace(f":{server.port}/", f":{relay.port}/")
+    yield open_node(url, Timeouts(connect=10, read=1)), relay
+    relay.close()
+
+
+def test_a_transfer_that_outlasts_the_timeout_moves_and_says_so(relayed):
+    node, relay = relayed
+    relay.rate, value, up, down = 100_000, noise(160_000), [], []
+    asyncio.run(heard(node.write("a/c", [value]), up))
+    assert asyncio.run(heard(node.read("a/c", 0, 1 << 20), down)) == value
+    for reports in (up, down):
+        assert len(value) * 0.9 < sum(reports) < len(value) * 1.2
+        assert sum(size > 1000 for size in reports) > 3
+
+
+def test_a_transfer_that_stops_times_out(relayed):
+    def stop_once_under_way(size):
+        if size > 1000:
+            relay.moving.clear()
+
+    async def upload():
+        listener.set(stop_once_under_way)
+        await node.write("a/c", [bytes(16 << 20)])
+
+    node, relay = relayed
+    assert listed(node) == ["a/b"]
+    with pytest.raises(NodeUnreachableError, match="no answer"):
+        asyncio.run(upload())
+    relay.moving.set()
+    assert listed(node) == ["a/b"]
+
+
+def test_each_step_of_a_long_call_is_progress(server):
+    node, _ = made(server)
+    write(node, *(keys := [f"{name}/x" for name in "cdefgh"]))
+    for request in (node.list(""), node.sweep(10), node.delete(keys)):
+        asyncio.run(heard(request, reports := []))
+        assert reports.count(0) >= len(keys)
+
+
+def test_a_queued_request_moves_with_those_ahead_of_it(server, monkeypatch):
+    async def both():
+        first, second = node.write("a/c", [b"c"]), node.write("a/d", [b"d"])
+        await asyncio.gather(heard(first, ahead), heard(second, behind))
+
+    monkeypatch.setattr(remote, "THREADS", 1)
+    node, alone, ahead, behind = made(server)[0], [], [], []
+    asyncio.run(heard(node.write("a/e", [b"e"]), alone))
+    asyncio.run(both())
+    assert behind.count(0) > alone.count(0) + 1
 
 
 def test_credentials_come_from_a_profile(server, monkeypatch):

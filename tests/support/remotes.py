@@ -7,7 +7,9 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import threading
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import fsspec
@@ -28,6 +30,7 @@ class FileServer:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.process = None
+        self.authorized_keys = ""
 
     def url(self, path):
         return f"{self.kind}://{USER}@127.0.0.1:{self.port}/{path}"
@@ -66,9 +69,53 @@ class FileServer:
         path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
         options = (
             f"serve sftp --addr 127.0.0.1:{self.port} --user {USER} --pass {PASSWORD} "
-            "--config /dev/null --authorized-keys= --cache-dir"
+            f"--config /dev/null --authorized-keys={self.authorized_keys} --cache-dir"
         )
         return [shutil.which("rclone", path=path), *options.split(), self.root, self.data]
+
+
+class Relay:
+    """Passes connections on to a loopback port, each at `rate` bytes a second either way."""
+
+    def __init__(self, target, rate=10**9):
+        self.target, self.rate = target, rate
+        self.most = 100
+        """It hangs up on more connections than this."""
+        self.moving = threading.Event()
+        self.moving.set()
+        self._sockets = []
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        # A small buffer, so that bytes are acknowledged only as they are passed on.
+        self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+        self.port = self._listener.getsockname()[1]
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self.moving.set()
+        for each in (self._listener, *self._sockets):
+            with suppress(OSError), each:
+                each.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near = self._listener.accept()[0]
+                if len(self._sockets) >= 2 * self.most:
+                    near.close()
+                    continue
+                far = socket.create_connection(("127.0.0.1", self.target))
+                self._sockets += near, far
+                for ends in ((near, far), (far, near)):
+                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(target=self._pass_on, args=ends, daemon=True).start()
+
+    def _pass_on(self, source, sink):
+        with suppress(OSError):
+            while data := source.recv(4096):
+                time.sleep(len(data) / self.rate)
+                self.moving.wait()
+                sink.sendall(data)
+            sink.shutdown(socket.SHUT_WR)
 
 
 class ObjectStore(fsspec.AbstractFileSystem):
