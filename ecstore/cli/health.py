@@ -27,6 +27,7 @@ from ecstore.cli.output import counted, say, say_json, say_some, size, tell
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
 from ecstore.maintenance.reports import FAILED, FINE, UNREADABLE, HealthReport
+from ecstore.store.faults import OBSTACLES
 from ecstore.text import plain
 
 Deep = Annotated[bool, typer.Option("--deep", help="Read every block, not only the listings.")]
@@ -80,26 +81,33 @@ def replace(
     pool: PoolName,
     old: Annotated[str, typer.Argument(metavar="OLD", help="The node, as given to init.")],
     new: Annotated[str, typer.Argument(metavar="NEW", help="Its successor. It may equal OLD.")],
+    dry_run: DryRun = False,
     allow_stale: AllowStale = False,
     as_json: Json = False,
 ) -> int:
     """Put a new node in an old one's slot, and fill it.
 
-    If it is cut short, run it again.
+    Keep the old node until this exits with 0: it is read from while it answers. If the command is
+    cut short, run it again.
 
     Example: ecstore node replace vault /mnt/failed /mnt/new
     """
     name = pool_name(pool)
     fs = connect(allow_stale=allow_stale)
     with traffic_shown(fs, "replace"):
-        report = fs.replace_node(name, old, new)
+        report = fs.replace_node(name, old, new, dry_run=dry_run)
     if as_json:
         say_json(report.model_dump())
     else:
         _show(report, name, deep=False)
+    if dry_run:
+        if not as_json:
+            say("The node can be replaced. Nothing was changed.")
+        return FINE
     # Another node that is down is no failure of this one's replacement.
-    if report.lost or report.unrepaired > sum(f.kind == "offline" for f in report.damage):
+    if report.lost or report.unrepaired > sum(f.kind in OBSTACLES for f in report.damage):
         tell(f"error: the new node is in place, but lacks some files; run 'ecstore repair {name}'")
+        tell("Keep the old node: this command, run again, takes from it what it still has.")
         return FAILED
     if not as_json:
         rest = " What is still degraded waits for the nodes that are offline."

@@ -157,26 +157,42 @@ class Upkeep(Base):
 
     @on_io_loop
     async def _recode(
-        self, path: str, code: str, *, drop_secrecy: bool = False, scheduler: str | None = None
+        self,
+        path: str,
+        code: str,
+        *,
+        drop_secrecy: bool = False,
+        dry_run: bool = False,
+        scheduler: str | None = None,
     ) -> RecodeReport:
         """Store the files under a path with another code. Secret ones stay so by default."""
         from ecstore.maintenance.recode import recode
 
         async with runner_for(scheduler) as runner:
             pool, path = self._locate(path)
-            return await recode(pool, path, code, drop_secrecy=drop_secrecy, runner=runner)
+            return await recode(
+                pool, path, code, drop_secrecy=drop_secrecy, dry_run=dry_run, runner=runner
+            )
 
     recode = blocking_twin(_recode)
 
     @on_io_loop
-    async def _replace_node(self, pool: str, old: str, new: str) -> HealthReport:
-        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again."""
+    async def _replace_node(
+        self, pool: str, old: str, new: str, *, dry_run: bool = False
+    ) -> HealthReport:
+        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again.
+
+        It refuses what would leave a file unreadable. A `dry_run` only checks for that.
+        """
         from ecstore.maintenance.replace import replace_node
         from ecstore.maintenance.scrub import Pass
 
         how = Pass(allow_stale=self._client.settings.allow_stale)
-        report, definition = await replace_node(self._whole_pool(pool), old, new, how)
-        await blocking(self._client.redefine, definition)
+        report, definition = await replace_node(
+            self._whole_pool(pool), old, new, how, dry_run=dry_run
+        )
+        if not dry_run:
+            await blocking(self._client.redefine, definition)
         return report
 
     replace_node = blocking_twin(_replace_node)

@@ -260,7 +260,7 @@ class _Examination:
     async def _count_shards(self, striped: Striped) -> None:
         pool, health = self._pool, self._health
         listed = await self._list_shards()
-        for segment in map(striped.segment, _worth_examining(striped, listed)):
+        for segment in map(striped.segment, worth_examining(striped, listed)):
             bad = await verdict.listed_faults(pool, segment, listed, self._online)
             self._note(segment, bad)
             if not health.readability.lost and (
@@ -274,7 +274,7 @@ class _Examination:
         hasher, trailer = blake3(), b""
         compute = self._pool.runtime.compute
         listed = await self._list_shards() if striped.segments > _MAX_ABSENT else {}
-        for segment in map(striped.segment, _worth_examining(striped, listed)):
+        for segment in map(striped.segment, worth_examining(striped, listed)):
             async with self._pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
                 payload = await self._read_segment(segment)
                 if payload is not None:
@@ -337,7 +337,7 @@ class _Examination:
         self._faults["wrong-digest", None, None] = None
 
 
-def _worth_examining(striped: Striped, listed: Shards) -> list[int]:
+def worth_examining(striped: Striped, listed: Shards) -> list[int]:
     """Every segment with a shard in the listing, and the first few with none."""
     every = range(striped.segments)
     present = {keys.segment_of_shard(key) for shards in listed.values() for key in shards}

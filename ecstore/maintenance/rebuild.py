@@ -1,6 +1,6 @@
 """Rebuilds shards of one segment from the others, by the cheapest plan."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -61,8 +61,20 @@ async def rebuild(
     return rebuilt
 
 
+async def read_shard(
+    pool: Pool, segment: Segment, path: str, shard: int, sources: Mapping[int, Link]
+) -> list[Bytes]:
+    """A shard's key as it was written. Damaged blocks are rebuilt from the other shards."""
+    return (await _compute(pool, segment, path, [shard], (), sources))[shard]
+
+
 async def _compute(
-    pool: Pool, segment: Segment, path: str, wanted: list[int], unreadable: Collection[int]
+    pool: Pool,
+    segment: Segment,
+    path: str,
+    wanted: list[int],
+    unreadable: Collection[int],
+    sources: Mapping[int, Link] | None = None,
 ) -> dict[int, list[Bytes]]:
     grid, code = segment.framing, segment.code
     recorded = await _read_footer(pool, segment, unreadable) if segment.footer_size else []
@@ -74,7 +86,7 @@ async def _compute(
         for shard in shards
         for row in range(code.alpha)
     ]
-    await SegmentFetch(pool, segment, path, unreadable, thrifty=True).run(wants)
+    await SegmentFetch(pool, segment, path, unreadable, thrifty=True, sources=sources).run(wants)
 
     def frame() -> dict[int, list[Bytes]]:
         framed = {s: grid.frame(data[s], segment.seed(s)) for s in shards}

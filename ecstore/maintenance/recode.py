@@ -13,6 +13,7 @@ from ecstore.store.changes import Target, rewrite
 from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, with_current
+from ecstore.store.weakness import weakness
 
 _TO_DROP = "see drop_secrecy, or --drop-secrecy"
 
@@ -21,11 +22,12 @@ class Job(NamedTuple):
     path: str
     spec: str
     drop_secrecy: bool
+    dry_run: bool = False
 
 
 class Outcome(NamedTuple):
     spec: str | None = None
-    """The code that it was stored under, or None if it was left alone."""
+    """The code that it was, or would be, stored under, or None if it was left alone."""
     was_plain: bool = False
     error: str | None = None
 
@@ -35,7 +37,13 @@ class _OvertakenError(Exception):
 
 
 async def recode(
-    pool: Pool, path: str, spec: str, *, drop_secrecy: bool = False, runner: Runner = run_here
+    pool: Pool,
+    path: str,
+    spec: str,
+    *,
+    drop_secrecy: bool = False,
+    dry_run: bool = False,
+    runner: Runner = run_here,
 ) -> RecodeReport:
     with metered() as traffic:
         code = await pool.codes.choose(spec)
@@ -44,10 +52,12 @@ async def recode(
         if path and not files:
             raise pool.catalog.not_found(path)
         outcomes = await runner(
-            pool, recode_file, [Job(file, spec, drop_secrecy) for file in files]
+            pool, recode_file, [Job(file, spec, drop_secrecy, dry_run) for file in files]
         )
-    report = RecodeReport(objects=len(files))
+    report = RecodeReport(dry_run=dry_run, objects=len(files))
     report.charge(traffic)
+    if warning := await weakness(pool, code):
+        report.warnings.append(warning)
     for file, outcome in zip(map(pool.catalog.full_path, files), outcomes, strict=True):
         if outcome.error:
             report.errors[file] = outcome.error
@@ -57,7 +67,7 @@ async def recode(
             report.unchanged += 1
     for other in sorted({outcome.spec for outcome in outcomes if outcome.spec} - {code.spec}):
         report.warnings.append(f"secret files were kept secret, as {other}; {_TO_DROP}")
-    if code.secrecy and any(outcome.was_plain for outcome in outcomes):
+    if code.secrecy and not dry_run and any(outcome.was_plain for outcome in outcomes):
         report.warnings.append(
             "the plain versions are kept on the nodes until keep-versions is over and gc has run"
             if pool.roster.descriptor.keep_seconds
@@ -73,6 +83,10 @@ async def recode_file(pool: Pool, job: Job) -> Outcome:
         code = await _code_for(pool, source, job)
         if source.fingerprint == code.fingerprint if source else not code.secrecy:
             return Outcome()
+        outcome = Outcome(code.spec, was_plain=not (source and source.secrecy))
+        if job.dry_run:
+            check_fit(code, pool.roster.descriptor.slots)
+            return outcome
         entry = reader.entry
 
         def still_current(name: Name) -> None:
@@ -85,7 +99,7 @@ async def recode_file(pool: Pool, job: Job) -> Outcome:
         await rewrite(
             reader, target, code, mtime_ns=entry.mtime_ns, precondition=still_current, order=order
         )
-        return Outcome(code.spec, was_plain=not (source and source.secrecy))
+        return outcome
 
     try:
         return await with_current(pool, job.path, convert)

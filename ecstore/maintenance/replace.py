@@ -9,8 +9,9 @@ from ecstore.errors import DataLossError, UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.records import Descriptor, PastDomain, Slot
 from ecstore.maintenance.election import Election, overtaken
+from ecstore.maintenance.handover import Handover, Survey
 from ecstore.maintenance.mend import spread
-from ecstore.maintenance.pool_records import stored_codes
+from ecstore.maintenance.pool_records import check_records, stored_codes
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.scrub import Pass, scrub
 from ecstore.maintenance.stock import Stock, take_stock
@@ -29,14 +30,18 @@ from ecstore.store.roster import TRUST_SECONDS, read_identity
 from ecstore.store.striped import load_striped
 
 _AT_ONCE = 16
+_MOST_NAMED = 3
+# Shards and codes prove themselves; an old manifest could bring a deleted file back.
+_HARMLESS = (keys.DATA, keys.CODES)
 
 
 async def replace_node(
-    pool: Pool, old: str, new: str, how: Pass
+    pool: Pool, old: str, new: str, how: Pass, *, dry_run: bool = False
 ) -> tuple[HealthReport, Definition]:
     """Returns how the fill went, and the local definition that now describes the pool."""
     with metered() as traffic:
-        report = await Replacement(pool, old, new, replace(how, mend=True)).run()
+        replacement = Replacement(pool, old, new, replace(how, mend=not dry_run))
+        report = await (replacement.rehearse() if dry_run else replacement.run())
     report.charge(traffic)
     descriptor, links = pool.roster.descriptor, pool.roster.links
     nodes = tuple(links[s.id].node.url if s.id in links else s.url for s in descriptor.slots)
@@ -54,19 +59,56 @@ class Replacement:
         self._new = Link(self._open(new), pool.settings.request_timeout)
 
     async def run(self) -> HealthReport:
-        await self._roster.connect()
-        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
-        self._roster.descriptor.features.require("write")
-        slot = await self._pool.runtime.compute(self._find_slot)
-        if not await self._is_installed(slot):
-            slot = await self._install(slot)
+        slot, handover = await self._begin()
+        installed = await self._is_installed(slot)
+        if not installed:
+            slot = await self._install(slot, handover)
         link = self._roster.adopt(self._new.node.url)
         await self._on_new(lambda _: self._roster.confirm(link, fresh=True))
+        if installed or not handover.problem:
+            await self._catch_up(handover, link)
         report = await scrub(self._pool, "", self._how)
         if not self._roster.votes(link):
             await self._complete_names(link)
             await self._on_new(lambda _: self._mark_ready(link, slot))
+            if report.unavailable:  # what a node lacks proves nothing until it is ready
+                final = await scrub(self._pool, "", self._how)
+                report.lost, report.unavailable = final.lost, final.unavailable
+                report.obstacles, report.errors = final.obstacles, final.errors
         return report
+
+    async def rehearse(self) -> HealthReport:
+        """Refuse what `run` would, as far as reading shows it, and report the pool as it is."""
+        slot, handover = await self._begin()
+        if not await self._is_installed(slot):
+            election = Election(self._pool, self._outgoing(slot), self._how.allow_stale)
+            await self._check(*self._successor(slot, await election.next_epoch()), handover)
+            with suppress(NodeError):  # it may not exist yet
+                if not await self._spent_markers(self._new, slot):
+                    await admission.refuse_occupied(self._new, _HARMLESS)
+        elif not self._roster.votes(self._roster.links[slot.id]):
+            survey = await handover.survey(await self._take_stock(names.NAMES))
+            self._refuse_stranded(survey, handover, joined=True)
+        return await scrub(self._pool, "", self._how)
+
+    async def _begin(self) -> tuple[Slot, Handover]:
+        await self._roster.connect()
+        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
+        self._roster.descriptor.features.require("write")
+        slot = await self._pool.runtime.compute(self._find_slot)
+        return slot, Handover(self._pool, slot.id, self._source(slot), self._new)
+
+    def _source(self, slot: Slot) -> Link | None:
+        """The slot's node or, once the new place has the slot, the node that was named as old."""
+        roster, old, new = self._roster, self._old.location(), self._new.node.location()
+        if (current := roster.links.get(slot.id)) and current.node.location() != new:
+            return current
+        if old == new:
+            return None
+        # The definition's address may have options that the command's lacks.
+        defined = map(roster.link_to, self._pool.definition.nodes)
+        same = [link for link in defined if link.node.location() == old]
+        return same[0] if same else roster.link_to(self._old.url)
 
     def _open(self, url: str) -> Node:
         return self._pool.runtime.open_node(url, self._pool.settings.timeouts)
@@ -102,14 +144,17 @@ class Replacement:
             return False
         return slot.node_id in identity.pools.get(self._roster.descriptor.pool_id, ())
 
-    async def _install(self, old: Slot) -> Slot:
+    async def _install(self, old: Slot, handover: Handover) -> Slot:
         election = Election(self._pool, self._outgoing(old), self._how.allow_stale)
         descriptor, slot = self._successor(old, await election.next_epoch())
+        survey = await self._check(descriptor, slot, handover)
         try:
-            await self._check_secrecy(descriptor, slot)
             await self._on_new(lambda link: link.call(lambda node: node.create()))
             await self._on_new(lambda link: self._clear_new(link, old))
             await admission.probe([self._new], self._pool.runtime, self._pool.name)
+            if not handover.problem:
+                await self._take_over(handover, survey)
+                await self._check_secrecy(descriptor, slot)  # copying may have taken hours
             await election.announce(descriptor)
         except BaseException:
             with suppress(NodeError):
@@ -122,6 +167,58 @@ class Replacement:
         marker = keys.marker_key(descriptor.pool_id, slot.node_id)
         await self._on_new(lambda link: link.write(marker, [b"\n"]))
         return slot
+
+    async def _check(self, descriptor: Descriptor, slot: Slot, handover: Handover) -> Survey:
+        """Refuse, before anything changes, what would cost a secret, the vote or a file."""
+        await self._check_secrecy(descriptor, slot)
+        stock = await self._take_stock(names.NAMES)
+        old, half = handover.old, descriptor.half
+        if old and old in stock.voters and len(stock.voters) <= half:
+            step = (
+                "bring back or replace the other nodes first"
+                if len(descriptor.slots) > 1
+                else "to move a pool's only node, copy it and run 'ecstore attach'"
+            )
+            raise UnavailableError(
+                f"{old.name} was not replaced: it is healthy, and without it only "
+                f"{len(stock.voters) - 1} of {len(descriptor.slots)} nodes could vote where "
+                f"{half} must; {step}",
+                self._pool.name,
+                stock.offline,
+            )
+        survey = await handover.survey(stock)
+        self._refuse_stranded(survey, handover)
+        return survey
+
+    async def _take_over(self, handover: Handover, survey: Survey) -> None:
+        """Copy while the old node still counts, so that a failure here costs nothing."""
+        await check_records(self._pool, list(self._roster.links.values()), deep=True, mend=True)
+        await handover.save_manifests(survey)
+        await handover.copy_shards(survey)
+        self._refuse_stranded(survey, handover)
+
+    async def _catch_up(self, handover: Handover, link: Link) -> None:
+        """Copy the secrets, and what was written until the old node left."""
+        survey = await handover.survey(await self._take_stock(names.NAMES))
+        await handover.copy_shards(survey, link)
+        if not self._roster.votes(link):
+            self._refuse_stranded(survey, handover, joined=True)
+
+    def _refuse_stranded(self, survey: Survey, handover: Handover, joined: bool = False) -> None:
+        if not survey.stranded or self._how.allow_stale:
+            return
+        paths = sorted(survey.stranded)
+        named = ", ".join(paths[:_MOST_NAMED])
+        if len(paths) > _MOST_NAMED:
+            named += f" and {len(paths) - _MOST_NAMED:,} more"
+        raise UnavailableError(
+            f"{'the new node is not filled yet' if joined else 'no node was replaced'}: {named} "
+            "cannot be read without the old node. Bring that back, or the nodes that are offline, "
+            "and run this again with it as OLD. If they are gone for good, allow_stale, or "
+            "--allow-stale, goes on without those files",
+            self._pool.name,
+            {(handover.old or self._old).name: handover.problem or "it does not give its shards"},
+        )
 
     def _successor(self, old: Slot, epoch: int) -> tuple[Descriptor, Slot]:
         runtime, descriptor, node = self._pool.runtime, self._roster.descriptor, self._new.node
@@ -182,6 +279,10 @@ class Replacement:
         return [roster.link_to(self._old.url)] if interrupted else []
 
     async def _clear_new(self, link: Link, old: Slot) -> None:
+        await link.delete(await self._spent_markers(link, old))
+        await admission.refuse_occupied(link, _HARMLESS)
+
+    async def _spent_markers(self, link: Link, old: Slot) -> list[str]:
         """A marker alone, of no node of the pool, is what an overtaken run left behind."""
         descriptor = self._roster.descriptor
         identity = await read_identity(link)
@@ -190,9 +291,8 @@ class Replacement:
             raise NodeError("it did not answer at first; run the same command again")
         in_use = any(slot.node_id in node_ids for slot in descriptor.slots)
         if not (in_use or identity.ready or identity.descriptors):
-            await link.delete([keys.marker_key(descriptor.pool_id, each) for each in node_ids])
-        # Shards and codes prove themselves; an old manifest could bring a deleted file back.
-        await admission.refuse_occupied(link, (keys.DATA, keys.CODES))
+            return [keys.marker_key(descriptor.pool_id, each) for each in node_ids]
+        return []
 
     async def _outwait_trust(self) -> None:
         """After this, no client still counts the old node."""
