@@ -134,7 +134,7 @@ def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> N
             continue
         report.damage += health.faults
         report.unrepaired += len(outcome.remaining)
-        if outcome.error and outcome.remaining:
+        if outcome.error and outcome.remaining and not readability.failure:
             report.errors.setdefault(path, outcome.error)
         if readability.failure and sighting.current:
             log.error("%r cannot be read: %s", path, cause(readability.failure))

@@ -3,10 +3,12 @@ import shutil
 import pytest
 
 import ecstore
+from ecstore.cli.app import execute
 from ecstore.maintenance import replace
-from ecstore.nodes.base import NodeError
+from ecstore.nodes.base import NodeError, NodeFullError
+from ecstore.nodes.local import LocalNode
 from ecstore.store import roster
-from tests.support.pools import Disks, new_fs, noise
+from tests.support.pools import Disks, flip, new_fs, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
 
@@ -129,3 +131,137 @@ def test_a_domain_is_never_shown_a_second_shard_of_a_secret(tmp_path):
     # Written again, it has new random symbols, of which d0 has seen none.
     fs.pipe_file("vault/a", b"secret", code="rs:k=4,m=2+secure:nodes=1")
     assert fs.replace_node("vault", urls[1], f"{tmp_path}/newer?domain=d0").exit_status == 0
+
+
+SECURE = "rs:k=4,m=2+secure:nodes=1"
+
+
+def two_disks_gone(disks):
+    """Returns the places for replacing a third, which every large file needs."""
+    disks.fs.pipe(FILES)
+    disks.fs.pipe_file("vault/secret", b"secret", code=SECURE)
+    for node in disks.nodes[:2]:
+        shutil.rmtree(node)
+    return str(disks.nodes[2]), str(disks.nodes[2].with_name("new"))
+
+
+def assert_readable(disks):
+    expected = FILES | {"vault/secret": b"secret"}
+    assert disks.client().cat(list(expected)) == expected
+
+
+def test_a_healthy_node_that_files_need_is_copied(disks):
+    old, new = two_disks_gone(disks)
+    report = disks.fs.replace_node("vault", old, new)
+    assert (report.lost, report.errors) == ([], {})
+    shutil.rmtree(old)
+    assert_readable(disks)
+
+
+@pytest.mark.parametrize("step", ["_outwait_trust", "_catch_up", "_complete_names"])
+def test_a_second_run_still_copies_from_the_old_node(disks, monkeypatch, step):
+    async def crash(*args):
+        raise KeyError
+
+    old, new = two_disks_gone(disks)
+    with monkeypatch.context() as patch, pytest.raises(KeyError):
+        patch.setattr(replace.Replacement, step, crash)
+        disks.fs.replace_node("vault", old, new)
+    report = disks.client().scrub("vault")
+    assert report.lost == report.unavailable
+    if step != "_complete_names":  # only the old node has its shard of the secret
+        disks.unplug(2)
+        with pytest.raises(ecstore.UnavailableError):
+            disks.client().replace_node("vault", old, new)
+        disks.plug_in(2)
+    assert disks.client().replace_node("vault", old, new).lost == []
+    shutil.rmtree(old)
+    assert_readable(disks)
+
+
+def test_rot_on_the_old_node_is_not_copied(disks, tmp_path):
+    disks.fs.pipe(FILES)
+    whole = {file.name: file.read_bytes() for file in disks.nodes[0].glob("data/*/*")}
+    for file in disks.nodes[0].glob("data/*/*"):
+        flip(file, 100)
+    disks.fs.replace_node("vault", str(disks.nodes[0]), str(tmp_path / "new"))
+    assert {file.name: file.read_bytes() for file in tmp_path.glob("new/data/*/*")} == whole
+
+
+def test_records_that_only_the_old_node_has_whole_are_saved(disks, tmp_path):
+    disks.fs.pipe(FILES)
+    disks.fs.pipe_file("vault/secret", b"secret", code=SECURE)
+    for file in (*disks.files("names/**/*"), *disks.files("codes/*")):
+        if disks.nodes[0] not in file.parents:
+            flip(file, 50)
+    disks.client().replace_node("vault", str(disks.nodes[0]), str(tmp_path / "new"))
+    shutil.rmtree(disks.nodes[0])
+    assert_readable(disks)
+
+
+def test_a_new_node_that_fills_up_costs_nothing(disks, monkeypatch):
+    old, new = two_disks_gone(disks)
+    write = LocalNode.write
+
+    async def full(self, key, chunks):
+        if key.startswith("data/"):
+            raise NodeFullError("the disk is full")
+        await write(self, key, chunks)
+
+    monkeypatch.setattr(LocalNode, "write", full)
+    with pytest.raises(ecstore.UnavailableError, match="the disk is full"):
+        disks.fs.replace_node("vault", old, new)
+    assert states(disks.client())[2] == "online"
+    assert_readable(disks)
+
+
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_a_node_that_a_file_needs_is_not_replaced_while_it_is_away(disks, tmp_path, dry_run):
+    disks.fs.pipe(FILES)
+    for node in disks.nodes[:2]:
+        shutil.rmtree(node / "data")
+    disks.unplug(2)
+    before, places = disks.snapshot(), (str(disks.nodes[2]), str(tmp_path / "new"))
+    with pytest.raises(ecstore.UnavailableError, match="vault/a cannot be read without the old"):
+        disks.fs.replace_node("vault", *places, dry_run=dry_run)
+    assert disks.snapshot() == before and not (tmp_path / "new").exists()
+    if not dry_run:
+        report = disks.client(allow_stale=True).replace_node("vault", *places)
+        assert (report.lost, report.unavailable) == (["vault/a"], [])
+        disks.plug_in(2)
+        assert disks.client().replace_node("vault", *places).exit_status == 0
+        assert disks.client().cat(list(FILES)) == FILES
+
+
+def test_a_file_that_is_lost_anyway_stops_no_replacement(disks, tmp_path):
+    disks.fs.pipe(FILES)
+    for node in disks.nodes[:3]:
+        shutil.rmtree(node / "data")
+    shutil.rmtree(disks.nodes[3])
+    report = disks.fs.replace_node("vault", str(disks.nodes[3]), str(tmp_path / "new"))
+    assert (report.lost, report.unavailable, states(disks.fs)) == (["vault/a"], [], ["online"] * 6)
+
+
+@pytest.mark.parametrize(("count", "code"), [(1, "rs:k=1,m=0"), (3, "rs:k=1,m=2")])
+@pytest.mark.parametrize("allow_stale", [False, True])
+def test_a_node_that_the_vote_needs_is_not_replaced(tmp_path, count, code, allow_stale):
+    disks = Disks(tmp_path, count, code)
+    disks.fs.pipe(FILES)
+    disks.unplug(*disks.nodes[2:])
+    before, fs = disks.snapshot(), disks.client(allow_stale=allow_stale)
+    with pytest.raises(ecstore.UnavailableError, match="it is healthy, and without it only"):
+        fs.replace_node("vault", str(disks.nodes[0]), str(tmp_path / "new"))
+    assert disks.snapshot() == before and not (tmp_path / "new").exists()
+
+
+def test_a_dry_run_changes_nothing(disks, tmp_path, home):
+    old, new = two_disks_gone(disks)
+    before = disks.snapshot(), (home / "vault.toml").read_text()
+    report = disks.fs.replace_node("vault", old, new, dry_run=True)
+    assert (report.bytes_written, len(report.offline)) == (0, 2)
+    assert execute(["node", "replace", "vault", old, new, "--dry-run"]) == 0
+    assert (disks.snapshot(), (home / "vault.toml").read_text()) == before
+    assert not (tmp_path / "new").exists()
+    (tmp_path / "new/photos").mkdir(parents=True)
+    with pytest.raises(ValueError, match="is not empty"):
+        disks.fs.replace_node("vault", old, new, dry_run=True)

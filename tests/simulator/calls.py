@@ -255,12 +255,12 @@ async def collect(this):
 
 
 @call
-async def replace_node(this, slot):
+async def replace_node(this, slot, accept_loss=False):
     """Run, or run again, the replacement that `world.replacing` holds for a slot."""
     world = this.world
     old, new = world.slots[slot], world.replacing[slot]
     # Of two nodes, the one that is left is no majority.
-    how = scrub.Pass(allow_stale=world.shape.nodes == 2 and old.wiped)
+    how = scrub.Pass(allow_stale=accept_loss or (world.shape.nodes == 2 and old.wiped))
     report, _ = await replace.replace_node(this.pool, old.url, new.url, how)
     this.check_report(report)
     if world.replacing.get(slot) is new:

@@ -1,6 +1,6 @@
 """Once faults stop, repair must converge and gc must leave exactly the live files."""
 
-from ecstore.errors import StorageError
+from ecstore.errors import StorageError, UnavailableError
 from ecstore.format import keys, names
 from tests.simulator import calls
 from tests.simulator.clock import Violation
@@ -17,12 +17,12 @@ def heal(world):
             world.replacing[slot] = world.new_disk()
     for slot in list(world.replacing):
         try:
-            client.run(calls.replace_node(client, slot))
+            _replace(client, slot)
         except ValueError as error:
             if not calls.is_refused_for_secrecy(error):
                 raise
             world.replacing[slot] = world.new_disk()
-            client.run(calls.replace_node(client, slot))
+            _replace(client, slot)
     client = world.client()
     report = client.run(calls.repair(client, True))
     # The keys are compared at the end anyway, so a second scrub is not worth every seed's time.
@@ -45,6 +45,18 @@ def heal(world):
         client.run(calls.collect(client))
     _check_keys(world, sizes, excused)
     world.ledger.check_exposure()
+
+
+def _replace(client, slot):
+    """With every node up, only a file that faults doomed may stand in the way."""
+    try:
+        client.run(calls.replace_node(client, slot))
+    except UnavailableError as error:
+        doomed = any(version.was_doomed for version in client.world.ledger.versions.values())
+        if not (doomed and "without the old node" in error.problem):
+            raise
+        client.world.count("replacement went on without a doomed file")
+        client.run(calls.replace_node(client, slot, True))
 
 
 def _ailing(world, report):

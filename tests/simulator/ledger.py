@@ -37,6 +37,8 @@ class Ledger:
         self.originals = {}
         self.copies = defaultdict(dict)
         """By key, the disks that were given it, and whether each one's copy is still whole."""
+        self._marked = set()
+        """The disks that were given a marker. Until then, nobody reads what they hold."""
         self._codes = codes
         self._copied_from = {}
 
@@ -51,6 +53,8 @@ class Ledger:
 
     def landed(self, disk, key, value):
         self.copies[key][disk] = value == self.originals.get(key)
+        if keys.parse_identity([key]).pools:
+            self._marked.add(disk)
 
     def copied(self, source, target):
         self.originals[target] = self.originals[source]
@@ -77,7 +81,7 @@ class Ledger:
         """Whether faults took more than the version can survive, counting those `without` names."""
 
         def is_whole(key):
-            copies = self.copies[key].items()
+            copies = [(d, whole) for d, whole in self.copies[key].items() if d in self._marked]
             return any(whole and not (d.retired or without(d, key)) for d, whole in copies)
 
         if self.copies[version.key] and not is_whole(version.key):

@@ -1,8 +1,8 @@
 """The scenarios in which nodes are replaced."""
 
 from ecstore.format import keys
-from tests.simulator.calls import collect, read, replace_node, write
-from tests.simulator.scenarios import AHEAD, NEW, OLD, TINY, TINY_2, scenario
+from tests.simulator.calls import collect, examine, read, replace_node, write
+from tests.simulator.scenarios import AHEAD, MIRROR, NEW, OLD, TINY, TINY_2, scenario
 from tests.simulator.world import GRACE, Shape
 
 DESCRIPTOR = "pool/0"
@@ -133,6 +133,62 @@ def replacement_in_pool_of_two_is_interrupted(s, a, b):
     assert s.attempt(replace_node, 0), "it cannot be resumed"
     with s.down(b):
         s.do(read, "f")
+
+
+def _needs_first_node(s, c, spec=None):
+    """The third node lacks its shard, and takes none."""
+    s.refuse("write", "data/", on=[c])
+    s.do(write, "f", spec, OLD)
+
+
+@scenario()
+def replacement_of_needed_node_is_interrupted(s, a, b, c):
+    _needs_first_node(s, c)
+    new, client = s.plan_replacement(0), s.client()
+    s.reach(s.hold("write", "names/", client, on=[new]), client, replace_node, 0)
+    client.crash()
+    assert s.attempt(read, "f"), "unreadable"
+
+
+@scenario()
+def needed_node_is_down_when_replaced(s, a, b, c):
+    _needs_first_node(s, c)
+    s.plan_replacement(0)
+    with s.down(a):
+        assert not s.attempt(replace_node, 0), "left unreadable"
+    assert s.do(read, "f") == OLD
+
+
+@scenario()
+def last_spare_voter_is_replaced(s, a, b, c):
+    s.do(write, "f", MIRROR, OLD)
+    s.plan_replacement(0)
+    with s.down(c):
+        s.attempt(replace_node, 0)
+        assert s.attempt(read, "f"), "unreadable"
+
+
+SECRET = Shape(3, ("rs:k=2,m=1+secure:nodes=1",))
+
+
+@scenario(SECRET)
+def secret_is_scrubbed_before_it_is_copied(s, a, b, c):
+    _needs_first_node(s, c)
+    gate = s.hold("write", "data/", on=[s.plan_replacement(0)])
+    filling = s.reach(gate, s.client(), replace_node, 0)
+    assert s.do(examine).unavailable == ["vault/f"], "called lost"
+    gate.open()
+    s.finish(filling)
+    assert s.do(read, "f") == OLD
+
+
+@scenario(SECRET)
+def replacement_with_secrets_fails_to_be_announced(s, *_):
+    s.do(write, "f", None, OLD)
+    new = s.plan_replacement(0)
+    s.refuse("write", "pool/")
+    assert not s.attempt(replace_node, 0)
+    assert not new.node.values, "shown to a domain that the pool has no record of"
 
 
 @scenario()

@@ -13,6 +13,7 @@ from ecstore.maintenance import mend, recode
 from ecstore.maintenance.election import Election
 from ecstore.maintenance.examine import _Examination
 from ecstore.maintenance.gc import Collector
+from ecstore.maintenance.handover import Handover
 from ecstore.maintenance.replace import Replacement
 from ecstore.store import changes, draft, proof, quorum, verdict
 from ecstore.store.catalog import Catalog
@@ -109,6 +110,15 @@ rule("claim-epoch", r.interrupted_replacement_resurfaces, "stale",
      (Election._claims, "filter(None, map(keys.claimed_key, listed))", "()"))
 rule("yield-to-higher-claim", r.two_replacements_race, "undone",
      (Election.announce, "await self._claims(prove=False)", "()"))
+rule("copy-before-leaving", r.replacement_of_needed_node_is_interrupted, "unreadable",
+     (Replacement._take_over, "await handover.copy_shards(survey)", "pass"),
+     (Replacement._catch_up, "await handover.copy_shards(survey, link)", "pass"))
+rule("needed-node-stays", r.needed_node_is_down_when_replaced, "unreadable",
+     (Replacement._refuse_stranded, "not survey.stranded", "True"))
+rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
+     (Replacement._check, "len(stock.voters) <= half", "False"))
+rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
+     (Handover.copy_shards, "segment.striping.secret and not member", "False"))
 
 # Nothing is deleted on a guess.
 rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer",
@@ -157,6 +167,8 @@ rule("offline-in-repair-is-no-loss", s.nodes_drop_during_repair, "lost",
      (proof.may_return, "fault in OBSTACLES", "False"))
 rule("listing-proves-no-loss", s.mount_is_dead_while_shards_are_listed, "lost",
      (verdict.check_segment, "await read_segment(pool, segment, path)", 'DataLossError("")'))
+rule("filling-node-proves-no-loss", r.secret_is_scrubbed_before_it_is_copied, "called lost",
+     (proof.may_return, "roster.is_filling(link)", "False"))
 rule("unlisted-copy-is-no-loss", s.only_whole_manifest_is_offline, "lost",
      (_Examination._read_every_copy, "if not copies.values:", "if False:"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
@@ -169,6 +181,6 @@ rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
 rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",
      (Replacement._outgoing, "if interrupted", "if False"))
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "already belongs",
-     (Replacement._clear_new, "if not (in_use", "if not (True"))
+     (Replacement._spent_markers, "if not (in_use", "if not (True"))
 rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "Link object",
      (Collector._on_every_node, "node_id not in self._node_ids", "False"))
