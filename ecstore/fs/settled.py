@@ -83,6 +83,6 @@ class Settled(Stored):
             above = above.rpartition("/")[0]
         if not above:
             pool, inside = self._fs._locate(path)
-            live = await changes.settle_tree(pool, inside)
+            live = await changes.settle_tree(pool, inside, to_remove=True)
             self._trees[path] = sorted((pool.catalog.full_path(p), e.size) for p, e in live.items())
         return self._trees[above or path]

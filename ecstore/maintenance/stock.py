@@ -75,9 +75,12 @@ async def take_stock(
 
 
 async def list_shards(
-    pool: Pool, prefix: str, links: Iterable[Link]
+    pool: Pool, prefix: str, links: Iterable[Link], foreign: dict[Link, list[str]] | None = None
 ) -> tuple[dict[str, Shards], dict[Link, int]]:
-    """The shard keys under a prefix by version id, and the slots of the nodes that answered."""
+    """The shard keys under a prefix by version id, and the slots of the nodes that answered.
+
+    Other keys are added to `foreign`.
+    """
 
     async def ask(link: Link) -> tuple[int, Sequence[Listed]]:
         page = await link.listing(prefix, bulk=True, details=True)
@@ -87,10 +90,12 @@ async def list_shards(
 
     def group() -> dict[str, Shards]:
         found: dict[str, Shards] = {}
-        for slot, listing in answers.values():
+        for link, (slot, listing) in answers.items():
             for listed in listing:
                 if version_id := keys.version_of_shard(listed.key):
                     found.setdefault(version_id, {}).setdefault(slot, {})[listed.key] = listed
+                elif foreign is not None:
+                    foreign.setdefault(link, []).append(listed.key)
         return found
 
     return await pool.runtime.compute(group), {link: slot for link, (slot, _) in answers.items()}

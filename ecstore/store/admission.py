@@ -16,7 +16,7 @@ from ecstore.store.runtime import Runtime
 T = TypeVar("T")
 
 _PROBE_BYTES = 4096
-_SYSTEM_FOLDERS = ("lost+found/", "System Volume Information/", "$RECYCLE.BIN/")
+SYSTEM_FOLDERS = ("lost+found/", "System Volume Information/", "$RECYCLE.BIN/")
 
 
 async def on_each(
@@ -57,7 +57,7 @@ async def refuse_occupied(link: Link, harmless: Collection[str] = ()) -> None:
     top = await link.listing("", recursive=False)
     found = [listed.key for listed in top.keys]
     for folder in top.folders:
-        if not found and folder not in (*_SYSTEM_FOLDERS, keys.PROBES, *harmless):
+        if not found and folder not in (*SYSTEM_FOLDERS, keys.PROBES, *harmless):
             ours = folder in (keys.POOL, keys.CODES, keys.DATA, "names/")
             # An emptied folder can linger on an S3 server.
             if not ours or (await link.listing(folder)).keys:

@@ -37,6 +37,8 @@ class Name:
     holders: dict[Entry, list[Link]] = field(default_factory=dict)
     unproven: Sequence[Link] = ()
     """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
+    path: str | None = None
+    """What the folder spells out, if a listing has shown it and it is not hashed."""
 
     @property
     def newest(self) -> Entry | None:
@@ -71,7 +73,10 @@ def group_names(listings: Mapping[Link, Iterable[Listed]]) -> dict[str, Name]:
         if entry := keys.parse_entry(key[cut:]):
             folder = key[:cut]
             if folder not in found:
-                found[folder] = Name(folder)
+                try:
+                    found[folder] = Name(folder, path=names.path_of(folder))
+                except ValueError:  # as in a file manager's copy of a folder
+                    continue
             found[folder].holders[entry] = links
     return found
 

@@ -1,6 +1,7 @@
 """Deleting, copying and moving."""
 
 import errno
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from itertools import takewhile
 from typing import NamedTuple
@@ -11,14 +12,16 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.link import Link
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store import tree
-from ecstore.store.catalog import Name
+from ecstore.store.catalog import Name, Scan
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.copies import no_copy
 from ecstore.store.draft import Draft, Order
+from ecstore.store.last_resort import delete_without_room
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
-from ecstore.store.quorum import put_on_majority
+from ecstore.store.quorum import NoRoomError, full_nodes, not_taken, put_manifest
 from ecstore.store.reader import Reader, with_current
 from ecstore.store.same_pool import same_pool
 from ecstore.store.striped import Segment, Striped
@@ -47,24 +50,39 @@ async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
     await _bury(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
 
 
-async def settle_tree(pool: Pool, path: str) -> dict[str, Entry]:
+async def settle_tree(pool: Pool, path: str, *, to_remove: bool = False) -> dict[str, Entry]:
     """As `tree.find`, and a majority holds each file that it gives and each delete that it skips.
 
     Act on this result. A later listing could skip a file whose delete has only just begun.
+    Files that are only wanted `to_remove` may stay on a minority if the other nodes are full.
     """
     lease = Lease(pool, path)
     scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
-    await map_bounded(lambda name: settle(pool, name, path, lease), scan.names.values(), _AT_ONCE)
+    await _settle_all(scan, lambda name: settle(pool, name, path, lease), to_remove)
     return await tree.files_at(pool.catalog, scan.names.values(), path)
 
 
 async def settle_directory(pool: Pool, path: str) -> tuple[dict[str, Entry], list[str]]:
-    """As `settle_tree` for a directory's own files, with every subdirectory that may exist."""
+    """As `settle_tree` to remove a directory's own files, with each subdirectory that may exist."""
     lease = Lease(pool, path)
     scan = await tree.scan_directory(pool.catalog, path, everyone=True)
-    await map_bounded(lambda each: settle(pool, each, path, lease), scan.names.values(), _AT_ONCE)
+    await _settle_all(scan, lambda name: settle(pool, name, path, lease), to_remove=True)
     files, certain, possible = await tree.sort_out(pool.catalog, scan, path)
     return files, sorted({*certain, *possible})
+
+
+async def _settle_all(
+    scan: Scan, settle_name: Callable[[Name], Awaitable[None]], to_remove: bool
+) -> None:
+    async def settle_one(name: Name) -> None:
+        try:
+            await settle_name(name)
+        except NoRoomError:
+            if not (to_remove and name.live):
+                raise
+
+    with using_reserve(not to_remove):  # or a half-written file would stop a sync's deletes
+        await map_bounded(settle_one, scan.names.values(), _AT_ONCE)
 
 
 async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
@@ -80,16 +98,14 @@ async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
             raise no_copy("a manifest", pool.catalog.full_path(subject), copies)
         return await settle(pool, again, subject, lease)
     roster = pool.roster
-    answers = await put_on_majority(
-        roster, manifest.key, manifest.encode(), holders=name.holders[entry], guard=lease.check
-    )
-    if not roster.has_majority(answers.values):
-        raise UnavailableError(
-            "its last change is on too few nodes to rely on",
-            pool.catalog.full_path(manifest.path),
-            roster.describe(answers),
-        )
-    return None
+    answers = await put_manifest(roster, manifest, holders=name.holders[entry], guard=lease.check)
+    if roster.has_majority(answers.values):
+        return None
+    full, described = full_nodes(answers), roster.describe(answers)
+    if full and not entry.live:
+        return await delete_without_room(pool, manifest, lease, described)
+    problem = "its last change is on too few nodes to rely on"
+    raise not_taken(problem, pool.catalog.full_path(manifest.path), described, len(full))
 
 
 async def recover_manifest(pool: Pool, name: Name, entry: Entry) -> Manifest | None:
@@ -134,7 +150,7 @@ async def copy_version(
     code = await _code_for(reader, target)
     striped = reader.striped
     if target.pool is reader.pool and striped and code.fingerprint == striped.code.fingerprint:
-        copied = await _copy_on_nodes(target, striped, mtime_ns, precondition)
+        copied = await _copy_on_nodes(reader, striped, target, mtime_ns, precondition)
         if copied:
             return copied
     return await rewrite(reader, target, code, mtime_ns=mtime_ns, precondition=precondition)
@@ -172,7 +188,11 @@ async def _code_for(reader: Reader, target: Target) -> Code:
 
 
 async def _copy_on_nodes(
-    target: Target, source: Striped, mtime_ns: int | None, precondition: Precondition | None
+    reader: Reader,
+    source: Striped,
+    target: Target,
+    mtime_ns: int | None,
+    precondition: Precondition | None,
 ) -> Manifest | None:
     pool = target.pool
     draft = Draft(pool, target.path)
@@ -197,7 +217,14 @@ async def _copy_on_nodes(
         await map_bounded(copy_segment, segments, _SEGMENTS_AT_ONCE)
         if not (whole and await _sizes_are_right(pool, source)):
             return None
-        seen = await pool.catalog.predecessors(target.path, checked=precondition is not None)
+        checked = precondition is not None
+        seen = await pool.catalog.predecessors(target.path, checked=checked)
+        if seen.live and seen.live != source.entry:
+            # Nodes copy rot as readily as data, and the file that this replaces may be good.
+            if precondition:
+                precondition(seen)
+            await _read_through(reader)
+            seen = await pool.catalog.predecessors(target.path, checked=checked)
         if precondition:
             precondition(seen)
         manifest = draft.manifest(
@@ -213,6 +240,14 @@ async def _copy_on_nodes(
         return manifest
     finally:
         await draft.discard()
+
+
+async def _read_through(reader: Reader) -> None:
+    """Raises unless the whole content can be read and matches its digest."""
+    buffers = reader.pool.memory.buffers
+    async with buffers.hold(2 * reader.chunk_size), aclosing(reader.stream()) as pieces:
+        async for _ in pieces:
+            pass
 
 
 async def _sizes_are_right(pool: Pool, source: Striped) -> bool:

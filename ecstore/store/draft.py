@@ -10,13 +10,15 @@ from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answ
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot
+from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers
 from ecstore.store.catalog import Name
+from ecstore.store.last_resort import delete_without_room
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
-from ecstore.store.quorum import put_on_majority
-from ecstore.store.reclaim import delete_shards, reclaim
+from ecstore.store.quorum import full_nodes, not_taken, put_manifest
+from ecstore.store.reclaim import delete_shards, reclaim, reclaim_where_full
 from ecstore.store.settings import Settings
 from ecstore.store.striped import Segment, admit_shard
 
@@ -47,7 +49,10 @@ class Draft:
         self._takers: set[tuple[str | None, ...]] = set()
         self._missed: dict[str, str] = {}
         self._sent_to: dict[Link, None] = {}
+        self._full: set[Link] = set()
         self._publishing = False
+        self.out_of_room = False
+        """Whether it failed while nodes were full, which makes its shards not worth keeping."""
 
     async def muster(self) -> Answers[Slot]:
         """Find the nodes that can take writes, and fail early if they are too few."""
@@ -81,6 +86,7 @@ class Draft:
 
         answers = await self._roster.ask_all(send, enough, shard_on, online.failures)
         self._missed |= answers.problems()
+        self._full.update(full_nodes(answers))
         if not enough(answers.values):
             raise self._too_few_shards(self._roster.describe(answers))
         taken = {shard_on[link]: node_id for link, node_id in answers.values.items()}
@@ -118,7 +124,8 @@ class Draft:
                 raise self._too_few_shards(self._roster.describe(online) | self._missed)
         self._lease.check()
         self._publishing = True
-        holders = await self._spread(manifest, online)
+        if (holders := await self._spread(manifest, online)) is None:
+            return
         if any(voter not in holders.values for voter in seen.unproven):
             await self._check_rank(manifest.entry, holders)
         # After a long pause the shards may have been collected, or their nodes replaced.
@@ -129,6 +136,7 @@ class Draft:
             entry = manifest.entry
             old = [other for other in seen.holders if other < entry and other.kind in keys.KINDS]
             await reclaim(self._pool, seen.folder, old, holders.values)
+            await self._reclaim_where_full(manifest, old, holders)
         self._warn(self._missed | holders.problems())
 
     async def discard(self) -> None:
@@ -142,16 +150,53 @@ class Draft:
             self._takers.add(())  # so that it can never be published
             await self._roster.ask_all(remove, bool, self._sent_to)
 
-    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot]:
-        key, value, guard = manifest.key, manifest.encode(), self._lease.check
-        holders = await put_on_majority(self._roster, key, value, skip=online.failures, guard=guard)
-        if not self._roster.has_majority(holders.values):
-            raise UnavailableError(
-                "too few nodes took the change, so it may or may not take effect",
-                self._subject,
-                self._roster.describe(holders),
+    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot] | None:
+        """The nodes that took the manifest, or None for a delete that had to do without."""
+        attempts = 0
+
+        def guard() -> None:
+            nonlocal attempts
+            self._lease.check()
+            attempts += 1
+
+        holders = await put_manifest(self._roster, manifest, skip=online.failures, guard=guard)
+        if self._roster.has_majority(holders.values):
+            return holders
+        full, answers = full_nodes(holders), self._roster.describe(holders)
+        if full and not manifest.entry.live:
+            await delete_without_room(self._pool, manifest, self._lease, answers)
+            return None
+        problem = "too few nodes took the change, so it may or may not take effect"
+        # Each request that was sent was refused, so none can still arrive.
+        if full and attempts == len(full) and await self._is_on_none(manifest, full):
+            self._publishing, self.out_of_room = False, True
+            problem = "not written: no node took it"
+        raise not_taken(problem, self._subject, answers, len(full))
+
+    async def _is_on_none(self, manifest: Manifest, links: Collection[Link]) -> bool:
+        """A disk can run out of room after the rename, as it syncs the folder."""
+
+        async def lacks(link: Link) -> bool:
+            try:
+                await self._roster.vouch(link, link.read(manifest.key, 0, 1))
+            except KeyMissingError:
+                return True
+            return False
+
+        answers = await self._roster.ask_all(lacks, lambda done: len(done) == len(links), links)
+        return sum(answers.values.values()) == len(links)
+
+    async def _reclaim_where_full(
+        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
+    ) -> None:
+        if old and (full := full_nodes(holders)):
+            all_seen = len(holders.values) + len(full) == len(self._roster.descriptor.slots)
+            freed = await reclaim_where_full(
+                self._pool, manifest, old, full, self._lease.check, all_seen=all_seen
             )
-        return holders
+            for link, took_it in freed.values.items():
+                if took_it:
+                    del holders.failures[link]
 
     async def _check_rank(self, entry: Entry, holders: Answers[Slot]) -> None:
         """A voter that showed nothing and then took no manifest may be unmounted.
@@ -183,9 +228,9 @@ class Draft:
         goal = "to read it back"
         if margin:
             goal = f"to survive {margin} more lost (see write_margin, or --write-margin)"
-        return UnavailableError(
-            f"not written: too few nodes took shards {goal}", self._subject, answers
-        )
+        self.out_of_room = bool(self._full)
+        problem = f"not written: too few nodes took shards {goal}"
+        return not_taken(problem, self._subject, answers, len(self._full))
 
     def _warn(self, missed: dict[str, str]) -> None:
         if missed:

@@ -5,15 +5,32 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
-from ecstore.format.records import Slot
-from ecstore.nodes.base import NodeError
+from ecstore.format.records import Manifest, Slot
+from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.link import Link
+from ecstore.nodes.reserve import may_use_reserve, using_reserve
 from ecstore.store.asking import Answers, Request, race
 from ecstore.store.roster import Roster
 
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
+
+
+class NoRoomError(UnavailableError):
+    """A change failed, and nodes that would have taken it are full."""
+
+
+def full_nodes(answers: Answers[T]) -> list[Link]:
+    return [link for link, why in answers.failures.items() if isinstance(why, NodeFullError)]
+
+
+def not_taken(problem: str, subject: str, answers: dict[str, str], full: int) -> UnavailableError:
+    """The error for a change that too few nodes took, of which so many are full."""
+    if not full:
+        return UnavailableError(problem, subject, answers)
+    count = "1 node is" if full == 1 else f"{full} nodes are"
+    return NoRoomError(f"{problem}; {count} full", subject, answers)
 
 
 async def poll(
@@ -65,6 +82,21 @@ async def poll(
     if len(answers.values) < descriptor.half:
         log.warning("%r: too few nodes answered to vote; the result may be stale", subject)
     return answers.values
+
+
+async def put_manifest(
+    roster: Roster,
+    manifest: Manifest,
+    *,
+    holders: Collection[Link] = (),
+    skip: dict[Link, NodeError] | None = None,
+    guard: Callable[[], None] | None,
+) -> Answers[Slot]:
+    """As `put_on_majority`. A tombstone frees room, so it may draw on the nodes' reserves."""
+    with using_reserve(may_use_reserve() or not manifest.entry.live):
+        return await put_on_majority(
+            roster, manifest.key, manifest.encode(), holders=holders, skip=skip, guard=guard
+        )
 
 
 async def put_on_majority(

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from itertools import compress
 from typing import NamedTuple
 
-from ecstore.errors import DataLossError
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.store.catalog import Catalog, Name, Scan
@@ -117,12 +116,7 @@ async def live_files(catalog: Catalog, found: Iterable[Name], subject: str) -> d
 
 def spelled_path(catalog: Catalog, name: Name) -> str | None:
     """The path that a name's key spells out, or None if it is hashed."""
-    try:
-        return names.path_of(name.folder)
-    except ValueError:
-        holders = {link.name: "holds it" for links in name.holders.values() for link in links}
-        problem = f"a manifest lies under {name.folder!r}, which is no name's key"
-        raise DataLossError(problem, catalog.full_path(""), holders) from None
+    return name.path or names.path_of(name.folder)
 
 
 def _directory_of(folder: str) -> str | None:

@@ -43,6 +43,9 @@ class Journal(Protocol):
     async def note(self, segment: Segment, payload: memoryview) -> Collection[int]:
         """Called before a segment is sent. Returns the shards that the nodes already hold."""
 
+    async def forget(self) -> None:
+        """The write is not to be taken up."""
+
     async def seal(self) -> None:
         """Called before publishing. The version must never be taken up afterwards."""
 
@@ -202,6 +205,8 @@ class Writer:
             # Shards already on their way would land after the clean-up.
             await asyncio.wait(self._uploads, timeout=self._pool.settings.straggler_timeout)
             await stop(self._uploads)
+        if self._journal and self._draft.out_of_room:
+            await self._journal.forget()
         if not (self._journal and self._journal.resumable):
             await self._draft.discard()
 

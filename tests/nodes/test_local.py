@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from ecstore.nodes import disk, walk
-from ecstore.nodes.base import NodeError, NodeUnreachableError
+from ecstore.nodes.base import KeyDamagedError, NodeError, NodeFullError, NodeUnreachableError
+from ecstore.nodes.progress import listener
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import list_all, listed, read, write
 
@@ -125,8 +126,9 @@ def test_a_failed_write_is_named_and_leaves_nothing(node, root, monkeypatch, cal
     write(node, "old")
     with monkeypatch.context() as patch:
         patch.setattr(os, call, failing(code))
-        with pytest.raises(NodeError, match=cause):
+        with pytest.raises(NodeError, match=cause) as failure:
             write(node, "a/b/new")
+    assert isinstance(failure.value, NodeFullError) == ("full" in cause)
     assert tree(root) == ["old"]
 
 
@@ -251,3 +253,62 @@ def test_a_small_value_does_not_allocate_the_limit(node):
         assert tracemalloc.get_traced_memory()[1] < 1 << 20
     finally:
         tracemalloc.stop()
+
+
+def test_a_bad_sector_is_the_keys_fault_unless_the_disk_has_gone(node, root, monkeypatch):
+    write(node, "marker", "a")
+    node.anchor = "marker"
+    monkeypatch.setattr(disk, "read_file", failing(errno.EIO))
+    with pytest.raises(KeyDamagedError, match="I/O error"):
+        read(node, "a")
+    (root / "marker").unlink()
+    with pytest.raises(NodeUnreachableError):
+        read(node, "a")
+
+
+def progress_of(request):
+    async def watch():
+        listener.set(steps.append)
+        await request
+
+    steps = []
+    run(watch())
+    return steps
+
+
+def test_long_requests_report_progress(node):
+    value = os.urandom(5 * 2**20 + 7)
+    chunks = [value[start : start + 30_000] for start in range(0, len(value), 30_000)]
+    written = progress_of(node.write("a", chunks))
+    assert (sum(written), max(written)) == (len(value), 2**20)
+    assert written.count(0) >= (12 if sys.platform == "linux" else 1)  # while it is synced
+    assert progress_of(node.read("a", 0, 1 << 30)) == [2**20] * 5 + [7]
+    assert run(node.read("a", 3, 1 << 30)) == value[3:]
+    keys = [f"{number}/key" for number in range(5)]
+    write(node, *keys)
+    for request in (node.list(""), node.sweep(0), node.delete(keys)):
+        assert len(progress_of(request)) >= len(keys)
+
+
+def test_what_root_makes_has_the_nodes_owner_before_it_has_its_name(node, root, monkeypatch):
+    owner = (os.geteuid() or 4321, os.getegid() or 4322)
+    os.chown(root, *owner)
+    write(node, "marker")
+    node.anchor = "marker"
+    given, chown = [], os.chown
+
+    def give(target, *args, **options):
+        given.append(target)
+        chown(target, *args, **options)
+
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
+    monkeypatch.setattr(os, "chown", give)
+    write(node, "a/b/c")
+    monkeypatch.setattr(os, "link", failing(errno.EPERM))
+    run(node.copy("a/b/c", "d/e"))
+    assert {(path.stat().st_uid, path.stat().st_gid) for path in root.rglob("*")} == {owner}
+    folders = [Path(target) for target in given if isinstance(target, str)]
+    assert [folder.name[:5] for folder in folders] == [".tmp-"] * 4
+    folders[-1].mkdir()  # as a kill would leave it
+    run(node.sweep(time.time_ns()))
+    assert not folders[-1].exists()

@@ -28,6 +28,10 @@ class Model:
         self.secrets = set()
         self.changes = defaultdict(lambda: [NEVER_WRITTEN])
         self.floors = defaultdict(lambda: NEVER_WRITTEN)
+        self.refused = defaultdict(dict)
+        """By folder and key, the tombstones that a full disk has refused."""
+        self.unrecorded = {}
+        """By path, the highest delete that went ahead with no majority for its tombstone."""
 
     def snapshot(self):
         """The floors as a call starts, which is all that it is bound by."""
@@ -50,11 +54,11 @@ class Model:
         self.floors[path] = max(self.floors[path], change, key=lambda each: each.rank)
 
     def check_outranks(self, path, change, floors):
-        if change.rank < floors[path].rank:
+        if change.rank < self._floor(path, floors):
             raise Violation(f"lost: a change to {path:.9} ranks below one acknowledged before it")
 
     def possible(self, path, floors):
-        return [change for change in self.changes[path] if change.rank >= floors[path].rank]
+        return [change for change in self.changes[path] if change.rank >= self._floor(path, floors)]
 
     def check(self, path, size, floors):
         """Returns the lowest change that explains finding this size, or nothing, at a path."""
@@ -68,6 +72,11 @@ class Model:
     def check_bytes(self, size, start, end, data):
         if data != self.contents[size][start:end]:
             raise Violation(f"wrong bytes: [{start}:{end}] of the content of size {size}")
+
+    def _floor(self, path, floors):
+        """A delete that found no room for its tombstone leaves nothing to outrank."""
+        rank = floors[path].rank
+        return NEVER_WRITTEN.rank if rank <= self.unrecorded.get(path, ()) else rank
 
     def check_directory(self, directory, exists, floors):
         under = [path for path in self.changes if path.startswith(directory + "/")]

@@ -3,9 +3,16 @@
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from ecstore.nodes.base import Node, NodeError, NodeUnreachableError, TransientNodeError
+from ecstore.nodes.base import (
+    Node,
+    NodeError,
+    NodeFullError,
+    NodeUnreachableError,
+    TransientNodeError,
+)
 from ecstore.testing.memory import MemoryNode, Stored
 from tests.simulator.clock import Violation
+from tests.simulator.no_room import is_excused, note_refusal
 
 CALL = ContextVar("call", default=None)
 """The user's call that a request belongs to."""
@@ -94,7 +101,7 @@ class Wire(Node):
     def delete(self, keys):
         def delete(node, request):
             for key in keys[len(keys) // 2 :] if request.torn else keys:
-                if node is self._disk.node:
+                if node is self._disk.node and not is_excused(self._world, key):
                     self._world.ledger.deleting(self._disk, key, self._world.members())
                 _now(node.delete([key]))
 
@@ -133,7 +140,8 @@ class Wire(Node):
         if disk.state == "down" or request.unreachable:
             raise NodeUnreachableError("connection refused")
         if disk.state == "full" and request.operation in ("write", "copy"):
-            raise NodeError("no space left")
+            note_refusal(self._world, request.key)
+            raise NodeFullError("the disk is full")
         if request.refused:
             raise TransientNodeError("slow down")
         node = disk.node

@@ -1,0 +1,26 @@
+"""What a delete may do once a full disk has refused its tombstone."""
+
+from ecstore.format import names
+from tests.simulator.ledger import entry_of
+
+
+def note_refusal(world, key):
+    version = world.ledger.versions.get(key)
+    if version and not version.entry.live:
+        world.model.refused[names.folder_of(version.path)][key] = version
+
+
+def is_excused(world, key):
+    """Whether a manifest may go although its node holds nothing newer."""
+    entry, refused = entry_of(key), world.model.refused.get(key.rpartition("/")[0] + "/", {})
+    above = [version for version in refused.values() if entry and version.entry >= entry]
+    if not above:
+        return False
+    tombstone = max(above, key=lambda version: version.entry)
+    if sum(tombstone.key in member.node.values for member in world.members()) < world.majority:
+        rank, unrecorded = (*tombstone.entry[:2], "moved"), world.model.unrecorded
+        unrecorded[tombstone.path] = max(rank, unrecorded.get(tombstone.path, rank))
+        # A manifest that arrives after such a delete shows a file that has no shards.
+        for version in world.ledger.of_path(tombstone.path):
+            version.was_doomed |= version.entry < tombstone.entry
+    return True
