@@ -1,8 +1,9 @@
 """Finds plugins by name, so that one bad plugin never affects the others."""
 
-import difflib
 from importlib import metadata
 from typing import Any
+
+from ecstore.text import did_you_mean
 
 
 def plugin_names(group: str) -> list[str]:
@@ -18,8 +19,7 @@ def load_plugin(group: str, name: str, noun: str, among: metadata.EntryPoints | 
     found = {e.value: e for e in entries if e.name.lower() == name}
     if not found:
         known = plugin_names(group)
-        close = difflib.get_close_matches(name, known, n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"installed: {', '.join(known)}"
+        hint = did_you_mean(name, known) or f"installed: {', '.join(known)}"
         raise ValueError(f"unknown {noun} {name!r}; {hint}")
     if len(found) > 1:
         rivals = " and ".join(sorted(map(_describe, found.values())))

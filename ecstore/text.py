@@ -1,6 +1,8 @@
-"""Makes any name safe to show in a terminal, a log or an error."""
+"""Names in messages: safe to show in a terminal or a log, and hints for misspelt ones."""
 
+import difflib
 import re
+from collections.abc import Iterable
 
 # Control characters, line separators, and marks that reorder the text around them.
 CONTROLS = r"\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069"
@@ -15,3 +17,10 @@ def plain(text: str) -> str:
 def spell(match: re.Match[str]) -> str:
     point = ord(match[0])
     return f"\\x{point - 0xDC00:02x}" if 0xDC80 <= point <= 0xDCFF else ascii(match[0])[1:-1]
+
+
+def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """The question that names the closest of `known`, or "" if none is close."""
+    spellings = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=cutoff)
+    return f"did you mean {spellings[close[0]]!r}?" if close else ""

@@ -1,6 +1,5 @@
 """The syntax of specs, such as `clay:k=4,m=2+secure:nodes=1`."""
 
-import difflib
 import inspect
 import re
 import types
@@ -9,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 from ecstore.coding.scheme import MAX_SPEC_LENGTH
+from ecstore.text import did_you_mean
 
 Value: TypeAlias = int | str | tuple[int, ...]
 
@@ -34,8 +34,8 @@ def bind(part: Part, parameters: Mapping[str, inspect.Parameter]) -> dict[str, V
     for key in part.options:
         if key not in parameters:
             unused = [name for name in parameters if name not in part.options]
-            close = difflib.get_close_matches(key, unused, n=1, cutoff=0.5)
-            hint = f"did you mean {close[0]!r}? It" if close else "it"
+            close = did_you_mean(key, unused, cutoff=0.5)
+            hint = f"{close} It" if close else "it"
             known = ", ".join(parameters) or "no keys"
             raise ValueError(f"unknown key {key!r} for {part.name}; {hint} takes {known}")
     arguments = {}

@@ -1,6 +1,5 @@
 """Turns what a user typed into a node. No error here repeats a value that could be a secret."""
 
-import difflib
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +10,7 @@ from urllib.parse import quote, unquote, unquote_to_bytes
 
 from ecstore.entry_points import load_plugin, plugin_names
 from ecstore.nodes.base import Node, Timeouts
+from ecstore.text import did_you_mean
 
 NO_CREDENTIALS = (
     "a node URL must not hold credentials; "
@@ -51,8 +51,7 @@ def parse_options(
         if not equals and name not in known:
             raise ValueError(f"node options are written ?name=value; known: {', '.join(known)}")
         if name not in known:
-            close = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"known: {', '.join(known)}"
+            hint = did_you_mean(name, known) or f"known: {', '.join(known)}"
             raise ValueError(f"unknown node option {name!r}; {hint}")
         if name in options:
             raise ValueError(f"the node option {name!r} is given twice; keep one")

@@ -1,7 +1,6 @@
 """A pool's local definition: which pool a name means, and where to look for its nodes."""
 
 import codecs
-import difflib
 import errno
 import json
 import os
@@ -16,6 +15,7 @@ from typing import Any
 from ecstore.home import home_folder as home_folder
 from ecstore.nodes import disk
 from ecstore.nodes.urls import open_node
+from ecstore.text import did_you_mean
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
 _KEYS = ("id", "epoch", "nodes")
@@ -61,8 +61,7 @@ def load_definition(name: str, home: Path) -> Definition:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
     except (FileNotFoundError, NotADirectoryError):
-        close = difflib.get_close_matches(name, pool_names(home), n=1)
-        hint = f"did you mean {close[0]!r}?" if close else "run 'ecstore init' or 'ecstore attach'"
+        hint = did_you_mean(name, pool_names(home)) or "run 'ecstore init' or 'ecstore attach'"
         raise UnknownPoolError(errno.ENXIO, f"unknown pool {name!r}: no {path}; {hint}") from None
     try:
         if len(raw) > _MAX_BYTES:
@@ -80,8 +79,7 @@ def parse_definition(name: str, fields: object, base: Path | None = None) -> Def
         fields = {"nodes": fields}
     for key in fields:
         if key not in _KEYS:
-            close = difflib.get_close_matches(str(key).lower(), _KEYS, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
+            hint = did_you_mean(str(key), _KEYS) or f"the keys are {', '.join(_KEYS)}"
             if key in ("code", "keep_versions"):
                 hint = "that is chosen at 'ecstore init', and stored on the nodes"
             raise ValueError(f"unknown key {key!r}; {hint}")
