@@ -6,27 +6,30 @@ import signal
 import sys
 from typing import NoReturn
 
+from ecstore.cli.signals import Signals
+
 
 def main() -> NoReturn:
     """The process around a command: its signals and its exit status."""
-    stopped_by = signal.SIGINT
-
-    def terminate(*_: object) -> None:
-        nonlocal stopped_by
-        stopped_by = signal.SIGTERM
-        raise KeyboardInterrupt  # so that it cleans up as Ctrl-C does
-
-    signal.signal(signal.SIGTERM, terminate)
+    signals = Signals()
     _stand_in_for_closed_output()
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     try:
+        signals.listen()
         from ecstore.cli.app import execute
 
         status = execute(sys.argv[1:])
+        signals.finished = True
     except KeyboardInterrupt:
-        status = 128 + stopped_by
-    except BrokenPipeError:
-        status = 141  # as if killed by SIGPIPE
+        status = 128 + (signals.received or signal.SIGINT)
+    except OSError as error:
+        if signals.received:  # its terminal has gone, so nothing could be shown
+            status = 128 + signals.received
+        elif isinstance(error, BrokenPipeError):
+            status = 141  # as if killed by SIGPIPE
+        else:
+            raise
+    signals.finished = True
     _let_go_of_output()
     gc.freeze()  # spares a last collection of everything that was imported
     sys.exit(status)

@@ -7,6 +7,7 @@ import typer
 
 from ecstore.cli.output import warn
 from ecstore.errors import UsageError
+from ecstore.store.local_names import to_stored
 
 if TYPE_CHECKING:
     from ecstore.fs.filesystem import ECStoreFileSystem
@@ -54,6 +55,10 @@ def connect(*, allow_stale: bool = False, write_margin: int | None = None) -> "E
 def stored_path(argument: str, *, spelled_out: bool = False) -> str:
     """`pool/path`. Unless it must be `spelled_out`, the argument may lack `ecstore://`."""
     if not argument.startswith(SCHEME):
+        if colon := re.match(r"([A-Za-z0-9][\w.-]+):(?!//)/?", argument):
+            url = f"{SCHEME}{colon[1]}/{argument[colon.end() :]}"
+            if colon[1].lower() != "ecstore":
+                raise UsageError(f"'{argument}' is not in a pool; write {url}")
         if not re.match(r"[A-Za-z0-9][\w.-]*(/|\Z)", argument):
             raise UsageError(f"'{argument}' is not in a pool; write {SCHEME}POOL/PATH")
         if spelled_out:
@@ -61,7 +66,7 @@ def stored_path(argument: str, *, spelled_out: bool = False) -> str:
     parts = [part for part in argument.removeprefix(SCHEME).split("/") if part not in ("", ".")]
     if not parts:
         raise UsageError(f"name a pool, as in {SCHEME}POOL; 'ecstore ls' lists them")
-    return "/".join(parts)
+    return to_stored("/".join(parts))
 
 
 def pool_name(argument: str) -> str:

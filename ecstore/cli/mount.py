@@ -1,7 +1,6 @@
 """The command that shows a pool as a local directory."""
 
 import logging
-import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -41,19 +40,14 @@ def mount(
 
     path = stored_path(url)
     fs = connect(allow_stale=allow_stale, write_margin=write_margin)
-    log, hang_up = logging.getLogger("ecstore.fs.mount"), signal.getsignal(signal.SIGHUP)
+    log = logging.getLogger("ecstore.fs.mount")
     log.handlers, log.propagate = [_Errors()], False
-    if hang_up == signal.SIG_DFL:  # libfuse's own handler would pass for an unmount
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
-    try:
-        dropped = serve(
-            fs,
-            path,
-            directory,
-            read_only=read_only,
-            spool=spool,
-            on_ready=lambda: tell(f"Mounted {SCHEME}{path} on {directory}. Ctrl-C unmounts it."),
-        )
-    finally:
-        signal.signal(signal.SIGHUP, hang_up)
+    dropped = serve(
+        fs,
+        path,
+        directory,
+        read_only=read_only,
+        spool=spool,
+        on_ready=lambda: tell(f"Mounted {SCHEME}{path} on {directory}. Ctrl-C unmounts it."),
+    )
     return FAILED if dropped else 0

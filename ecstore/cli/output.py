@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import TextIO
 
+from ecstore.store.local_names import to_local
 from ecstore.text import CONTROLS, plain, spell
 
 _UNSAFE_IN_PIPE = re.compile(rf"[{CONTROLS}\ud800-\udc7f\udd00-\udfff]")
@@ -47,13 +48,13 @@ def say_names(lines: Iterable[str], *, null: bool = False) -> None:
     """Lines for scripts: in a pipe, a name keeps its bytes. With `null`, its controls as well."""
     if sys.stdout.isatty():
         for line in lines:
-            say(line)
+            say(to_local(line))
         return
     sys.stdout.flush()
     for line in lines:
         text = f"{line}\0" if null else _UNSAFE_IN_PIPE.sub(spell, line) + "\n"
         try:
-            sys.stdout.buffer.write(os.fsencode(text))
+            sys.stdout.buffer.write(os.fsencode(to_local(text)))
         except UnicodeEncodeError:  # no argument could name it either
             sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
 

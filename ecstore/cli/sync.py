@@ -15,6 +15,7 @@ from ecstore.fs.copying.ends import Disk
 from ecstore.fs.copying.run import Advance
 from ecstore.fs.sides import Stored
 from ecstore.maintenance.reports import SyncReport
+from ecstore.store.local_names import to_stored
 
 
 def sync(
@@ -26,6 +27,9 @@ def sync(
     dry_run: DryRun = False,
     checksum: Annotated[
         bool, typer.Option("--checksum", help="Compare contents even if size and time agree.")
+    ] = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Store files that grow or change while they are read.")
     ] = False,
     exclude: Annotated[
         list[str] | None,
@@ -62,7 +66,8 @@ def sync(
             delete=delete,
             dry_run=dry_run,
             checksum=checksum,
-            exclude=exclude or (),
+            live=live,
+            exclude=map(to_stored, exclude or ()),
             limit_rate=limit_rate,
             code=code,
             scheduler=scheduler,

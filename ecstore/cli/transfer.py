@@ -16,6 +16,8 @@ from ecstore.fs.copying.ends import Disk, End, Foreign, Pipe
 from ecstore.fs.copying.plan import Plan
 from ecstore.fs.copying.run import carry_out
 from ecstore.fs.sides import Stored
+from ecstore.maintenance.fences import refuse_pool_lookalike
+from ecstore.store.local_names import other_spellings
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
@@ -27,11 +29,10 @@ def is_slashed(argument: str) -> bool:
 
 def parse_end(fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = True) -> End:
     slashed = is_slashed(argument)
-    first, slash, _ = argument.partition("/")
     if argument == "-":
         return End(Pipe(), argument)
     if argument.startswith(SCHEME):
-        return End(Stored(fs), stored_path(argument), slashed)
+        return End(Stored(fs), _as_spelled(fs, stored_path(argument)), slashed)
     if argument.startswith("file://"):
         argument = LocalFileSystem._strip_protocol(argument)
     elif not argument or argument.lower().startswith("ecstore:"):
@@ -39,10 +40,16 @@ def parse_end(fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = Tr
     elif re.match(r"[a-zA-Z][\w+.-]+(://|::.*://)", argument):
         foreign = Foreign(argument)
         return End(foreign, foreign.root, slashed)
-    elif slash and not os.path.lexists(first) and first in fs.ls("", detail=False):
-        raise UsageError(f"write {SCHEME}{argument} for the pool, or ./{argument} for a local path")
+    else:
+        refuse_pool_lookalike(argument, "/:", fs._client.pool_names())
     disk = Disk(follow_links=follow_links)
     return End(disk, disk.strip(argument), slashed)
+
+
+def _as_spelled(fs: "ECStoreFileSystem", path: str) -> str:
+    """The pool may have this very name only in the spelling that Python gave it in some locale."""
+    found = next(filter(fs.exists, other_spellings(path)), None)
+    return found if found and not fs.exists(path) else path
 
 
 def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> int:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import stat
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 
 from ecstore.format.keys import Entry
 from ecstore.fs.transaction import Transaction, uploading
-from ecstore.store import changes, local_file, transfer
+from ecstore.store import changes, local_file, local_paths, transfer
 from ecstore.store.local_file import OnDisk
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path, with_current
@@ -46,14 +47,16 @@ async def get_file(pool: Pool, path: str, target: Any, callback: Any) -> None:
         await transfer.receive(reader, file, _reporter(callback))
 
     async def replace(reader: Reader) -> None:
-        async with transfer.replacing(target) as file:
+        # A program that SIGTERM ends at once has no chance to remove a partial file.
+        unnamed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        async with transfer.replacing(target, unnamed=unnamed) as file:
             await stream_to(file, reader)
 
     if hasattr(target, "write"):
         await stream_to(target, await open_path(pool, path))
     elif await transfer.blocking(_is_special, target):  # a device or pipe must not be renamed over
         reader = await open_path(pool, path)
-        with await transfer.blocking(open, target, "wb", 0) as file:
+        with await transfer.blocking(local_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
     else:
         target = await transfer.blocking(os.path.realpath, target)
@@ -62,7 +65,7 @@ async def get_file(pool: Pool, path: str, target: Any, callback: Any) -> None:
 
 async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
     """Store a local file with its time and permissions, and delete it unless it has changed."""
-    seen = OnDisk.of(await transfer.blocking(os.lstat, source))
+    seen = OnDisk.of(await transfer.blocking(local_paths.status, source))
     async with (
         uploading(pool, path, "overwrite", None) as upload,
         transfer.steady_file(source, seen) as (file, found),
@@ -102,7 +105,8 @@ def _staying_if_changed(source: str) -> Iterator[None]:
 
 
 def _is_special(path: str) -> bool:
-    return os.path.exists(path) and not os.path.isfile(path)
+    found = local_paths.find(path, follow_links=True)
+    return found is not None and not stat.S_ISREG(found.st_mode)
 
 
 def _reporter(callback: Any) -> transfer.Progress:

@@ -102,10 +102,17 @@ async def _spare_brackets(side: Side, pattern: str, wary: bool) -> str:
     return "/".join(parts)
 
 
-def land(root: str, files: Collection[str], target: str, *, inside: bool) -> Pairs:
+def land(
+    sides: tuple[Side, Side], root: str, files: Collection[str], target: str, *, inside: bool
+) -> Pairs:
     """Where the files at and under `root` go, if it becomes `target` or goes `inside` that."""
-    base = join(target, posixpath.basename(root)) if inside else target
-    return [(file, join(base, file[len(root) :].lstrip("/"))) for file in files]
+    base = join(target, _carry(sides, posixpath.basename(root))) if inside else target
+    return [(file, join(base, _carry(sides, file[len(root) :].lstrip("/")))) for file in files]
+
+
+def _carry(sides: tuple[Side, Side], name: str) -> str:
+    """A name of the first side's, as the second spells it."""
+    return sides[1].own_name(sides[0].stored_name(name))
 
 
 def check_targets(side: Side, pairs: Pairs, sources_there: Collection[str]) -> None:
@@ -142,24 +149,26 @@ async def pair_up(
             pairs = await _zip(source_side, files, target_side, target, recursive)
         else:
             whole_trees = recursive and maxdepth is None
-            pairs = await _gather(chosen, source, target_side, target, whole_trees)
+            pairs = await _gather(chosen, source, (source_side, target_side), target, whole_trees)
     check_targets(target_side, pairs, dict(pairs) if source_side is target_side else ())
     return pairs
 
 
 async def _gather(
-    chosen: Selection, source: Any, side: Side, target: Any, whole_trees: bool
+    chosen: Selection, source: Any, sides: tuple[Side, Side], target: Any, whole_trees: bool
 ) -> Pairs:
     """Pairs for a single target."""
+    side = sides[1]
     files, stripped = chosen.files, side.strip(target)
     if chosen.root is not None:
         into = ends_in_slash(target) or await side.is_directory(stripped)
         inside = into and (files == [chosen.root] or not ends_in_slash(source))
-        return land(chosen.root, files, stripped, inside=inside)
+        return land(sides, chosen.root, files, stripped, inside=inside)
     # Matched directories count towards the common prefix, which is cut off.
     if not (sources := chosen.paths if whole_trees else files):
         return []
-    targets = other_paths(sources, stripped, exists=len(sources) == 1, flatten=is_many(source))
+    names = [_carry(sides, path) for path in sources]
+    targets = other_paths(names, stripped, exists=len(sources) == 1, flatten=is_many(source))
     return [pair for pair in zip(sources, targets, strict=True) if pair[0] in chosen.found.files]
 
 
@@ -173,7 +182,7 @@ async def _zip(
         source, target = source_side.strip(pair[0]), target_side.strip(pair[1])
         if not (found := await source_side.look(source, None if recursive else 0)):
             raise listing.not_found(source)
-        return land(source, _all_files(found), target, inside=False)
+        return land((source_side, target_side), source, _all_files(found), target, inside=False)
 
     expanded = await map_bounded(expand, zip(sources, targets, strict=True), AT_ONCE)
     return list(dict.fromkeys(pair for pairs in expanded for pair in pairs))

@@ -11,7 +11,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
-from ecstore.store import tree
+from ecstore.store import local_paths, tree
+from ecstore.store.local_names import to_local, to_stored
 from ecstore.store.local_tree import Seen, join, walk
 from ecstore.store.transfer import blocking
 
@@ -70,6 +71,14 @@ class Side(ABC):
     def label(self, path: str) -> str:
         """How messages name it."""
         return path
+
+    def stored_name(self, name: str) -> str:
+        """One of this side's names, as a pool spells it."""
+        return name
+
+    def own_name(self, name: str) -> str:
+        """The reverse."""
+        return name
 
     def may_be_literal(self, pattern: str) -> bool:
         return True
@@ -132,13 +141,19 @@ class Local(Side):
         return await blocking(look_at_each)
 
     async def is_directory(self, path: str) -> bool:
-        return await blocking(os.path.isdir, path)
+        return await blocking(local_paths.is_directory, path)
 
     def matches(self, pattern: str, maxdepth: int | None) -> list[str]:
         return list(LocalFileSystem().glob(pattern, maxdepth))
 
     def strip(self, path: str) -> str:
         return str(LocalFileSystem._strip_protocol(path))
+
+    def stored_name(self, name: str) -> str:
+        return to_stored(name)
+
+    def own_name(self, name: str) -> str:
+        return to_local(name)
 
     def check_target(self, source: str, target: str) -> None:
         """On Windows a stored name could hold a separator or a drive, and so leave the target."""
@@ -148,7 +163,7 @@ class Local(Side):
     def _look(self, root: str, depth: int | None) -> Contents:
         found = Contents()
         try:
-            os.lstat(root)
+            local_paths.status(root)
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.EINVAL):  # the second is Windows's, for a `*`
                 return found
@@ -169,4 +184,8 @@ class Local(Side):
         walked = walk(root, visit, follow_links=self._follow_links)
         found.empty_folders += [join(root, name) for name in walked.empty_folders]
         found.refused += walked.failures.values()
+        found.refused += (
+            OSError(errno.ENOENT, "Not stored: it vanished", join(root, name))
+            for name in walked.vanished
+        )
         return found

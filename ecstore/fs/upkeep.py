@@ -54,6 +54,7 @@ class Upkeep(Base):
         code: str | None = None,
         scheduler: str | None = None,
         callback: Any = DEFAULT_CALLBACK,
+        live: bool = False,
     ) -> SyncReport:
         """Make the contents of `target` match those of `source`.
 
@@ -69,6 +70,7 @@ class Upkeep(Base):
             code: The spec to store with.
             scheduler: The address of a Dask cluster to run on.
             callback: An fsspec callback, which counts bytes.
+            live: Store files that grow or change while they are read, up to the size they had.
         """
         from ecstore.maintenance.sync import ends, pace
         from ecstore.maintenance.sync.run import Options, sync
@@ -78,6 +80,7 @@ class Upkeep(Base):
             delete=delete,
             dry_run=dry_run,
             checksum=checksum,
+            live=live,
             exclude=[exclude] if isinstance(exclude, str) else list(exclude),
             limit_rate=pace.parse_rate(limit_rate),
             code=code,

@@ -1,9 +1,10 @@
-"""Keeps transfers and mounts out of the folders that hold nodes."""
+"""Keeps transfers and mounts out of the folders that hold nodes, and those named by a slip."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
+from ecstore.errors import UsageError
 from ecstore.nodes.urls import open_node
 from ecstore.store.definition import Definition
 
@@ -19,6 +20,17 @@ def node_folders(pools: Iterable[Definition]) -> dict[str, str]:
             if scheme == "file":
                 found[os.path.join(*parts)] = f"the node {node.name} of {definition.name}"
     return found
+
+
+def refuse_pool_lookalike(path: str, separators: str, pools: Collection[str]) -> None:
+    """Refuse `POOL/PATH` or rclone's `POOL:PATH` as a local path, unless its first part exists."""
+    if os.path.splitdrive(path)[0] or os.path.lexists(path.partition("/")[0]):
+        return
+    for separator in separators:
+        pool, found, rest = path.partition(separator)
+        if found and pool in pools:
+            url = f"ecstore://{pool}/{rest.lstrip('/')}"
+            raise UsageError(f"write {url} for the pool, or ./{path} for a local path")
 
 
 def keep_out(path: str | Path, fences: Fences, *, may_hold: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -19,6 +20,7 @@ NO_CREDENTIALS = (
 
 # Two letters at least, so that a Windows drive is not a scheme.
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]+):(//?)", re.IGNORECASE)
+_RCLONE_REMOTE = re.compile(r"\w[\w.@+-]+:")
 _PATH_WITH_OPTIONS = re.compile(r"(.*)\?([\w-]+=[^?]*)", re.DOTALL)
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|signature|auth", re.IGNORECASE)
 
@@ -84,6 +86,12 @@ def parse_directory(
         raise ValueError("a node needs a path or a URL, and this one is empty")
     if "\0" in path:
         raise ValueError("a node's path cannot hold a NUL character")
+    if base is None and isinstance(url, str) and (remote := _RCLONE_REMOTE.match(path)):
+        warnings.warn(
+            f"the node that starts with {remote[0]!r} is a folder in {os.getcwd()}, not a remote; "
+            "write a URL such as s3://BUCKET/PREFIX, or put './' in front",
+            stacklevel=1,
+        )
     return os.path.abspath(os.path.join(base or "", os.path.expanduser(path))), options
 
 

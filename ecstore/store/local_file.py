@@ -6,6 +6,8 @@ import stat
 import time
 from typing import NamedTuple, Self
 
+from ecstore.store import local_paths
+
 PERMISSIONS = 0o777  # owners are not kept, so setuid would lend the wrong one's rights
 
 _NS = 10**9
@@ -26,8 +28,12 @@ class OnDisk(NamedTuple):
         return cls(status.st_size, status.st_mtime_ns, status.st_ino, status.st_dev)
 
 
+class ChangedError(OSError):
+    """A local file changed while it was read."""
+
+
 def changed_while_read(path: str) -> OSError:
-    return OSError(errno.ESTALE, "The file changed while it was read", path)
+    return ChangedError(errno.ESTALE, "The file changed while it was read", path)
 
 
 def seconds_until_steady(mtime_ns: int) -> float:
@@ -39,20 +45,20 @@ def seconds_until_steady(mtime_ns: int) -> float:
 
 def remove(path: str, seen: OnDisk | None) -> None:
     """Delete the file that was seen earlier or, with None, a link or special file."""
-    status = os.lstat(path)
+    status = local_paths.status(path)
     if seen != (OnDisk.of(status) if stat.S_ISREG(status.st_mode) else None):
         raise OSError(errno.ESTALE, "It was written meanwhile", path)
-    os.unlink(path)
+    local_paths.unlink(path)
 
 
 def set_attributes(path: str, mtime_ns: int, mode: int | None) -> list[str]:
     """Set a file's time and permissions. Returns warnings of what could not be kept."""
-    os.utime(path, ns=(time.time_ns(), mtime_ns))
+    local_paths.set_times(path, time.time_ns(), mtime_ns)
     if mode is None:
         return []
     warnings = ["setuid, setgid and sticky bits were not restored"] if mode & ~PERMISSIONS else []
     try:
-        os.chmod(path, mode & PERMISSIONS)
+        local_paths.set_mode(path, mode & PERMISSIONS)
     except OSError as error:
         if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
             raise

@@ -5,6 +5,8 @@ import stat
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from ecstore.store import local_paths
+
 Kind = Literal["file", "folder", "link", "broken link", "loop", "special"]
 
 _JUNCTION = 0xA0000003
@@ -21,11 +23,13 @@ class Walked(NamedTuple):
     empty_folders: list[str]
     failures: dict[str, OSError]
     """By name, what could not be looked at or listed."""
+    vanished: list[str]
+    """What was deleted between the listing of its folder and its own turn."""
 
 
 def walk(root: str, visit: Callable[[Seen], bool], *, follow_links: bool) -> Walked:
     """Visit the root, and in order what is in each folder for which `visit` returns true."""
-    walked = Walked([], {})
+    walked = Walked([], {}, [])
     pending: list[tuple[str, frozenset[tuple[int, int]]]] = [("", frozenset())]
     while pending:
         name, above = pending.pop()
@@ -36,13 +40,17 @@ def walk(root: str, visit: Callable[[Seen], bool], *, follow_links: bool) -> Wal
                 kind = "loop"
             if not visit(Seen(name, kind, status)) or kind != "folder":
                 continue
-            children = sorted(os.listdir(path), reverse=True)
+            children = sorted(local_paths.list_folder(path), reverse=True)
         except OSError as error:
-            walked.failures[name] = error
+            if name and isinstance(error, FileNotFoundError | NotADirectoryError):
+                walked.vanished.append(name)
+            else:
+                walked.failures[name] = error
             continue
         if not children:
             walked.empty_folders.append(name)
-        above |= {folder_id(status)}
+        if follow_links:
+            above |= {folder_id(status)}
         pending += [(join(name, child), above) for child in children]
     return walked
 
@@ -62,13 +70,13 @@ def folder_id(status: os.stat_result) -> tuple[int, int]:
 
 
 def _look(path: str, follow_links: bool) -> tuple[Kind, os.stat_result]:
-    status = os.lstat(path)
+    status = local_paths.status(path)
     if stat.S_ISLNK(status.st_mode) or (stat.S_ISDIR(status.st_mode) and not is_folder(status)):
         if not follow_links:
             return "link", status
-        if not os.path.exists(path):
+        if (target := local_paths.find(path, follow_links=True)) is None:
             return "broken link", status
-        status = os.stat(path)
+        status = target
     if stat.S_ISDIR(status.st_mode):
         return "folder", status
     return "file" if stat.S_ISREG(status.st_mode) else "special", status

@@ -6,11 +6,14 @@ import io
 import os
 import re
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable
+import threading
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
     aclosing,
     asynccontextmanager,
+    contextmanager,
     nullcontext,
     suppress,
 )
@@ -20,6 +23,7 @@ import numpy as np
 from aiofiles.os import wrap
 
 from ecstore.nodes import disk
+from ecstore.store import local_paths
 from ecstore.store.local_file import (
     OnDisk,
     changed_while_read,
@@ -40,6 +44,7 @@ PARTIAL_NAME = re.compile(r"\.ecstore-[0-9a-f]{16}\.part")
 """Of a download under way. Its process holds a lock on it."""
 
 _PROGRESS_BYTES = 8 * 2**20
+_LOCK_ATTEMPTS = 100
 
 _executors: dict[int, DaemonExecutor] = {}
 
@@ -54,33 +59,40 @@ async def blocking(work: Callable[..., T], *args: Any) -> T:
 
 @asynccontextmanager
 async def steady_file(
-    path: str, seen: OnDisk | None = None
+    path: str, seen: OnDisk | None = None, *, live: bool = False
 ) -> AsyncIterator[tuple[IO[bytes], os.stat_result]]:
     """Open a file to read, and raise on leaving if it changed meanwhile.
 
     If it was `seen` earlier it must still be that file, and any later change will show in its time.
+    A `live` file may change, so long as it is the same one.
     """
 
     def begin() -> tuple[IO[bytes], os.stat_result]:
-        file = open(path, "rb", buffering=0)  # noqa: SIM115
+        file = local_paths.open_file(path, "rb")
         return file, os.fstat(file.fileno())
 
     if seen:
         await asyncio.sleep(seconds_until_steady(seen.mtime_ns))
     file, before = await blocking(begin)
     with file:
-        if seen and OnDisk.of(before) != seen:
+        if seen and (before.st_ino != seen.inode if live else OnDisk.of(before) != seen):
             raise changed_while_read(path)
         yield file, before
         after = await blocking(os.fstat, file.fileno())
-    if stat.S_ISREG(before.st_mode) and OnDisk.of(after) != OnDisk.of(before):
+    if not live and stat.S_ISREG(before.st_mode) and OnDisk.of(after) != OnDisk.of(before):
         raise changed_while_read(path)
 
 
 async def send(
-    pool: Pool, source: IO[bytes], writer: Writer, size_hint: int | None, progress: Progress
+    pool: Pool,
+    source: IO[bytes],
+    writer: Writer,
+    size_hint: int | None,
+    progress: Progress,
+    *,
+    limit: int | None = None,
 ) -> None:
-    """Write all that `source` has, and finish the writer."""
+    """Write all that `source` has, or its first `limit` bytes, and finish the writer."""
     # One byte more than expected, to see the end without another buffer.
     size = writer.segment_size if size_hint is None else min(writer.segment_size, size_hint + 1)
     async with _room_for(pool, source, size):
@@ -88,7 +100,8 @@ async def send(
             buffer, filled = np.empty(size, np.uint8).data, 0
             while filled < size:
                 part = buffer[filled : filled + _PROGRESS_BYTES]
-                count = await blocking(_read_fully, source, part)
+                count = await blocking(_read_fully, source, part[:limit])
+                limit = None if limit is None else limit - count
                 filled += count
                 await progress(count)
                 if count < len(part):
@@ -124,45 +137,89 @@ def partial_path(folder: str) -> str:
 
 
 def open_partial(path: str, mode: int) -> IO[bytes]:
-    file = open(path, "xb", 0, opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
-    with suppress(OSError):
-        disk.try_lock(file.fileno())
-    return file
+    """Until it is locked, another sync may take it for abandoned and remove it."""
+    for _ in range(_LOCK_ATTEMPTS):
+        file = local_paths.open_file(path, "xb", mode)
+        try:
+            for _ in range(_LOCK_ATTEMPTS):
+                if disk.try_lock(file.fileno()):
+                    break
+                time.sleep(0.05)
+        except OSError:  # the disk has no locks
+            return file
+        if local_paths.find(path):
+            return file
+        file.close()
+    raise OSError(errno.EBUSY, "Another process keeps removing the partial file", path)
 
 
 @asynccontextmanager
-async def replacing(path: str, *, private: bool = False) -> AsyncIterator[IO[bytes]]:
+async def replacing(
+    path: str, *, private: bool = False, unnamed: bool = False
+) -> AsyncIterator[IO[bytes]]:
     """A new file that durably takes the place of `path` if the block ends well.
 
-    It takes the old file's permissions unless it is `private`, and never a setuid bit.
+    It takes the old file's permissions unless it is `private`, and never a setuid bit. An
+    `unnamed` one has no name until it is whole, where the system allows.
     """
-    temporary = partial_path(os.path.dirname(path))
-
-    def begin() -> IO[bytes]:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        if private or not os.path.exists(path):
-            return open_partial(temporary, 0o600 if private else 0o666)
-        file = open_partial(temporary, 0o600)
-        with suppress(FileNotFoundError):
-            os.chmod(temporary, os.stat(path).st_mode & 0o777)
-        return file
-
-    def end() -> None:
-        os.fsync(file.fileno())
-        file.close()
-        os.replace(temporary, path)
-        disk.sync_folder(os.path.dirname(path))
-
+    replacement = _Replacement(path)
     try:
-        with await blocking(begin) as file:
+        with await blocking(replacement.begin, private, unnamed) as file:
             yield file
-            await blocking(end)
+            await blocking(replacement.finish, file)
     except BaseException as error:
-        with suppress(OSError):
-            os.unlink(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
+        replacement.abandon()
+        if isinstance(error, OSError) and error.filename == replacement.temporary:
             raise OSError(error.errno, error.strerror, path) from None
         raise
+
+
+class _Replacement:
+    """Its steps run on threads, which go on when their task is cancelled. Hence the lock."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._folder = os.path.dirname(path)
+        self.temporary = partial_path(self._folder)
+        self._lock = threading.Lock()
+        self._abandoned = False
+        self._unnamed = False
+
+    def begin(self, private: bool, unnamed: bool) -> IO[bytes]:
+        local_paths.make_folders(self._folder)
+        old = None if private else local_paths.find(self._path, follow_links=True)
+        mode = 0o600 if private or old else 0o666
+        with self._unless_abandoned():
+            file = local_paths.open_unnamed(self._folder, mode) if unnamed else None
+            self._unnamed = file is not None
+            file = file or open_partial(self.temporary, mode)
+            if old and self._unnamed:
+                os.chmod(file.fileno(), old.st_mode & 0o777)
+            elif old:
+                local_paths.set_mode(self.temporary, old.st_mode & 0o777)
+        return file
+
+    def finish(self, file: IO[bytes]) -> None:
+        os.fsync(file.fileno())
+        if os.name == "nt":  # elsewhere it keeps its lock, or another sync could remove it
+            file.close()
+        with self._unless_abandoned():
+            if self._unnamed:
+                local_paths.give_name(file, self.temporary)
+            local_paths.replace(self.temporary, self._path)
+        local_paths.sync_folder(self._folder)
+
+    def abandon(self) -> None:
+        with self._lock, suppress(OSError):
+            self._abandoned = True
+            local_paths.unlink(self.temporary)
+
+    @contextmanager
+    def _unless_abandoned(self) -> Iterator[None]:
+        with self._lock:
+            if self._abandoned:
+                raise OSError(errno.ECANCELED, os.strerror(errno.ECANCELED), self._path)
+            yield
 
 
 def _room_for(pool: Pool, file: IO[bytes], size: int) -> AbstractAsyncContextManager[None]:

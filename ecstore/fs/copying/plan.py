@@ -132,7 +132,7 @@ class _Planner:
         # In a pool, a file can have others under it.
         deep = is_folder or (self._recursive and not self._piped and isinstance(side, Stored))
         found = await side.look(root, None) if deep else Contents({root: named.files[root]})
-        pairs = land(root, found.files, target, inside=inside)
+        pairs = land((side, plan.destination), root, found.files, target, inside=inside)
         plan.jobs += [Job(side, file, there, found.files[file]) for file, there in pairs]
         plan.refused += found.refused
         plan.empty_folders += map(side.label, found.empty_folders)

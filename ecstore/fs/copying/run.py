@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ from ecstore.fs.copying.ends import Foreign, Pipe
 from ecstore.fs.copying.plan import Job, Plan
 from ecstore.fs.selection import AT_ONCE
 from ecstore.fs.sides import Side, Stored
+from ecstore.store import local_paths
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.roster import Trouble
 from ecstore.store.transfer import blocking
@@ -132,7 +132,7 @@ def _remove_emptied_folders(plan: Plan) -> None:
             emptied.update(above)
     for folder in sorted(emptied, reverse=True):
         with suppress(OSError):
-            os.rmdir(folder)
+            local_paths.remove_folder(folder)
 
 
 async def _after_reading(client: Client, plan: Plan, done: int) -> Result:

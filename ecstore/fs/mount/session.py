@@ -19,6 +19,7 @@ from ecstore.fs.mount.operations import LookAgainError, Operations
 from ecstore.fs.mount.view import View
 from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.store import tree
+from ecstore.store.local_names import to_stored
 from ecstore.store.pool import Pool
 from ecstore.text import plain
 from ecstore.threads import DaemonExecutor
@@ -56,7 +57,7 @@ def serve(
         session = DaemonExecutor(1, "ecstore-mount").submit(
             _binding(fuse, stopping),
             _Guarded(operations, on_ready),
-            str(directory),
+            to_stored(str(directory)),  # mfusepy encodes every name as UTF-8
             **_options(fuse, pool.name, read_only),
         )
         try:

@@ -18,11 +18,17 @@ from ecstore.maintenance.sync import on_disk
 from ecstore.maintenance.sync.inventory import File
 from ecstore.maintenance.sync.journal import OtherBytesError, journal_for
 from ecstore.maintenance.sync.pace import Pace
-from ecstore.store import transfer
+from ecstore.store import local_paths, transfer
 from ecstore.store.catalog import Name
 from ecstore.store.changes import Target, copy_version
 from ecstore.store.definition import Definition, home_folder
-from ecstore.store.local_file import PERMISSIONS, OnDisk, seconds_until_steady, set_attributes
+from ecstore.store.local_file import (
+    PERMISSIONS,
+    ChangedError,
+    OnDisk,
+    seconds_until_steady,
+    set_attributes,
+)
 from ecstore.store.local_tree import join
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_version, with_current
@@ -30,6 +36,9 @@ from ecstore.store.transfer import blocking
 from ecstore.store.writer import Writer
 
 Verdict = Literal["unchanged", "updated", "copied", "failed"]
+
+_MISSING = FileNotFoundError, NotADirectoryError, IsADirectoryError
+_LIVE_HINT = "; --live, or live=True, stores it as it is"
 
 
 class Job(NamedTuple):
@@ -44,8 +53,12 @@ class Job(NamedTuple):
 class Outcome:
     size: int
     verdict: Verdict = "failed"
+    sent: int | None = None
+    """The size that an upload stored, which need not be the one that was listed."""
     resumed: int = 0
     error: str = ""
+    missing: bool = False
+    """Whether it failed in the way that it would if the source's file was gone."""
     warnings: list[str] = field(default_factory=list)
     shown: int = 0
     """How much of `size` the progress has counted."""
@@ -63,6 +76,7 @@ class Courier:
     within_pool: bool
     """Whether that is the target's too. Equal ids do not say so: a copy of a pool has its id."""
     checksum: bool
+    live: bool
     dry_run: bool
     code: str | None
     pace: Pace
@@ -84,15 +98,30 @@ class Courier:
         outcome = errand.outcome
         try:
             await pool.roster.connect()
-            if self.origin:
-                outcome.verdict = await errand.copy(await self._connect(self.origin, pool))
-            else:
-                outcome.verdict = await (errand.upload() if self.upload else errand.download())
+            outcome.verdict = await self._deliver(pool, errand)
+        except ChangedError as error:
+            outcome.error = reason(error) + ("" if self.live else _LIVE_HINT)
         except (OSError, ValueError) as error:
-            outcome.error = reason(error)
+            outcome.error, outcome.missing = reason(error), isinstance(error, _MISSING)
         if self.progress:
             errand.show(outcome.size)
         return outcome
+
+    async def _deliver(self, pool: Pool, errand: "_Errand") -> Verdict:
+        async def attempt() -> Verdict:
+            if self.origin:
+                return await errand.copy(await self._connect(self.origin, pool))
+            return await (errand.upload() if self.upload else errand.download())
+
+        try:
+            return await attempt()
+        except OSError as error:
+            # Another sync may have replaced the target since the listing, or a program the source.
+            overtaken = error.errno in (errno.ESTALE, errno.ENOENT)
+            if not (self.live if isinstance(error, ChangedError) else overtaken):
+                raise
+        errand.forget_target()
+        return await attempt()
 
     async def _connect(self, origin: Definition, pool: Pool) -> Pool:
         if self.within_pool:
@@ -116,11 +145,16 @@ class _Errand:
         self._source = join(courier.source_root, job.name)
         self._target = join(courier.target_root, job.name)
 
+    def forget_target(self) -> None:
+        self._job = self._job._replace(target=None, shards=None)
+
     async def upload(self) -> Verdict:
         courier, listed = self._courier, self._job.source
         path, status = await blocking(on_disk.look, courier.source_root, self._job.name)
         # Inodes and devices differ between machines.
-        if courier.remote and OnDisk.of(status)[:2] != (listed.size, listed.mtime_ns):
+        same = OnDisk.of(status)[:2] == (listed.size, listed.mtime_ns)
+        written = courier.live and isinstance(listed, OnDisk) and listed.inode == status.st_ino
+        if courier.remote and not (same or written):
             raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
         stored = await self._stored(status.st_size)
         if stored and await self._has_content(path, status, stored):
@@ -134,7 +168,7 @@ class _Errand:
 
     async def download(self) -> Verdict:
         courier = self._courier
-        if courier.witness and not await blocking(os.path.exists, courier.witness):
+        if courier.witness and not await blocking(local_paths.find, courier.witness):
             raise OSError(errno.ENOENT, "The worker does not share the target's disk")
         if self._job.target:
             with suppress(FileNotFoundError):
@@ -234,7 +268,7 @@ class _Errand:
             return "unchanged"
         if not self._courier.dry_run:
             self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
-            if looks(await blocking(os.lstat, path)) == looks(status):
+            if looks(await blocking(local_paths.status, path)) == looks(status):
                 return "unchanged"  # its disk can come no closer
         return "updated"
 
@@ -245,6 +279,7 @@ class _Errand:
 
     async def _send(self, path: str, status: os.stat_result) -> None:
         pool, size, position = self._pool, status.st_size, 0
+        seen, live = OnDisk.of(status), self._courier.live
         code = await pool.codes.choose(self._courier.code)
         folder = home_folder(self._courier.home) / "resume"
 
@@ -261,13 +296,21 @@ class _Errand:
         ):
             self.outcome.resumed = journal.stored_bytes if journal else 0
             try:
-                async with transfer.steady_file(path, OnDisk.of(status)) as (file, opened):
-                    await transfer.send(pool, file, writer, size, read)
+                async with transfer.steady_file(path, seen, live=live) as (file, opened):
+                    await transfer.send(
+                        pool, file, writer, size, read, limit=size if live else None
+                    )
+                    after = OnDisk.of(await blocking(os.fstat, file.fileno()))
             except OSError as error:
                 if journal and error.errno == errno.ESTALE:
                     await journal.forget()
                 raise
+            # With the time from before the read, the next sync sees that a live file has changed.
             await writer.commit(mtime_ns=status.st_mtime_ns, mode=stat.S_IMODE(opened.st_mode))
+        self.outcome.sent = position
+        if after != seen and (after.size <= size or position < size):
+            problem = "was rewritten while it was read, so its copy may mix old and new bytes"
+            self.outcome.warnings.append(f"{self._job.name} {problem}")
 
 
 class _Paced(Reader):

@@ -10,8 +10,9 @@ from pathlib import Path
 from ecstore.errors import UsageError
 from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.maintenance.sync.inventory import End
-from ecstore.store import tree
+from ecstore.store import local_paths, tree
 from ecstore.store.definition import Definition
+from ecstore.store.local_names import to_stored
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
 from ecstore.store.transfer import blocking
@@ -39,7 +40,7 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     only = None
     if source_is_file:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")
-        source = End(source.pool, folder or slash)
+        source, only = End(source.pool, folder or slash), only if source.pool else to_stored(only)
     if source.pool and target.pool and await same_pool(source.pool, target.pool):
         target = End(source.pool, target.root)
         nested = tree.is_under(source.root, target.root) or tree.is_under(target.root, source.root)
@@ -70,9 +71,9 @@ async def _resolve(end: End, *, must_exist: bool) -> tuple[End, bool]:
 
 
 def _resolve_on_disk(root: str, must_exist: bool) -> tuple[End, bool]:
-    if not (must_exist or os.path.lexists(root)):
+    if not (must_exist or local_paths.find(root)):
         return End(None, os.path.realpath(root)), False
-    if stat.S_ISDIR(os.stat(root).st_mode):
+    if stat.S_ISDIR(local_paths.status(root, follow_links=True).st_mode):
         return End(None, os.path.realpath(root)), False
     folder, name = os.path.split(root)
     return End(None, os.path.join(os.path.realpath(folder), name)), True

@@ -6,6 +6,10 @@ from collections.abc import Iterable, Iterator
 from fsspec.utils import glob_translate
 
 from ecstore.errors import UsageError
+from ecstore.store.local_names import canonical
+
+_BRACES = re.compile(r"(?<!\{)\{([^{}]*,[^{}]*)\}")
+_MOST_ALTERNATIVES = 1024
 
 
 class Excludes:
@@ -17,15 +21,17 @@ class Excludes:
 
     def matches(self, name: str, *, folder: bool) -> bool:
         """Whether this very name is excluded, whatever holds for the folders above it."""
-        if self.only is not None and name != self.only:
+        name = canonical(name)
+        if self.only is not None and name != canonical(self.only):
             return True
         return any(
             (folder or not for_folders) and rule.match(name) for rule, for_folders in self._rules
         )
 
-    def covers(self, file: str) -> bool:
-        return self.matches(file, folder=False) or any(
-            self.matches(parent, folder=True) for parent in parents(file)
+    def covers(self, name: str, *, folder: bool = False) -> bool:
+        return self.matches(name, folder=folder) or (
+            bool(self._rules or self.only)
+            and any(self.matches(parent, folder=True) for parent in parents(name))
         )
 
 
@@ -35,8 +41,25 @@ def parents(name: str) -> Iterator[str]:
         yield name
 
 
+def alternatives(pattern: str) -> list[str]:
+    """What a shell makes of `{a,b}`, which may be nested."""
+    done, pending = [], [pattern]
+    while pending:
+        text = pending.pop()
+        found = _BRACES.search(text) or re.search(r"(?<=\{)\{([^{}]*,[^{}]*)\}(?!\})", text)
+        if found:
+            pending += [
+                text[: found.start()] + x + text[found.end() :] for x in found[1].split(",")
+            ]
+        else:
+            done.append(text)
+        if len(done) + len(pending) > _MOST_ALTERNATIVES:
+            raise UsageError(f"the exclude {pattern!r} has too many alternatives; split it up")
+    return list(dict.fromkeys(reversed(done)))
+
+
 def _compile(pattern: str) -> re.Pattern[str]:
-    parts = [part for part in pattern.split("/") if part not in ("", ".")]
+    parts = [part for part in canonical(pattern).split("/") if part not in ("", ".")]
     if not parts or ".." in parts:
         raise UsageError(f"the exclude {pattern!r} can match nothing inside the folder")
     anchored = "/" in pattern.rstrip("/")

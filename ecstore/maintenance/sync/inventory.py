@@ -1,4 +1,4 @@
-"""What each side of a sync holds, by name relative to its root."""
+"""What each side of a sync holds, by name relative to its root, as a pool spells it."""
 
 import os
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ from ecstore.maintenance.fences import Fences
 from ecstore.maintenance.sync.excludes import Excludes
 from ecstore.store import changes, tree
 from ecstore.store.local_file import OnDisk
+from ecstore.store.local_names import to_stored
 from ecstore.store.local_tree import Seen, folder_id, join, walk
 from ecstore.store.pool import Pool
 
@@ -41,6 +42,10 @@ class Inventory:
     fenced: dict[str, str] = field(default_factory=dict)
     """Folders that are ecstore's own, and what each is."""
     excluded: list[str] = field(default_factory=list)
+    vanished: list[str] = field(default_factory=list)
+    """What was deleted while it was being listed."""
+    mount_points: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """The root, and each folder that is on another device than the one above it, with its id."""
 
 
 async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) -> Inventory:
@@ -68,9 +73,14 @@ def list_disk(root: str, excludes: Excludes, fences: Fences) -> Inventory:
     fenced = {
         folder_id(os.stat(path)): what for path, what in fences.items() if os.path.isdir(path)
     }
+    devices: dict[str, int] = {}
 
     def visit(seen: Seen) -> bool:
-        name, kind, status = seen
+        name, kind, status = to_stored(seen.name), seen.kind, seen.status
+        if kind == "folder":
+            if not name or status.st_dev != devices[name.rpartition("/")[0]]:
+                found.mount_points[name] = folder_id(status)
+            devices[name] = status.st_dev
         if not name:
             return True
         if excludes.matches(name, folder=kind == "folder"):
@@ -87,9 +97,11 @@ def list_disk(root: str, excludes: Excludes, fences: Fences) -> Inventory:
         return False
 
     walked = walk(root, visit, follow_links=False)
-    found.empty_folders = [name for name in walked.empty_folders if name]
-    for name, error in walked.failures.items():
-        if not name:
+    found.empty_folders = [to_stored(name) for name in walked.empty_folders if name]
+    gone = map(to_stored, walked.vanished)
+    found.vanished = [name for name in gone if not excludes.matches(name, folder=False)]
+    for failed, error in walked.failures.items():
+        if not (name := to_stored(failed)):
             raise error
         if excludes.matches(name, folder=False):
             found.excluded.append(name)

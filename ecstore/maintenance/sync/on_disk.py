@@ -11,8 +11,9 @@ from blake3 import blake3
 
 from ecstore.maintenance.sync.excludes import parents
 from ecstore.nodes import disk
-from ecstore.store import local_file
+from ecstore.store import local_file, local_paths
 from ecstore.store.local_file import OnDisk
+from ecstore.store.local_names import to_local
 from ecstore.store.local_tree import is_folder
 from ecstore.store.transfer import open_partial, partial_path
 
@@ -21,17 +22,21 @@ _PIECE_BYTES = 2**20
 
 def reach(root: str, name: str, *, create: bool = False) -> str:
     """A name's path, once each folder on the way has proved to be no link."""
+    name = to_local(name)
     parts = name.split("/")
     if list(PurePath(name).parts) != parts or ".." in parts or (os.name == "nt" and ":" in name):
         raise ValueError("this system cannot hold a file of that name")
     path = root
     for part in parts[:-1]:
-        above, path = path, os.path.join(path, part)
-        if create:
-            with suppress(FileExistsError):
-                os.mkdir(path)
-                disk.sync_folder(above)
-        if not is_folder(os.lstat(path)):
+        path = os.path.join(path, part)
+        try:
+            status = local_paths.status(path)
+        except FileNotFoundError:
+            if not create:
+                raise
+            local_paths.make_folder(path)
+            status = local_paths.status(path)
+        if not is_folder(status):
             raise OSError(errno.ENOTDIR, "A link or file stands where a folder should be", path)
     return os.path.join(path, parts[-1])
 
@@ -39,38 +44,50 @@ def reach(root: str, name: str, *, create: bool = False) -> str:
 def look(root: str, name: str) -> tuple[str, os.stat_result]:
     """The path and status of what must be a regular file."""
     path = reach(root, name)
-    status = os.lstat(path)
+    status = local_paths.status(path)
     if not stat.S_ISREG(status.st_mode):
-        raise OSError(errno.EINVAL, "It is no longer a regular file", path)
+        code = errno.EISDIR if is_folder(status) else errno.EINVAL
+        raise OSError(code, "It is no longer a regular file", path)
     return path, status
 
 
 def digest(path: str) -> str:
     hasher = blake3()
-    with open(path, "rb", buffering=0) as file:
+    with local_paths.open_file(path, "rb") as file:
         while piece := file.read(_PIECE_BYTES):
             hasher.update(piece)
     return hasher.hexdigest()
 
 
 def remove(root: str, name: str, listed: OnDisk | None) -> None:
-    local_file.remove(reach(root, name), listed)
+    """Another sync may have removed it already, and put a folder there or a file above it."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        path = reach(root, name)
+        try:
+            local_file.remove(path, listed)
+        except OSError:
+            if not is_folder(local_paths.status(path)):
+                raise
 
 
 def remove_empty_folders(root: str, folders: Iterable[str]) -> None:
     for folder in sorted(folders, reverse=True):
         with suppress(OSError):
-            os.rmdir(reach(root, folder))
+            local_paths.remove_folder(reach(root, folder))
 
 
 def remove_abandoned(root: str, name: str) -> None:
     """Delete a partial download, unless its process is still at work on it."""
     with suppress(FileNotFoundError):
         path, _ = look(root, name)
-        with open(path, "r+b") as file:
-            abandoned = disk.try_lock(file.fileno())
-        if abandoned:
-            os.unlink(path)
+        with local_paths.open_file(path, "r+b") as file:
+            if not disk.try_lock(file.fileno()):
+                return
+            if os.name == "nt":
+                file.close()
+            elif not os.path.samestat(os.fstat(file.fileno()), local_paths.status(path)):
+                return
+            local_paths.unlink(path)  # under the lock, which its maker may be waiting for
 
 
 def blurs_names(root: str, groups: Iterable[list[str]]) -> bool:
@@ -78,8 +95,8 @@ def blurs_names(root: str, groups: Iterable[list[str]]) -> bool:
     folders = set()
     for name, *_ in groups:
         inside = (folder for folder in parents(name) if _is_reachable(root, folder))
-        folder = os.path.join(root, next(inside, ""))
-        while not os.path.isdir(folder):
+        folder = os.path.join(root, to_local(next(inside, "")))
+        while not local_paths.is_directory(folder):
             folder = os.path.dirname(folder)
         folders.add(folder)
     return any(map(_blurs, folders))
@@ -87,19 +104,20 @@ def blurs_names(root: str, groups: Iterable[list[str]]) -> bool:
 
 def _is_reachable(root: str, folder: str) -> bool:
     try:
-        return is_folder(os.lstat(reach(root, folder)))
+        return is_folder(local_paths.status(reach(root, folder)))
     except (OSError, ValueError):
         return False
 
 
 def _blurs(folder: str) -> bool:
-    probe = partial_path(folder) + "\u00e9"
+    probe = partial_path(folder) + to_local("\u00e9")
     try:
         open_partial(probe, 0o600).close()
     except (OSError, ValueError):
         return True  # the guess that loses nothing
     try:
-        twins = probe[:-5] + "PART\u00e9", probe[:-1] + "e\u0301"
-        return any(map(os.path.lexists, twins))
+        stem = probe[: probe.rindex("part")]
+        twins = "PART\u00e9", "parte\u0301"
+        return any(local_paths.find(stem + to_local(twin)) for twin in twins)
     finally:
-        os.unlink(probe)
+        local_paths.unlink(probe)

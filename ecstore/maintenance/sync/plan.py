@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+from ecstore.format.keys import Entry
 from ecstore.maintenance.sync.excludes import parents
 from ecstore.maintenance.sync.inventory import File, Inventory
+from ecstore.store.local_names import canonical
 from ecstore.store.transfer import PARTIAL_NAME
 
 Fold = Callable[[str], str]
@@ -31,7 +33,7 @@ class Plan:
 
 def loosely(name: str) -> str:
     """As the disks see it that ignore case and the way in which accents are written."""
-    return unicodedata.normalize("NFD", name).upper().casefold()
+    return unicodedata.normalize("NFD", canonical(name)).upper().casefold()
 
 
 def lookalikes(source: Inventory, target: Inventory) -> Iterator[list[str]]:
@@ -43,19 +45,39 @@ def lookalikes(source: Inventory, target: Inventory) -> Iterator[list[str]]:
     return (group for group in groups.values() if len(group) > 1)
 
 
+def adopt_spellings(disk: Inventory, pool: Inventory) -> None:
+    """Call each local file what the pool does, so that it is not stored under a second spelling."""
+    for name in pool.files:
+        if (usual := canonical(name)) not in pool.files and usual in disk.files:
+            disk.files[name] = disk.files.pop(usual)
+
+
+def drop_older_spellings(pool: Inventory) -> dict[str, str]:
+    """Of the names that come to the same bytes on a disk, keep the latest. Returns the rest."""
+    groups: dict[str, list[tuple[int, str]]] = {}
+    for name, file in pool.files.items():
+        if isinstance(file, Entry) and not name.isascii():
+            groups.setdefault(canonical(name), []).append((file.stamp, name))
+    older = [name for group in groups.values() for _, name in sorted(group)[:-1]]
+    for name in older:
+        del pool.files[name]
+    return dict.fromkeys(older, "the pool has a later file of this name, in another spelling")
+
+
 def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold = str) -> Plan:
     plan = Plan()
     wanted = Counter(map(fold, source.files))
     needed_folders = _folders_of(wanted)
     # Of these, and of all below them, the source says nothing.
-    unknown = set(map(fold, (*source.others, *source.unlisted, *source.fenced, *source.excluded)))
+    silent = *source.others, *source.unlisted, *source.fenced, *source.excluded, *source.vanished
+    unknown = {fold(canonical(name)) for name in silent}
     for name in sorted((*target.files, *target.others)):
         key = fold(name)
         if name in target.files and key in wanted:
             continue
         if name in target.files and to_disk and PARTIAL_NAME.fullmatch(name.rpartition("/")[2]):
             plan.leftovers.append(name)
-        elif not unknown.isdisjoint(_line(key)):
+        elif not unknown.isdisjoint(_line(fold(canonical(name)))):
             continue
         elif name in target.files or key in needed_folders or wanted.keys() & set(_line(key)):
             plan.extra.append(name)

@@ -1,6 +1,5 @@
 """The order of a sync: list, copy, and only if all went well, delete."""
 
-import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
@@ -10,19 +9,29 @@ from typing import Any
 from ecstore.errors import UsageError
 from ecstore.format import keys
 from ecstore.format.keys import Entry
+from ecstore.maintenance.fences import refuse_pool_lookalike
 from ecstore.maintenance.reports import SyncReport
 from ecstore.maintenance.runner import run_here, runner_for
 from ecstore.maintenance.stock import FEW_FILES, Shards, list_shards
-from ecstore.maintenance.sync import ends, on_disk
+from ecstore.maintenance.sync import ends, exclude_syntax, on_disk, vanished
 from ecstore.maintenance.sync.courier import Courier, Job, Outcome, reason
 from ecstore.maintenance.sync.excludes import Excludes, parents
 from ecstore.maintenance.sync.inventory import End, Inventory, list_disk, list_pool
 from ecstore.maintenance.sync.pace import Pace
-from ecstore.maintenance.sync.plan import Fold, Plan, lookalikes, loosely, make_plan
+from ecstore.maintenance.sync.plan import (
+    Fold,
+    Plan,
+    adopt_spellings,
+    drop_older_spellings,
+    lookalikes,
+    loosely,
+    make_plan,
+)
 from ecstore.nodes.link import metered
-from ecstore.store import changes, transfer
+from ecstore.store import changes, local_paths, transfer
 from ecstore.store.definition import Definition
 from ecstore.store.draft import Draft
+from ecstore.store.local_names import canonical
 from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.transfer import blocking
@@ -33,6 +42,7 @@ class Options:
     delete: bool
     dry_run: bool
     checksum: bool
+    live: bool
     exclude: Sequence[str]
     limit_rate: int | None
     code: str | None
@@ -47,20 +57,34 @@ class Options:
 async def sync(source: End, target: End, options: Options) -> SyncReport:
     if options.code is not None and target.pool is None:
         raise UsageError("a code needs a target in a pool: ecstore://POOL/PATH")
-    excludes = Excludes(options.exclude)
+    Excludes(text for text in options.exclude if ".." not in text)  # refuse bad ones before any I/O
+    for end in source, target:
+        if end.pool is None:
+            refuse_pool_lookalike(end.root, ":", [pool.name for pool in options.known_pools])
     with metered() as traffic:
-        source, target, excludes.only = await ends.resolve(source, target)
-        report = await _Sync(source, target, options, excludes).run()
+        source, target, only = await ends.resolve(source, target)
+        readings = [await exclude_syntax.read(text, (source, target)) for text in options.exclude]
+        report = await _Sync(source, target, options, readings, only).run()
     report.charge(traffic)
     return report
 
 
 class _Sync:
-    def __init__(self, source: End, target: End, options: Options, excludes: Excludes) -> None:
+    def __init__(
+        self,
+        source: End,
+        target: End,
+        options: Options,
+        readings: list[exclude_syntax.Reading],
+        only: str | None,
+    ) -> None:
         self._source = source
         self._target = target
         self._options = options
-        self._excludes = excludes
+        self._readings = readings
+        self._excludes = Excludes(glob for reading in readings for glob in reading.globs)
+        self._excludes.only = only
+        self._vanished: set[str] = set()
         self._pool = next(end.pool for end in (target, source) if end.pool)
         self._report = SyncReport(dry_run=options.dry_run)
         self._ours = self._theirs = Inventory()
@@ -80,14 +104,20 @@ class _Sync:
                 async def deliver(names: list[str]) -> None:
                     outcomes = await runner(self._pool, courier, await self._jobs(names))
                     for name, outcome in zip(names, outcomes, strict=True):
-                        self._tally(name, outcome)
+                        if outcome.missing and await vanished.is_gone(self._source, name):
+                            self._vanished.add(name)
+                        else:
+                            self._tally(name, outcome)
 
                 await self._sweep()
                 await deliver([name for name in plan.pairs if name not in plan.blocked])
+                await self._check_source()
                 if options.delete and await self._delete():
                     await deliver(list(plan.blocked))
                 else:
                     self._give_up_blocked()
+        for name in sorted(self._vanished):
+            self._report.skipped[name] = "it vanished during the sync"
         self._report.copied.sort()
         return self._report
 
@@ -106,11 +136,20 @@ class _Sync:
 
         def compare() -> Plan:
             ours, theirs = self._ours, self._theirs
-            fold: Fold = str
-            if to_disk and on_disk.blurs_names(self._target.root, lookalikes(ours, theirs)):
-                fold = loosely
-            return make_plan(ours, theirs, to_disk=to_disk, fold=fold)
+            fold: Fold = canonical if to_disk else str
+            if to_disk:
+                self._report.skipped |= drop_older_spellings(ours)
+                if on_disk.blurs_names(self._target.root, lookalikes(ours, theirs)):
+                    fold = loosely
+            elif not (self._source.pool or options.delete):
+                adopt_spellings(ours, theirs)
+            plan = make_plan(ours, theirs, to_disk=to_disk, fold=fold)
+            doomed = plan.extra if options.delete else ()
+            for reading in self._readings if self._excludes.only is None else ():
+                self._report.warnings += exclude_syntax.review(reading, (ours, theirs), doomed)
+            return plan
 
+        self._vanished.update(self._ours.vanished)
         self._plan = await blocking(compare)
         self._report_plan()
 
@@ -120,7 +159,7 @@ class _Sync:
         is_target, options = end is self._target, self._options
         pools = [self._pool.definition, *(options.known_pools if is_target else ())]
         fences = await blocking(ends.fences, end.root, pools, options.home)
-        if is_target and not await blocking(os.path.exists, end.root):
+        if is_target and not await blocking(local_paths.find, end.root):
             return Inventory()
         return await blocking(list_disk, end.root, self._excludes, fences)
 
@@ -155,6 +194,7 @@ class _Sync:
             origin=origin.pinned() if origin else None,
             within_pool=origin is target.pool,
             checksum=options.checksum,
+            live=options.live,
             dry_run=options.dry_run,
             code=options.code,
             pace=Pace(options.limit_rate),
@@ -163,7 +203,7 @@ class _Sync:
             progress=options.callback.relative_update,
         )
         if not (target.pool or options.dry_run):
-            await blocking(lambda: os.makedirs(target.root, exist_ok=True))
+            await blocking(local_paths.make_folders, target.root)
         if target.pool or options.dry_run or options.scheduler is None:
             yield courier
             return
@@ -173,7 +213,7 @@ class _Sync:
                 yield replace(courier, witness=witness)
         finally:
             with suppress(FileNotFoundError):
-                os.unlink(witness)
+                local_paths.unlink(witness)
 
     async def _jobs(self, names: list[str]) -> list[Job]:
         pool, pairs = self._pool, self._plan.pairs
@@ -200,12 +240,33 @@ class _Sync:
             self._incomplete = self._incomplete or "some files could not be copied"
         elif outcome.verdict == "copied":
             report.copied.append(name)
-            report.bytes_copied += outcome.size
+            report.bytes_copied += outcome.size if outcome.sent is None else outcome.sent
             report.bytes_resumed += outcome.resumed
         elif outcome.verdict == "updated":
             report.updated.append(name)
         else:
             report.unchanged += 1
+
+    async def _check_source(self) -> None:
+        """Files may vanish, and stop nothing. A source that went away is no reason to delete."""
+        ours, theirs, report = self._ours, self._theirs, self._report
+        if await vanished.went_away(self._source, ours, self._vanished):
+            self._incomplete = "the source, or a disk in it, went away during the sync"
+            report.errors["."] = self._incomplete
+        elif self._options.delete and self._vanished:
+            # A vanished file may have been renamed before, and its old name has the only copy.
+            gone = (ours.files[name] for name in self._vanished if name in ours.files)
+            looks = {(file.size, file.mtime_ns) for file in gone}
+            spared = {
+                name
+                for name in self._plan.extra
+                if (old := theirs.files.get(name)) and (old.size, old.mtime_ns) in looks
+            }
+            why = "not deleted: a vanished file had its size and time"
+            report.skipped |= dict.fromkeys(sorted(spared), why)
+            if spared and self._plan.blocked:  # they may be what is in the way
+                self._incomplete = self._incomplete or "a renamed file vanished"
+            self._plan.extra = [name for name in self._plan.extra if name not in spared]
 
     async def _sweep(self) -> None:
         for name in () if self._options.dry_run else self._plan.leftovers:

@@ -174,18 +174,21 @@ def test_nothing_is_deleted_for_a_missing_or_empty_source(disks, src, tmp_path):
     assert stored(disks.fs, "vault/t") == FILES
 
 
-def test_a_renamed_file_that_fails_keeps_its_old_copy(disks, src):
+def test_a_renamed_file_that_vanishes_keeps_its_old_copy(disks, src):
     disks.fs.sync(src, URL)
     (src / "a").rename(src / "b")
     report = disks.fs.sync(src, URL, delete=True, callback=Midway((src / "b").unlink))
-    assert set(report.errors) == {"b", "."} and stored(disks.fs, "vault/t") == FILES
+    assert (set(report.skipped), report.errors) == ({"a", "b"}, {})
+    assert stored(disks.fs, "vault/t") == FILES
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_stored(disks, tmp_path, home):
     src = plant(tmp_path / "src", {"big": noise(3 * SMALL_SEGMENT)})
     change = Midway(lambda: os.utime(src / "big", (7, 7)), reading=True)
     report = disks.fs.sync(src, URL, callback=change)
-    assert report.errors == {"big": "The file changed while it was read"}
+    assert report.errors == {
+        "big": "The file changed while it was read; --live, or live=True, stores it as it is"
+    }
     assert disks.fs.find("vault") == disks.files("data/**/*") == list(home.glob("resume/*")) == []
 
 
