@@ -181,6 +181,13 @@ class Node(ABC):
         """
         return consume(pieces_of(await self.read(key, start, length)))
 
+    def caveats(self) -> Sequence[str]:
+        """What its owner should know, as learnt from the requests so far. It makes none itself.
+
+        `init` and `status` ask after writing and deleting a key, and show each as a warning.
+        """
+        return ()
+
     async def warm_up(self) -> None:  # noqa: B027 (optional)
         """Do slow local set-up, such as imports, so that it is not taken for a slow node."""
 

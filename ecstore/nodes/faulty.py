@@ -45,6 +45,9 @@ class FaultyNode(Node):
     def location(self) -> tuple[str, ...]:
         return self.inner.location()
 
+    def caveats(self) -> Sequence[str]:
+        return self.inner.caveats()
+
     async def warm_up(self) -> None:
         await self.inner.warm_up()
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from ecstore.nodes.base import Bytes, Node, Page, Take, Timeouts
 from ecstore.nodes.keys import check_key, check_prefix
-from ecstore.nodes.s3_address import S3Address, bucket_namespace
+from ecstore.nodes.s3_address import ARCHIVE_CLASSES, S3Address, bucket_namespace
 from ecstore.threads import DaemonExecutor
 
 if TYPE_CHECKING:
@@ -36,8 +36,23 @@ class S3Node(Node):
         endpoint = address.endpoint or self._open().configured_endpoint()
         return ("s3", bucket_namespace(endpoint), address.bucket, *address.prefix.split("/")[:-1])
 
+    def caveats(self) -> Sequence[str]:
+        caveats = []
+        if self._bucket is not None and self._bucket.keeps_versions:
+            caveats.append(
+                "the bucket keeps versions, so what ecstore deletes is still stored and billed; "
+                "give it a lifecycle rule with NoncurrentVersionExpiration and "
+                "ExpiredObjectDeleteMarker (on B2: keep only the last version)"
+            )
+        if (storage_class := self._address.storage_class) in ARCHIVE_CLASSES:
+            caveats.append(
+                f"its shards go to {storage_class}, where they cannot be read, moved or used for "
+                "a repair until you restore them"
+            )
+        return caveats
+
     async def warm_up(self) -> None:
-        await self._run(lambda bucket: bucket.warm_up())
+        await self._run(lambda bucket: None)  # any call builds the client and finds credentials
 
     async def create(self) -> bool:
         return await self._run(lambda bucket: bucket.create())
@@ -85,9 +100,7 @@ class S3Node(Node):
         return await asyncio.get_running_loop().run_in_executor(self._executor, self._call, request)
 
     def _call(self, request: "Callable[[Bucket], T]") -> T:
-        bucket = self._open()
-        with bucket.translated_errors():
-            return request(bucket)
+        return self._open().call(request)
 
     def _open(self) -> "Bucket":
         with self._lock:

@@ -4,14 +4,37 @@ import ipaddress
 import os
 import re
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from ecstore.nodes.keys import MAX_KEY_BYTES
 from ecstore.nodes.urls import NO_CREDENTIALS, format_options, parse_options
 
 AWS_HOST = "s3.amazonaws.com"
+ARCHIVE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")
 
-_OPTIONS = ("endpoint", "region", "profile", "domain")
+_SWITCHES = ("requester_pays", "anon")
+_OPTIONS = (
+    "endpoint",
+    "region",
+    "profile",
+    "domain",
+    "storage_class",
+    "sse",
+    "kms_key",
+    *_SWITCHES,
+)
+_AWS_CLASSES = (
+    *ARCHIVE_CLASSES,
+    "GLACIER_IR",
+    "INTELLIGENT_TIERING",
+    "ONEZONE_IA",
+    "REDUCED_REDUNDANCY",
+    "STANDARD",
+    "STANDARD_IA",
+)
+_ENCRYPTIONS = {name.lower(): name for name in ("AES256", "aws:kms", "aws:kms:dsse")}
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _MAX_PREFIX_BYTES = 1024 - MAX_KEY_BYTES
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _BUCKET = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
@@ -29,6 +52,11 @@ class S3Address:
     region: str | None = None
     profile: str | None = None
     domain: str | None = None
+    storage_class: str | None = None
+    sse: str | None = None
+    kms_key: str | None = None
+    requester_pays: bool = False
+    anon: bool = False
 
     @classmethod
     def parse(cls, url: str) -> "S3Address":
@@ -41,16 +69,29 @@ class S3Address:
                 "an S3 node is s3://BUCKET/PREFIX?endpoint=http://HOST:PORT, "
                 "and a bucket's name has only letters, digits, dots and hyphens"
             )
-        options = parse_options(query, _OPTIONS)
+        options: dict[str, Any] = parse_options(query, _OPTIONS)
         if "endpoint" in options:
             options["endpoint"] = _parse_endpoint(options["endpoint"])
         if "region" in options and not _REGION.fullmatch(options["region"]):
             raise ValueError("a region has only letters, digits and hyphens, like us-east-1")
+        if "storage_class" in options:
+            options["storage_class"] = _parse_storage_class(options["storage_class"])
+        if "sse" in options or "kms_key" in options:
+            options["sse"] = _parse_encryption(options.get("sse"), options.get("kms_key"))
+        options |= {
+            name: _parse_switch(name, options[name]) for name in _SWITCHES if name in options
+        }
+        if options.get("anon") and options.get("requester_pays"):
+            raise ValueError("an anonymous requester cannot pay: drop anon= or requester_pays=")
         return cls(bucket, _parse_prefix(prefix), **options)
 
     @property
     def url(self) -> str:
-        options = {name: value for name in _OPTIONS if (value := getattr(self, name))}
+        options = {
+            name: "true" if value is True else value
+            for name in _OPTIONS
+            if (value := getattr(self, name))
+        }
         return self._path + format_options(options)
 
     @property
@@ -110,6 +151,30 @@ def _parse_endpoint(endpoint: str) -> str:
     if parts.query or parts.fragment or port == 0:
         raise malformed
     return f"{parts.scheme}://{_netloc(parts.scheme, host, port)}{parts.path.rstrip('/')}"
+
+
+def _parse_storage_class(name: str) -> str:
+    """Servers other than AWS have classes of their own, which are taken as typed."""
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,64}", name):
+        raise ValueError("a storage class is one word, like STANDARD_IA")
+    usual = name.upper().replace("-", "_")
+    return usual if usual in _AWS_CLASSES else name
+
+
+def _parse_encryption(sse: str | None, kms_key: str | None) -> str:
+    if (method := _ENCRYPTIONS.get((sse or "aws:kms").lower())) is None:
+        raise ValueError(f"the node option 'sse' is one of {', '.join(_ENCRYPTIONS.values())}")
+    if kms_key and method == "AES256":
+        raise ValueError("kms_key= goes with sse=aws:kms, and sse=AES256 takes no key")
+    if kms_key and not re.fullmatch(r"[A-Za-z0-9:/._-]{1,2048}", kms_key):
+        raise ValueError("kms_key= is the id, alias or ARN of a key, and never the key itself")
+    return method
+
+
+def _parse_switch(name: str, value: str) -> bool:
+    if value.lower() not in _TRUTHS:
+        raise ValueError(f"the node option {name!r} is true or false")
+    return _TRUTHS[value.lower()]
 
 
 def _parse_prefix(quoted: str) -> str:

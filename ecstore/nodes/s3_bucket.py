@@ -1,12 +1,15 @@
 """The blocking requests behind an S3 node. No answer is taken at face value."""
 
+import base64
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+import zlib
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
+from botocore.exceptions import BotoCoreError, ClientError
 from botocore.response import StreamingBody
 
 from ecstore.nodes.base import (
@@ -21,9 +24,11 @@ from ecstore.nodes.base import (
 )
 from ecstore.nodes.progress import report_progress
 from ecstore.nodes.s3_address import AWS_HOST, S3Address
-from ecstore.nodes.s3_client import PIECE_BYTES, Session, Upload, shared_session
-from ecstore.nodes.s3_errors import node_error, refusal, status_and_code
-from ecstore.nodes.s3_listing import Cursor, is_empty, parse_page
+from ecstore.nodes.s3_client import PIECE_BYTES, Session, Upload, shared_session, wants_checksums
+from ecstore.nodes.s3_credentials import Login
+from ecstore.nodes.s3_errors import NO_CREDENTIALS_FOUND, node_error
+from ecstore.nodes.s3_listing import Cursor, Query, is_empty, parse_page
+from ecstore.nodes.s3_refusals import Refusal
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -32,11 +37,13 @@ T = TypeVar("T")
 
 DELETE_BATCH = 1000
 PAGE_KEYS = 1000
+SHARDS = "data/"
 
 _SMALL_BODY_BYTES = 64 << 10
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)")
 _REGIONS_WITHOUT_CONSTRAINT = (None, "us-east-1", "aws-global", "auto")
-_NO_BATCH_DELETE = (400, 405, 411, 501)
+_NO_BATCH_DELETE = ("MissingContentLength", "MissingContentMD5", "NotImplemented")
+_DIRECTORY_BUCKETS = ("--x-s3", "--xa-s3")
 _NOT_S3 = "the answer is not from an S3 server: check the endpoint"
 
 
@@ -44,40 +51,50 @@ class Bucket:
     """One prefix of one bucket. Safe to call from many threads."""
 
     def __init__(self, address: S3Address, timeouts: Timeouts, connections: int) -> None:
+        self.keeps_versions = False
+        """Whether the last single delete only hid its key behind a marker."""
         self._address = address
         self._name = address.bucket
         self._root = address.prefix
         self._timeouts = timeouts
         self._connections = connections
         self._lock = threading.Lock()
-        self._session: Session | None = None
-        self._boto: S3Client | None = None
+        self._connection: tuple[Session, S3Client] | None = None
         self._created = False
         self._deletes_batches = True
         self._last_upload_worked = False
 
-    @contextmanager
-    def translated_errors(self) -> Iterator[None]:
+    def call(self, request: "Callable[[Bucket], T]") -> T:
+        """Make a request, and once more if its credentials were refused and there are new ones."""
         try:
-            yield
+            login = self._connect()[0].login
+            if not self._address.anon:
+                login.is_missing()  # the first look-up is not a renewal
+            generation = login.generation
+            try:
+                return request(self)
+            except ClientError as error:
+                if not self._renew(login, generation, error):
+                    raise
+            report_progress()
+            return request(self)
         except NodeError:
             raise
         except Exception as error:
-            if isinstance(error, NoCredentialsError):
-                with self._lock:
-                    self._boto = None  # a client looks for credentials only once
             raise node_error(error) from None  # the original's text may hold a key
 
     def configured_endpoint(self) -> str:
         try:
-            return shared_session(self._address.profile).endpoint(self._address)
+            return shared_session(self._address).endpoint(self._address)
         except (BotoCoreError, ValueError):  # the first request will say what is wrong
             return f"https://{AWS_HOST}"
 
-    def warm_up(self) -> None:
-        self._client()
-
     def create(self) -> bool:
+        if self._name.endswith(_DIRECTORY_BUCKETS):
+            raise NodeError(
+                "a directory bucket lists keys out of order, so a listing could miss a file: "
+                "use a general purpose bucket"
+            )
         if self._exists():
             return False
         report_progress()
@@ -88,10 +105,10 @@ class Bucket:
         try:
             client.create_bucket(Bucket=self._name, **options)
         except ClientError as error:
-            status, code = status_and_code(error)
-            if status == 409 and self._exists():  # another node in this bucket was quicker
+            refusal = Refusal.of(error)
+            if refusal.status == 409 and self._exists():  # another node in this bucket was quicker
                 return False
-            raise NodeError(f"cannot create the bucket: {refusal(status, code)}") from None
+            raise NodeError(f"cannot create the bucket: {refusal.error()}") from None
         self._created = True
         return True
 
@@ -107,10 +124,10 @@ class Bucket:
         # costs a round trip, so it is done only until an upload has worked.
         upload = Upload(chunks, ask_first=not self._last_upload_worked)
         if len(upload) < _SMALL_BODY_BYTES:
-            self._put(self._client(), key, bytearray().join(chunks))
+            self._put(key, chunks, bytearray().join(chunks))
             return
         try:
-            self._put(self._client(), key, upload)
+            self._put(key, chunks, upload)
         except BaseException:
             self._last_upload_worked = False
             raise
@@ -122,7 +139,7 @@ class Bucket:
                 Bucket=self._name, Key=self._root + key, Range=f"bytes={start}-{start + length - 1}"
             )
         except ClientError as error:
-            if status_and_code(error)[0] == 416:
+            if Refusal.of(error).status == 416:
                 return consume(pieces_of(b""))
             _raise_if_missing(error)
             raise
@@ -137,13 +154,15 @@ class Bucket:
     def list(
         self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
     ) -> Page:
-        position = cursor if isinstance(cursor, Cursor) else None
+        position = cursor if isinstance(cursor, Cursor) else Cursor()
         options: dict[str, Any] = {} if recursive else {"Delimiter": "/"}
         options["MaxKeys"] = min(limit or PAGE_KEYS, PAGE_KEYS)
-        if position:
+        if position.token:
             options["ContinuationToken"] = position.token
+        elif position.after:
+            options["StartAfter"] = position.after
         xml = self._list_xml(Prefix=self._root + prefix, **options)
-        return parse_page(xml, self._root, prefix, details, position)
+        return parse_page(xml, Query(self._root, prefix, recursive, details, PAGE_KEYS), position)
 
     def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), DELETE_BATCH):
@@ -163,6 +182,7 @@ class Bucket:
                 Bucket=self._name,
                 Key=self._root + target,
                 CopySource={"Bucket": self._name, "Key": self._root + source},
+                **self._storage_options(target),
             )
         except ClientError as error:
             _raise_if_missing(error)
@@ -170,15 +190,51 @@ class Bucket:
         if not answer.get("CopyObjectResult"):
             raise TransientNodeError("the server did not confirm the copy")
 
-    def _client(self) -> "S3Client":
+    def _connect(self) -> "tuple[Session, S3Client]":
         with self._lock:
-            if self._boto is None:
-                self._session = shared_session(self._address.profile)
-                self._boto = self._session.client(self._address, self._timeouts, self._connections)
-            return self._boto
+            if self._connection is None:
+                session = shared_session(self._address)
+                client = session.client(self._address, self._timeouts, self._connections)
+                self._connection = session, client
+            return self._connection
 
-    def _put(self, client: "S3Client", key: str, body: Any) -> None:
-        if "ETag" not in client.put_object(Bucket=self._name, Key=self._root + key, Body=body):
+    def _client(self) -> "S3Client":
+        return self._connect()[1]
+
+    def _renew(self, login: Login, generation: int, error: ClientError) -> bool:
+        """Whether to send a refused request again. Raises if it was refused for being unsigned."""
+        refusal = Refusal.of(error)
+        unsigned = self._address.anon or login.is_missing()
+        if not (refusal.denies_access or (unsigned and refusal.is_unexplained)):
+            return False
+        if self._address.anon:
+            raise NodeError(
+                f"the bucket allows no such anonymous request ({refusal.label})"
+            ) from None
+        if login.renew(generation, refusal.blames_key):
+            return True
+        if unsigned:
+            raise NodeError(NO_CREDENTIALS_FOUND) from None
+        return False
+
+    def _storage_options(self, key: str) -> dict[str, Any]:
+        """Only shards take the class: all else is small, short-lived, and needed to find them."""
+        address = self._address
+        options = {
+            "StorageClass": address.storage_class if key.startswith(SHARDS) else None,
+            "ServerSideEncryption": address.sse,
+            "SSEKMSKeyId": address.kms_key,
+        }
+        return {name: value for name, value in options.items() if value}
+
+    def _put(self, key: str, chunks: Sequence[Bytes], body: Any) -> None:
+        client, options = self._client(), self._storage_options(key)
+        if wants_checksums(client):  # botocore's own would come after a chunked body
+            crc = reduce(lambda value, chunk: zlib.crc32(chunk, value), chunks, 0)
+            options["ChecksumAlgorithm"] = "CRC32"
+            options["ChecksumCRC32"] = base64.b64encode(crc.to_bytes(4)).decode()
+        answer = client.put_object(Bucket=self._name, Key=self._root + key, Body=body, **options)
+        if "ETag" not in answer:
             raise NodeError(_NOT_S3)
 
     def _list_xml(self, **options: Any) -> bytes:
@@ -191,7 +247,7 @@ class Bucket:
         try:
             self.list("", recursive=False, details=False, cursor=None)
         except ClientError as error:
-            if status_and_code(error)[1] == "NoSuchBucket":
+            if Refusal.of(error).code == "NoSuchBucket":
                 return False
             raise
         return True
@@ -206,27 +262,31 @@ class Bucket:
                 Delete={"Objects": [{"Key": self._root + key} for key in keys], "Quiet": True},
             )
         except ClientError as error:
-            named = type(node_error(error)) is not NodeError
-            if named or status_and_code(error)[0] not in _NO_BATCH_DELETE:
+            refusal = Refusal.of(error)
+            if not (refusal.is_unsupported or refusal.is_unexplained):
                 raise
+            report_progress()
             self._delete_one(keys[0])  # raises if the trouble is not with batches
-            self._deletes_batches = False
+            if refusal.is_unsupported or refusal.code in _NO_BATCH_DELETE:
+                self._deletes_batches = False
             return False
         for failure in answer.get("Errors", ()):
-            if failure.get("Code") != "NoSuchKey":
-                raise refusal(200, failure.get("Code") or "", failure.get("Message") or "")
+            if (code := failure.get("Code") or "") != "NoSuchKey":
+                raise Refusal(200, code, failure.get("Message") or "").error()
         return True
 
     def _delete_one(self, key: str) -> None:
         try:
-            self._client().delete_object(Bucket=self._name, Key=self._root + key)
+            answer = self._client().delete_object(Bucket=self._name, Key=self._root + key)
         except ClientError as error:
-            if status_and_code(error)[1] != "NoSuchKey":
+            if Refusal.of(error).code != "NoSuchKey":
                 raise
+        else:
+            self.keeps_versions = answer.get("DeleteMarker", False)
 
 
 def _raise_if_missing(error: ClientError) -> None:
-    if status_and_code(error) == (404, "NoSuchKey"):
+    if Refusal.of(error)[:2] == (404, "NoSuchKey"):
         raise KeyMissingError("no such key") from None
 
 

@@ -1,10 +1,12 @@
 """Builds boto3 clients that send plain requests, once, and cheaply."""
 
+import base64
+import hashlib
 import os
 import threading
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -16,13 +18,16 @@ from botocore import UNSIGNED
 from botocore.config import Config
 
 from ecstore.nodes.base import Bytes, Timeouts
-from ecstore.nodes.s3_address import S3Address
+from ecstore.nodes.s3_address import AWS_HOST, S3Address, bucket_namespace
 from ecstore.nodes.s3_connection import watch_connections
+from ecstore.nodes.s3_credentials import Login, aws_variables
+from ecstore.nodes.s3_refusals import REDIRECTS
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
 PIECE_BYTES = 256 << 10
+READS = ("GetObject", "ListObjectsV2", "HeadBucket")
 
 _HEADERS = ("Content-Length", "Content-Range", "ETag")
 
@@ -57,11 +62,18 @@ class Upload:
 class Session:
     """The configuration and credentials of one profile, shared by the nodes that use it."""
 
-    def __init__(self, profile: str | None) -> None:
-        core = botocore.session.get_session()
-        core.register_component("data_loader", _loader(os.environ.get("AWS_DATA_PATH")))
-        self._session = boto3.Session(botocore_session=core, profile_name=profile)
+    def __init__(self, profile: str | None, region: str | None) -> None:
+        self.login = Login(partial(_new_session, profile, region))
+        core = _new_session(profile, None)
+        settings = core.get_scoped_config()  # raises, so that a broken profile is not kept
+        core.register_component("credential_provider", self.login)
+        self._session = boto3.Session(botocore_session=core)
         self._lock = threading.Lock()  # clients are thread-safe, sessions are not
+        self._checksums: Any = (
+            os.environ.get("AWS_REQUEST_CHECKSUM_CALCULATION")
+            or settings.get("request_checksum_calculation")
+            or "when_required"  # botocore's own default is one that many servers refuse
+        )
 
     def client(self, address: S3Address, timeouts: Timeouts, connections: int) -> "S3Client":
         config = Config(
@@ -69,7 +81,7 @@ class Session:
             read_timeout=timeouts.read,
             max_pool_connections=connections,
             retries={"mode": "standard", "total_max_attempts": 1},
-            request_checksum_calculation="when_required",
+            request_checksum_calculation=self._checksums,
             response_checksum_validation="when_required",
             parameter_validation=False,
             tcp_keepalive=True,
@@ -77,10 +89,21 @@ class Session:
         )
         client = self._build(address, config)
         watch_connections(client, timeouts.read)
-        client.meta.events.register("before-call.s3.PutObject", _ask_first)
-        client.meta.events.register("before-parse.s3.ListObjectsV2", _keep_xml)
-        client.meta.events.register("before-parse.s3.GetObject", _trim_headers)
-        client.meta.events.register("before-parse.s3.PutObject", _trim_headers)
+        events: Any = client.meta.events
+        on_aws = bucket_namespace(client.meta.endpoint_url) == AWS_HOST
+        events.register_first("needs-retry.s3", partial(_limit_redirects, on_aws))
+        events.register("before-call.s3.PutObject", _ask_first)
+        events.register("before-call.s3.DeleteObjects", _add_md5)
+        events.register("before-parse.s3.ListObjectsV2", _keep_xml)
+        events.register("before-parse.s3.GetObject", _trim_headers)
+        events.register("before-parse.s3.PutObject", _trim_headers)
+        if address.requester_pays:
+            events.register("before-call.s3", _offer_to_pay)
+        if address.anon:
+            events.register_first("choose-signer.s3", lambda **_: UNSIGNED)
+        elif not address.profile:
+            for operation in READS:
+                events.register(f"choose-signer.s3.{operation}", self._sign_if_possible)
         return client
 
     def endpoint(self, address: S3Address) -> str:
@@ -93,19 +116,38 @@ class Session:
                 "s3", region_name=address.region, endpoint_url=address.endpoint, config=config
             )
 
+    def _sign_if_possible(self, **_: Any) -> object:
+        """With no credentials at all, a public pool can still be read."""
+        return UNSIGNED if self.login.is_missing() else None
+
 
 _sessions: WeakValueDictionary[object, Session] = WeakValueDictionary()
 _sessions_lock = threading.Lock()
 
 
-def shared_session(profile: str | None) -> Session:
+def shared_session(address: S3Address) -> Session:
     """One session for as long as a node uses it and the environment stays the same."""
-    settings = frozenset(item for item in os.environ.copy().items() if item[0].startswith("AWS_"))
+    key = address.profile, aws_variables()
     with _sessions_lock:
-        session = _sessions.get((profile, settings))
+        session = _sessions.get(key)
         if session is None:
-            session = _sessions[profile, settings] = Session(profile)
+            session = _sessions[key] = Session(address.profile, address.region)
         return session
+
+
+def wants_checksums(client: "S3Client") -> bool:
+    """Whether the user has asked for a checksum on every upload, as Object Lock needs."""
+    config: Any = client.meta.config
+    return bool(config.request_checksum_calculation == "when_supported")
+
+
+def _new_session(profile: str | None, region: str | None) -> botocore.session.Session:
+    """`region` is where a role is assumed."""
+    core = botocore.session.Session(profile=profile)
+    core.register_component("data_loader", _loader(os.environ.get("AWS_DATA_PATH")))
+    if region:
+        core.set_config_variable("region", region)
+    return core
 
 
 def _forget_sessions() -> None:
@@ -129,6 +171,30 @@ def _ask_first(params: dict[str, Any], **_: Any) -> None:
     body = params["body"]
     if isinstance(body, Upload) and body.ask_first:
         params["headers"]["Expect"] = "100-continue"
+
+
+def _offer_to_pay(params: dict[str, Any], **_: Any) -> None:
+    params["headers"]["x-amz-request-payer"] = "requester"
+
+
+def _add_md5(params: dict[str, Any], **_: Any) -> None:
+    """Servers take a batch with Content-MD5. Older ones do not know the CRC that botocore sends."""
+    digest = hashlib.md5(params["body"], usedforsecurity=False).digest()
+    params["headers"]["Content-MD5"] = base64.b64encode(digest).decode()
+    if params["context"]["client_config"].request_checksum_calculation != "when_supported":
+        params["context"].pop("checksum", None)
+
+
+def _limit_redirects(
+    on_aws: bool, request_dict: dict[str, Any], response: Any, operation: Any, **_: Any
+) -> None:
+    """Told of no region, botocore asks for it with HeadBucket, and if redirected asks again."""
+    if response is None or response[0].status_code not in REDIRECTS:
+        return
+    http, parsed = response
+    named = "x-amz-bucket-region" in http.headers or "Region" in parsed.get("Error", {})
+    if operation.name == "HeadBucket" or not (on_aws or named):
+        request_dict["context"].setdefault("s3_redirect", {})["redirected"] = True
 
 
 def _trim_headers(response_dict: dict[str, Any], **_: Any) -> None:

@@ -1,19 +1,20 @@
 """What an S3 node makes of servers that misbehave, staged by a proxy in front of a real one."""
 
-import random
+import base64
+import hashlib
 import re
 import socket
 import subprocess
 import sys
 import time
-import traceback
-import uuid
 from asyncio import run
 from dataclasses import replace
 
 import boto3
+import botocore.httpsession
 import pytest
 import urllib3
+from botocore.retries import standard
 
 from ecstore.nodes import s3_bucket
 from ecstore.nodes.base import (
@@ -27,50 +28,12 @@ from ecstore.nodes.base import (
     Timeouts,
     TransientNodeError,
 )
+from ecstore.nodes.link import Link
+from ecstore.nodes.progress import listener
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import list_all, listed, read, write
-from ecstore.testing.proxy import Cut, Drop, Hang, Proxy, Response, Rewrite
-
-VALUE = random.Random(0).randbytes(600_000)
-
-
-@pytest.fixture
-def proxy(rclone_server):
-    with Proxy(rclone_server.endpoint) as proxy:
-        yield proxy
-
-
-@pytest.fixture
-def bucket():
-    return uuid.uuid4().hex
-
-
-@pytest.fixture
-def node(proxy, bucket):
-    node = open_node(proxy.url(bucket, "p"))
-    run(node.create())
-    run(node.write("v", [VALUE]))
-    proxy.log.clear()
-    return node
-
-
-def requests(node):
-    return [
-        lambda: node.write("a", [b"x"]),
-        lambda: node.write("a", [VALUE]),
-        lambda: node.read("v", 0, 10),
-        lambda: node.list(""),
-        lambda: node.copy("v", "a"),
-        lambda: node.delete(["a"]),
-        lambda: node.delete(["a", "b"]),
-    ]
-
-
-def fails(request, kind, message):
-    with pytest.raises(NodeError, match=message) as caught:
-        run(request)
-    assert type(caught.value) is kind
-    assert not re.search("testkey|testsecret", "".join(traceback.format_exception(caught.value)))
+from ecstore.testing.proxy import Cut, Drop, Hang, Response, Rewrite
+from tests.support.s3 import VALUE, fails, requests
 
 
 def substitute(pattern, text):
@@ -191,13 +154,13 @@ def test_silent_and_absent_servers_are_unreachable(proxy):
 
 
 def test_a_slow_upload_is_not_held_to_the_connect_timeout():
-    async def upload(listener):
-        url = f"s3://bucket?endpoint=http://127.0.0.1:{listener.getsockname()[1]}"
+    async def upload(server):
+        url = f"s3://bucket?endpoint=http://127.0.0.1:{server.getsockname()[1]}"
         await open_node(url, Timeouts(connect=0.01, read=0.5)).write("a", [bytes(32 << 20)])
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    with socket.create_server(("127.0.0.1", 0)) as server:
         start = time.monotonic()
-        fails(upload(listener), NodeUnreachableError, "timed out")
+        fails(upload(server), NodeUnreachableError, "timed out")
     assert time.monotonic() - start >= 1.5  # a second of it waiting for 100 Continue
 
 
@@ -254,14 +217,110 @@ def test_deletes_fall_back_to_single_keys(node, proxy, status, code):
     assert sum("delete" in request.query for request in proxy.log) == 1
 
 
+def test_a_batch_carries_content_md5_and_no_newer_checksum(node, proxy, monkeypatch):
+    bodies, send = [], botocore.httpsession.URLLib3Session.send
+    spy = lambda self, request: bodies.append(request.body) or send(self, request)  # noqa: E731
+    monkeypatch.setattr(botocore.httpsession.URLLib3Session, "send", spy)
+    run(node.delete(["a", "v"]))
+    (batch,) = proxy.log
+    assert base64.b64decode(batch.headers["content-md5"]) == hashlib.md5(bodies[0]).digest()
+    assert "checksum" not in str(batch.headers.keys())
+    assert listed(node) == []
+
+
+def test_one_passing_400_does_not_end_batches(node, proxy):
+    write(node, "a", "b", "c")
+    proxy.rule = lambda r: Response.error(400, "BadRequest") if "delete" in r.query else None
+    steps = []
+    token = listener.set(steps.append)
+    run(node.delete(["a", "b"]))
+    listener.reset(token)
+    assert steps.count(0) >= 2
+    proxy.rule = None
+    proxy.log.clear()
+    run(node.delete(["c", "v"]))
+    assert [request.method for request in proxy.log] == ["POST"]
+    assert listed(node) == []
+
+
+def test_a_key_that_a_batch_could_not_delete_yet_is_retried(node, proxy):
+    body = (
+        b"<DeleteResult><Error><Key>p/v</Key><Code>ServiceUnavailable</Code></Error></DeleteResult>"
+    )
+    answers = [Response(200, body), None]
+    proxy.rule = lambda _: answers.pop(0)
+
+    async def delete():
+        await Link(node, 30).delete(["a", "v"])
+
+    run(delete())
+    proxy.rule = None
+    assert listed(node) == []
+
+
+@pytest.mark.parametrize("status", [301, 302, 307, 308])
+def test_a_redirect_without_a_region_takes_one_request(node, proxy, status):
+    for scheme, message in [("https", "redirects to an https://"), ("http", "redirects elsewhere")]:
+        headers = {"location": proxy.endpoint.replace("http", scheme)}
+        proxy.rule = lambda _, h=headers: Response(status, b"<html>Moved<hr></html>", h)
+        for request in requests(node):
+            proxy.log.clear()
+            fails(request(), NodeError, rf"{message}.*\({status}\).*endpoint=")
+            assert len(proxy.log) == 1
+
+
+def test_a_redirect_to_a_region_is_followed_once(node, proxy):
+    proxy.rule = lambda _: Response(301, b"", {"x-amz-bucket-region": "eu-west-1"})
+    fails(node.list(""), NodeError, "wrong region")
+    assert len(proxy.log) == 2
+
+
+def test_refusals_name_the_setting_that_would_help(node, proxy):
+    lock = "Content-MD5 OR x-amz-checksum- HTTP header is required with Object Lock parameters"
+    for status, code, text, message in [
+        (400, "InvalidRegionName", "", "region=.*auto"),
+        (400, "InvalidRequest", lock, "request_checksum_calculation = when_supported"),
+        (403, "AccessDenied", "Access Denied", "sse=.*requester_pays="),
+        (403, "AccessDenied", "testkey is not authorized to perform: kms:Decrypt", "kms_key="),
+        (400, "InvalidArgument", "Server Side Encryption is required", "encryption.*sse="),
+        (400, "UserProjectMissing", "Bucket is a requester pays bucket", "must pay"),
+        (403, "SecondLevelDomainForbidden", "", "addressing_style = virtual"),
+        (400, "InvalidStorageClass", "", "storage_class="),
+        (400, "KMS.DisabledException", "", r"KMS key .*\(400 KMS.DisabledException\)"),
+        (400, "XAmzContentSHA256Mismatch", "", r"\(400 XAmzContentSHA256Mismatch\)"),
+        (400, "AKIAIOSFODNN7EXAMPLE", "", r"\(400\)"),
+        (400, "Wj4lrXUtnFEMI7K7MDENGbPxRfiCYEXAMPLEKEY0", "", r"\(400\)"),
+    ]:
+        proxy.rule = lambda _, answer=(status, code, text): Response.error(*answer)
+        fails(node.write("a", [b"x"]), NodeError, message)
+
+
+def test_all_that_botocore_would_retry_is_transient(node, proxy):
+    throttling = standard.ThrottledRetryableChecker._THROTTLED_ERROR_CODES
+    for code in [*throttling, *standard.TransientRetryableChecker._TRANSIENT_ERROR_CODES]:
+        proxy.rule = lambda _, code=code: Response.error(400, code)
+        kind = ThrottledError if code in throttling else TransientNodeError
+        fails(node.delete(["a", "b"]), kind, code)
+
+
+def test_a_directory_bucket_is_refused(proxy):
+    fails(open_node(proxy.url("b--usw2-az1--x-s3")).create(), NodeError, "out of order")
+    assert proxy.log == []
+
+
 def test_a_listing_is_whole_or_an_error(node, proxy, monkeypatch):
     monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 2)
     write(node, *"abcd")
+    folder = b"<CommonPrefixes><Prefix>p/f/</Prefix></CommonPrefixes>"
     for action, kind, message in [
         (substitute(rb"<NextContinuationToken>.*Token>", b""), NodeError, "no way to continue"),
         (substitute(rb"<IsTruncated>.*</IsTruncated>", b""), NodeError, "not an S3 listing"),
         (substitute(rb"</Contents>(?s:.*)", b""), TransientNodeError, "cut short|server error"),
         (substitute(rb"<Key>p", b"<Key>q"), NodeError, "outside the prefix"),
+        (substitute(rb"<Key>p/a</Key>", b""), TransientNodeError, "malformed"),
+        (substitute(rb"<KeyCount>2", b"<KeyCount>3"), TransientNodeError, "server counted"),
+        (substitute(rb"</IsTruncated>", rb"\g<0><Error/>"), TransientNodeError, "cut short"),
+        (substitute(rb"</IsTruncated>", rb"\g<0>" + folder), NodeError, "folders in place"),
     ]:
         proxy.rule = lambda _, action=action: action
         fails(list_all(node), kind, message)
@@ -271,6 +330,39 @@ def test_a_listing_is_whole_or_an_error(node, proxy, monkeypatch):
     fails(node.list("", cursor=cursor), ThrottledError, "busy")
     proxy.rule = None
     assert [entry.key for entry in run(node.list("", cursor=cursor)).keys] == ["c", "d"]
+
+
+@pytest.mark.parametrize("dropped", [b"", rb"|<NextContinuationToken>.*Token>"])
+def test_a_cut_listing_that_claims_to_be_whole_is_continued(node, proxy, monkeypatch, dropped):
+    monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 2)
+    write(node, *"abcd")
+
+    def deny(response):
+        denial = lambda found: b">false<" if found[0] == b">true<" else b""  # noqa: E731
+        return replace(response, body=re.sub(rb">true<" + dropped, denial, response.body))
+
+    proxy.rule = lambda _: Rewrite(deny)
+    assert listed(node) == [*"abcdv"]
+
+
+@pytest.mark.parametrize("server", ["s3_server", "rclone_server"])
+def test_a_full_last_page_is_listed_once(request, server, bucket, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 4)
+    node = open_node(request.getfixturevalue(server).url(bucket, "p"))
+    run(node.create())
+    write(node, "a", "b.c", "b/x", "c=/y")
+    assert listed(node) == ["a", "b.c", "b/x", "c=/y"]
+    page = run(node.list("", recursive=False))
+    assert (len(page.keys), sorted(page.folders)) == (2, ["b/", "c=/"])
+    assert run(node.list("", recursive=False, cursor=page.cursor)) == ([], [], None)
+
+
+def test_a_server_that_ignores_part_of_a_listing_request(node, proxy, monkeypatch):
+    monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 1)
+    page = b"<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Key>p/a/b</Key>"
+    proxy.rule = lambda _: Response(200, page + b"</Contents></ListBucketResult>")
+    fails(list_all(node), NodeError, "ignores start-after")
+    fails(node.list("", recursive=False), NodeError, "in place of the folder")
 
 
 @pytest.mark.parametrize("period", [1, 5])
@@ -339,27 +431,3 @@ def test_a_redirect_to_the_buckets_region_resends_the_body(node, proxy):
     proxy.rule = lambda r: None if "/eu-west-1/" in r.headers["authorization"] else moved
     run(node.write("a", [VALUE]))
     assert read(node, "a") == VALUE
-
-
-def test_each_node_has_its_own_profile(s3_server, bucket, tmp_path, monkeypatch):
-    path = tmp_path / "credentials"
-    profile = "[{}]\naws_access_key_id = testkey\naws_secret_access_key = {}\n"
-    path.write_text(profile.format("good", "testsecret123") + profile.format("bad", "testsecret4"))
-    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(path))
-    good, bad, missing = (
-        open_node(f"{s3_server.url(bucket)}&profile={name}") for name in ("good", "bad", "missing")
-    )
-    assert run(good.create())
-    wrong_key = r"^access denied \(403 SignatureDoesNotMatch\): check the key$"
-    fails(bad.read("a", 0, 1), NodeError, wrong_key)
-    fails(bad.write("a", [bytes(16 << 20)]), NodeError, wrong_key)
-    fails(missing.list(""), NodeError, "profile 'missing' does not exist")
-
-
-def test_credentials_may_arrive_late(node, monkeypatch):
-    other = open_node(node.url)
-    with monkeypatch.context() as patch:
-        patch.delenv("AWS_ACCESS_KEY_ID")
-        patch.delenv("AWS_SECRET_ACCESS_KEY")
-        fails(other.list(""), NodeError, "no credentials")
-    assert listed(other) == ["v"]
