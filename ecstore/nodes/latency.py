@@ -1,4 +1,4 @@
-"""What a node's own history says about how long a request should take."""
+"""What a node's own history says about how long a request may go without moving."""
 
 from collections import deque
 from itertools import islice
@@ -8,6 +8,7 @@ _FEW = 5
 MIN_PATIENCE = 0.02
 _FIRST_PATIENCE = 0.25
 _SLOW_BYTES_PER_SECOND = 20e6
+_FAST_BYTES_PER_SECOND = 50e6
 _SMALL_BYTES = 64 * 1024
 
 
@@ -36,26 +37,25 @@ class History:
 
 
 class Latency:
-    """Histories by operation and size, each class four times the size of the last."""
+    """Each request's longest wait, by operation and size, in classes four times apart."""
 
     def __init__(self) -> None:
         self._histories: dict[tuple[str, int], History] = {}
         self.small = History()
-        """Every small read and listing, as a measure of the node's round trip."""
+        """The durations of small reads and listings, as a measure of the node's round trip."""
 
     def record(self, operation: str, size: int, seconds: float) -> None:
         self._history(operation, size).add(seconds)
-        if size < _SMALL_BYTES:
-            self.small.add(seconds)
 
     def patience(self, operation: str, size: int) -> float:
-        """Seconds after which such a request is late."""
+        """Seconds without movement after which such a request is late."""
         history = self._history(operation, size)
         if len(history) < _FEW:
             usual = max(history.quantile(0.5), self.small.quantile(0.5))
             return _FIRST_PATIENCE + 2 * usual + size / _SLOW_BYTES_PER_SECOND
         # The median's bound keeps frequent stalls from passing for the node's normal tail.
-        return max(MIN_PATIENCE, min(2.5 * history.quantile(0.9), 8 * history.quantile(0.5)))
+        usual = min(2.5 * history.quantile(0.9), 8 * history.quantile(0.5))
+        return max(MIN_PATIENCE + size / _FAST_BYTES_PER_SECOND, usual)
 
     def _history(self, operation: str, size: int) -> History:
         kind = operation, ((size // _SMALL_BYTES).bit_length() + 1) // 2

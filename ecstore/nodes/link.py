@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from ecstore.nodes import progress
+from ecstore.nodes.activity import SILENT_SECONDS, Activity, Request, Work
 from ecstore.nodes.base import (
     Bytes,
     KeyMissingError,
@@ -17,22 +19,23 @@ from ecstore.nodes.base import (
     NodeUnreachableError,
     Page,
     Take,
+    ThrottledError,
     TransientNodeError,
 )
-from ecstore.nodes.countdown import TimeLimit
-from ecstore.nodes.latency import Latency
+from ecstore.nodes.throttling import Throttling
+from ecstore.nodes.window import Window
 
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
 CONCURRENCY = 8
-SILENT_SECONDS = 1.0
 
 _READ_BACKOFF = (0.0, 0.1)  # another shard is a better answer than a long retry
 _WRITE_BACKOFF = (0.0, 0.1, 0.4, 1.0)
-_SLOWEST_BYTES_PER_SECOND = 16 * 1024
 _DELETE_BATCH = 1000
+_DELETE_SECONDS_PER_KEY = 0.02
+_COPY_BYTES_PER_SECOND = 2**20
 
 
 @dataclass
@@ -64,12 +67,29 @@ def add_to_meters(elsewhere: Traffic) -> None:
             vars(traffic)[name] += count
 
 
-@dataclass(eq=False)
-class _Flight:
-    started: float
-    patience: float | None
-    """None for writes, which are never hedged."""
-    abandoned: bool = False
+class _Lane:
+    """The limits on one direction. Transfers always leave a place for small requests."""
+
+    def __init__(self) -> None:
+        self.window = Window(CONCURRENCY - 1)
+        self._places = asyncio.Semaphore(CONCURRENCY)
+
+    async def enter(self, work: Work) -> None:
+        if work.is_transfer:
+            await self.window.enter(work.size)
+        try:
+            await self._places.acquire()
+        except asyncio.CancelledError:
+            self._leave_window(work)
+            raise
+
+    def leave(self, work: Work) -> None:
+        self._places.release()
+        self._leave_window(work)
+
+    def _leave_window(self, work: Work) -> None:
+        if work.is_transfer:
+            self.window.leave(work.size)
 
 
 class Link:
@@ -83,21 +103,22 @@ class Link:
         self.node = node
         self.name = node.name
         self.traffic = Traffic()
-        self.latency = Latency()
+        self.activity = Activity(timeout)
+        self.latency = self.activity.latency
         self.unreachable: str | None = None
         """Why the node could not be reached, until it next answers."""
         self.timed_out = False
         """Whether it last failed by not answering at all."""
         self._timeout = timeout
         # Apart, so that a node stuck on writes can still be read and probed.
-        self._reads = asyncio.Semaphore(CONCURRENCY)
-        self._writes = asyncio.Semaphore(CONCURRENCY)
-        self._flights: dict[asyncio.Task[Any], _Flight] = {}
+        self._reads, self._writes = _Lane(), _Lane()
+        self._throttling = Throttling(timeout)
+        self._tasks: set[asyncio.Task[Any]] = set()
 
     async def read(self, key: str, start: int, length: int, *, small: bool = False) -> memoryview:
         """`small` says that `length` is only a limit on a record."""
-        size = 0 if small else length
-        data = memoryview(await self._ask("read", size, lambda: self.node.read(key, start, length)))
+        work = Work("read", 0 if small else length)
+        data = memoryview(await self._retry(work, lambda: self.node.read(key, start, length)))
         self._count_read(len(data))
         return data
 
@@ -116,8 +137,8 @@ class Link:
 
             return consume(counted)
 
-        result = await self._ask(
-            "read", length, lambda: self.node.read_in_pieces(key, start, length, counting)
+        result = await self._retry(
+            Work("read", length), lambda: self.node.read_in_pieces(key, start, length, counting)
         )
         self._count_read(received)
         return result
@@ -133,12 +154,13 @@ class Link:
             return self.node.write(key, chunks)
 
         size = sum(map(len, chunks))
-        await self._change(size, attempt)
+        await self._retry(Work("write", size), attempt)
         for traffic in self._counters():
             traffic.bytes_written += size
 
     async def copy(self, source: str, target: str, size: int) -> None:
-        await self._change(size, lambda: self.node.copy(source, target))
+        work = Work("copy", size, size / _COPY_BYTES_PER_SECOND)
+        await self._retry(work, lambda: self.node.copy(source, target))
 
     async def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _DELETE_BATCH):
@@ -146,8 +168,8 @@ class Link:
 
     async def page(self, prefix: str, *, bulk: bool = False, **options: Any) -> Page:
         """`bulk` says that the page may be full, and so much slower than a lookup's."""
-        size = 2**20 if bulk else 0
-        return await self._ask("list", size, lambda: self.node.list(prefix, **options))
+        work = Work("list", 2**20 if bulk else 0)
+        return await self._retry(work, lambda: self.node.list(prefix, **options))
 
     async def listing(self, prefix: str, **options: Any) -> Page:
         """Every page of a listing, joined."""
@@ -163,86 +185,100 @@ class Link:
 
     async def call(self, request: Callable[[Node], Awaitable[T]], seconds: int = 0) -> T:
         """Make one of the node's rarer requests, which may take `seconds` more than others."""
-        return await self._change(seconds * _SLOWEST_BYTES_PER_SECOND, lambda: request(self.node))
+        return await self._retry(Work("other", 0, seconds), lambda: request(self.node))
 
     def late_at(self) -> float:
         """When the first read or listing in flight becomes late, on the loop's clock."""
-        if not (flights := self._flights.values()):
-            return float("inf")
-        return min((f.started + f.patience for f in flights if f.patience), default=float("inf"))
+        if self._throttling.holds_up("read", "list"):
+            return float("-inf")
+        return self.activity.late_at()
 
     def silent(self, overdue: float = SILENT_SECONDS) -> bool:
-        """Whether the node timed out, was given up on, or has an answer that many seconds late."""
-        if not self._flights:
-            return self.timed_out
-        now = asyncio.get_running_loop().time()
+        """Whether the node timed out, was given up on, or is that many seconds late in moving."""
         return (
             self.timed_out
-            or now > self.late_at() + overdue
-            or any(flight.abandoned for flight in self._flights.values())
+            or self.activity.is_silent(overdue)
+            or self._throttling.is_hopeless(overdue)
         )
 
+    def why_silent(self) -> NodeError:
+        if self._throttling.is_hopeless(0.0):
+            return ThrottledError(str(self._throttling.error))
+        return NodeUnreachableError("not answering")
+
     def abandon(self) -> None:
-        """Count the node as silent until what it is working on now has ended."""
-        for flight in self._flights.values():
-            flight.abandoned = True
+        """Count the node as silent until what it is stalled on moves or ends."""
+        self.activity.abandon()
+        self._throttling.give_up()
 
     async def _delete_batch(self, keys: Sequence[str]) -> None:
-        await self._change(len(keys) * 4096, lambda: self.node.delete(keys))
+        work = Work("delete", len(keys) * 4096, len(keys) * _DELETE_SECONDS_PER_KEY)
+        await self._retry(work, lambda: self.node.delete(keys))
 
-    async def _ask(self, operation: str, size: int, request: Callable[[], Awaitable[T]]) -> T:
-        return await self._retry(_READ_BACKOFF, lambda: self._send(operation, size, request))
+    async def _retry(self, work: Work, call: Callable[[], Awaitable[T]]) -> T:
+        lane = self._writes if work.is_change else self._reads
+        pauses = iter(_WRITE_BACKOFF if work.is_change else _READ_BACKOFF)
+        with self._throttling.request(work.operation) as refusals:
+            while True:
+                await self._throttling.wait(refusals)
+                try:
+                    return await self._send(lane, work, call)
+                except ThrottledError as error:
+                    log.debug("%s: %s; backing off", self.name, error)
+                    lane.window.shrink()
+                    if not self._throttling.refused(refusals, error):
+                        raise
+                except TransientNodeError as error:
+                    if (pause := next(pauses, None)) is None:
+                        raise
+                    log.debug("%s: %s; trying again", self.name, error)
+                    await asyncio.sleep(pause)
 
-    async def _change(self, size: int, request: Callable[[], Awaitable[T]]) -> T:
-        return await self._retry(_WRITE_BACKOFF, lambda: self._send(None, size, request))
+    async def _send(self, lane: _Lane, work: Work, call: Callable[[], Awaitable[T]]) -> T:
+        await lane.enter(work)
+        request = self.activity.begin(work, lane.window)
 
-    async def _retry(self, backoff: Sequence[float], send: Callable[[], Awaitable[T]]) -> T:
-        for pause in backoff:
-            try:
-                return await send()
-            except TransientNodeError as error:
-                log.debug("%s: %s; trying again", self.name, error)
-            await asyncio.sleep(pause)
-        return await send()
+        def ended(task: asyncio.Task[T]) -> None:
+            self._tasks.remove(task)
+            error = asyncio.CancelledError() if task.cancelled() else task.exception()
+            self._record(request, error)
+            lane.leave(work)
 
-    async def _send(self, kind: str | None, size: int, request: Callable[[], Awaitable[T]]) -> T:
-        """`kind` names the history of a read or listing, and is None for a change."""
-        limit = self._reads if kind else self._writes
-        await limit.acquire()
-        loop = asyncio.get_running_loop()
-        flight = _Flight(loop.time(), self.latency.patience(kind, size) if kind else None)
-
-        def landed(task: asyncio.Task[T]) -> None:
-            del self._flights[task]
-            limit.release()
-            if not task.cancelled():
-                self._record(kind, size, loop.time() - flight.started, task.exception())
-
-        task = loop.create_task(self._timed(size, request))
-        self._flights[task] = flight
-        task.add_done_callback(landed)
+        task = asyncio.get_running_loop().create_task(self._watched(request, call))
+        self._tasks.add(task)
+        task.add_done_callback(ended)
         for traffic in self._counters():
             traffic.requests += 1
         return await asyncio.shield(task)
 
-    async def _timed(self, size: int, request: Callable[[], Awaitable[T]]) -> T:
-        seconds = self._timeout + size / _SLOWEST_BYTES_PER_SECOND
+    async def _watched(self, request: Request, call: Callable[[], Awaitable[T]]) -> T:
+        progress.listener.set(self.activity.listener(request))
         try:
-            async with TimeLimit(seconds):
-                return await request()
+            # No local name for it, or an error's frames would lead back to the error.
+            async with asyncio.timeout(None) as request.limit:
+                return await call()
         except TimeoutError:
-            raise NodeUnreachableError(f"no answer in {seconds:.0f} s") from None
+            waited = asyncio.get_running_loop().time() - request.moved_at
+            raise NodeUnreachableError(f"no answer in {waited:.0f} s") from None
+        except NodeUnreachableError as error:
+            # The driver's own limits, as on connecting, know nothing of what held it up.
+            if self.activity.was_hindered(request):
+                raise TransientNodeError(str(error)) from None
+            raise
+        finally:
+            request.limit = None
 
-    def _record(
-        self, kind: str | None, size: int, seconds: float, error: BaseException | None
-    ) -> None:
+    def _record(self, request: Request, error: BaseException | None) -> None:
         answered = error is None or isinstance(error, KeyMissingError)
+        self.activity.end(request, answered=answered)
         unreachable = isinstance(error, NodeUnreachableError)
         self.unreachable = str(error) if unreachable else None
-        self.timed_out = unreachable and seconds > min(SILENT_SECONDS, self._timeout / 2)
-        if answered and kind:
-            self.latency.record(kind, size, seconds)
-        elif not answered and isinstance(error, NodeError):
+        self.timed_out = (
+            unreachable and self.activity.was_waiting(request) and not self.activity.is_working()
+        )
+        if answered:
+            self._throttling.served(request.work.operation)
+        elif isinstance(error, NodeError):
             for traffic in self._counters():
                 traffic.errors += 1
 

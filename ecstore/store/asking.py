@@ -6,10 +6,11 @@ from collections.abc import Callable, Collection, Coroutine, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from ecstore.nodes.activity import SILENT_SECONDS
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.countdown import Countdown
 from ecstore.nodes.latency import MIN_PATIENCE
-from ecstore.nodes.link import SILENT_SECONDS, Link
+from ecstore.nodes.line import TICK_SECONDS
+from ecstore.nodes.link import Link
 from ecstore.store.concurrency import spawn
 
 T = TypeVar("T")
@@ -18,7 +19,8 @@ Request = Callable[[Link], Coroutine[Any, Any, T]]
 
 _HEDGES_PER_REQUEST = 0.03
 _HEDGE_BURST = 8.0
-_STRAGGLER_FACTOR = 3
+_STRAGGLER_FACTOR = 10
+_MOST_PATIENCE = 4
 
 
 def detached(error: NodeError) -> NodeError:
@@ -64,8 +66,11 @@ class Hedging:
         # With no allowance left, only a node that has gone silent is worth the extra load.
         return max(started + MIN_PATIENCE, late_at + (0 if self._allowance > 0 else SILENT_SECONDS))
 
-    def write_off(self, link: Link, started: float) -> bool:
-        late = asyncio.get_running_loop().time() >= self.due(link, started)
+    def write_off(self, link: Link, started: float, *, outrun: bool = False) -> bool:
+        """`outrun` says that the request is moving, but that asking elsewhere would be quicker."""
+        late = (outrun and self._allowance > 0) or asyncio.get_running_loop().time() >= self.due(
+            link, started
+        )
         self.hedges += late
         return late
 
@@ -121,7 +126,8 @@ async def fan_out(
 ) -> Answers[T]:
     """Ask every link, but those in `reserve` only if the others cannot be `enough`.
 
-    Once the outcome is settled, stragglers get `patience` seconds, and more if the rest were slow.
+    A node that is slow but moving is waited for. Once the outcome is settled, one that has not
+    moved for `patience` seconds is given up on; it gets longer if the rest were slow too.
     """
     loop = asyncio.get_running_loop()
     started = loop.time()
@@ -129,7 +135,7 @@ async def fan_out(
     answers: Answers[T] = Answers(failures={k: reserve[k] for k in links if k in reserve})
     held_back = list(answers.failures)
     running = {spawn(request(link)): link for link in links if link not in reserve}
-    last_call: Countdown | None = None
+    allowed: float | None = None
     try:
         while running or held_back:
             possible = enough([*answers.values, *running.values()])
@@ -140,17 +146,18 @@ async def fan_out(
             succeeded = enough(answers.values)
             if not running or (succeeded and all(link in reserve for link in running.values())):
                 break
-            if last_call is None and (succeeded or not possible):
-                last_call = Countdown(patience + _STRAGGLER_FACTOR * (loop.time() - started))
-            elif last_call and last_call.expired():
+            if allowed is None and (succeeded or not possible):
+                more = _STRAGGLER_FACTOR * (loop.time() - started)
+                allowed = min(patience + more, _MOST_PATIENCE * patience)
+            elif allowed is not None and all(link.silent(allowed) for link in running.values()):
                 break
-            await first_done(running, [last_call.next_look] if last_call else [])
+            await first_done(running, [] if allowed is None else [loop.time() + TICK_SECONDS])
             for task in [task for task in running if task.done()]:
                 answers.failures.pop(running[task], None)
                 answers.add(running.pop(task), task)
         for link in running.values():
             link.abandon()
-            answers.failures[link] = NodeError(f"no answer in {loop.time() - started:.1f} s")
+            answers.failures[link] = link.why_silent()
     finally:
         for task in running:
             task.cancel()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.nodes.base import KeyDamagedError, NodeError, NodeUnreachableError
-from ecstore.nodes.link import SILENT_SECONDS, Link
+from ecstore.nodes.link import Link
 from ecstore.store.asking import detached, first_done
 from ecstore.store.assembly import Assembly, Blocks, make_room
 from ecstore.store.concurrency import spawn
@@ -17,7 +17,10 @@ from ecstore.store.pool import Pool
 from ecstore.store.proof import may_return, verified
 from ecstore.store.recovery import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
 from ecstore.store.roster import Trouble
+from ecstore.store.speed import holds_up_reads, lagging
 from ecstore.store.striped import Segment
+
+_LOOK_SECONDS = 0.5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -162,12 +165,24 @@ class SegmentFetch:
     def _is_late(self, sent: _Range) -> bool:
         if self._thrifty:
             return self._given_up(sent.link)
-        return self._pool.roster.hedging.write_off(sent.link, sent.started)
+        hedging = self._pool.roster.hedging
+        return hedging.write_off(sent.link, sent.started, outrun=self._can_be_outrun(sent))
+
+    def _can_be_outrun(self, sent: _Range) -> bool:
+        """Whether its node is moving, but so slowly that enough others would be done sooner."""
+        links = self._links.values()
+        if not holds_up_reads(sent.link, links):
+            return False
+        slow = lagging(links)
+        unfit = {*self.failed, *self._troubled, *self._without}
+        unfit.update(shard for shard, link in self._links.items() if link in slow)
+        return len(unfit) <= self._code.tolerance
 
     def _due(self, sent: _Range) -> float:
+        next_look = asyncio.get_running_loop().time() + _LOOK_SECONDS
         if self._thrifty:
-            return asyncio.get_running_loop().time() + SILENT_SECONDS
-        return self._pool.roster.hedging.due(sent.link, sent.started)
+            return next_look
+        return min(next_look, self._pool.roster.hedging.due(sent.link, sent.started))
 
     def _given_up(self, link: Link) -> bool:
         return bool(link.unreachable) or link.silent(self._pool.settings.straggler_timeout)

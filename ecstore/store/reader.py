@@ -1,9 +1,9 @@
 """Reads one version: any range, or all of it as a stream."""
 
-import asyncio
 import errno
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
+from itertools import islice
 from typing import NoReturn, TypeVar
 
 import numpy as np
@@ -25,6 +25,7 @@ from ecstore.store.verdict import judge
 T = TypeVar("T")
 
 _SEGMENTS_AT_ONCE = 4
+_PIECES_AHEAD = 2  # with one, the line would idle for a round trip after each
 
 
 class Reader:
@@ -42,6 +43,11 @@ class Reader:
     def chunk_size(self) -> int:
         """The size of the pieces that `stream` yields."""
         return min(self.size, self.striped.striping.segment_size) if self.striped else self.size
+
+    @property
+    def stream_footprint(self) -> int:
+        """The bytes that `stream` holds at once."""
+        return min(self.size, (1 + _PIECES_AHEAD) * self.chunk_size)
 
     async def read(self, start: int | None = None, end: int | None = None) -> bytes:
         """The content's `[start:end]`."""
@@ -78,7 +84,7 @@ class Reader:
             await self._raise_verdict(error)
 
     async def stream(self) -> AsyncGenerator[memoryview, None]:
-        """Yield the content, reading one piece ahead. The last comes only if the digest matches."""
+        """Yield the content, reading ahead. The last piece comes only if the digest matches."""
         hasher = blake3()
 
         async def read_piece(start: int) -> memoryview:
@@ -86,14 +92,12 @@ class Reader:
             await self.read_into(start, piece)
             return piece
 
-        ahead: list[asyncio.Task[memoryview]] = [spawn(read_piece(0))] if self.size else []
-        position = 0
+        starts = iter(range(0, self.size, self.chunk_size or 1))
+        ahead = [spawn(read_piece(start)) for start in islice(starts, _PIECES_AHEAD)]
         try:
             while ahead:
-                piece = await ahead.pop()
-                position += len(piece)
-                if position < self.size:
-                    ahead.append(spawn(read_piece(position)))
+                piece = await ahead.pop(0)
+                ahead += [spawn(read_piece(start)) for start in islice(starts, 1)]
                 await self.pool.runtime.compute(hasher.update, piece, size=len(piece))
                 if not ahead and hasher.hexdigest() != await self.digest():
                     raise DataLossError("its content does not match its digest", self.path)

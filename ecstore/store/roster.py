@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 import logging
-import statistics
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,14 +12,16 @@ from typing import TypeVar
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, Descriptor, Slot
+from ecstore.nodes.activity import SILENT_SECONDS
 from ecstore.nodes.base import KeyMissingError, NodeError
-from ecstore.nodes.link import SILENT_SECONDS, Link
+from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers, Hedging, Request, fan_out, race
 from ecstore.store.concurrency import spawn
 from ecstore.store.copies import read_record
 from ecstore.store.definition import Definition
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
+from ecstore.store.speed import distant, lagging
 
 T = TypeVar("T")
 
@@ -29,9 +30,6 @@ log = logging.getLogger(__name__)
 TRUST_SECONDS = 2.0
 
 _WARM_UP_SECONDS = 20.0
-_SLOW_FOR_READS = 0.05
-_SLOW_FOR_WRITES = 1.0
-_SLOW_FACTOR = 5
 
 
 class Trouble(IntEnum):
@@ -170,7 +168,7 @@ class Roster:
     def reluctant(self) -> dict[Link, Trouble]:
         """The nodes that reads should avoid, each with how strongly."""
         now = asyncio.get_running_loop().time()
-        slow = self._slow(_SLOW_FOR_READS)
+        slow = {*distant(self.links.values()), *lagging(self.links.values())}
         ranks = {}
         for link in self.links.values():
             proof = self._proofs[link]
@@ -249,15 +247,7 @@ class Roster:
 
     def _reserve(self, links: Iterable[Link]) -> dict[Link, NodeError]:
         patience = self._settings.straggler_timeout
-        slow = {link: NodeError("too slow") for link in self._slow(_SLOW_FOR_WRITES)}
-        return slow | {link: NodeError("not answering") for link in links if link.silent(patience)}
-
-    def _slow(self, floor: float) -> list[Link]:
-        trips = {link: link.latency.small.recent for link in self.links.values()}
-        if max(trips.values(), default=0) < floor:
-            return []
-        limit = floor + _SLOW_FACTOR * statistics.median_low(trips.values())
-        return [link for link, seconds in trips.items() if seconds > limit]
+        return {link: link.why_silent() for link in links if link.silent(patience)}
 
     async def _find_pool_id(self) -> str:
         answers = await self.ask_all(read_identity, bool, self._defined)

@@ -27,7 +27,7 @@ def wired(busy_server, prefix):
 def unhedged(monkeypatch):
     """A busy test machine makes requests late, and counts must not depend on that."""
     monkeypatch.setattr("ecstore.nodes.latency.Latency.patience", lambda *args: 60.0)
-    monkeypatch.setattr("ecstore.store.roster._SLOW_FOR_READS", 60.0)
+    monkeypatch.setattr("ecstore.store.speed._NEAR_SECONDS", 60.0)
 
 
 def test_requests_for_each_call(wired, unhedged):
@@ -122,12 +122,13 @@ def is_long(request):
     [(Response.error(403, "AccessDenied"), "403"), (Response.error(503, "SlowDown"), "503")],
 )
 def test_a_bucket_that_refuses_is_named(wired, action, cause):
+    fs = new_fs(request_timeout=3, straggler_timeout=0.5)
     wired.proxies[0].rule = lambda request: action
     with pytest.warns(ecstore.DegradedWriteWarning, match=wired.proxies[0].endpoint[7:]):
-        wired.fs.pipe_file("vault/a", MIB)
+        fs.pipe_file("vault/a", MIB)
     wired.proxies[1].rule = lambda request: action
     with pytest.raises(ecstore.UnavailableError, match=cause):
-        wired.fs.pipe_file("vault/a", MIB[::-1])
+        fs.pipe_file("vault/a", MIB[::-1])
     assert new_fs().cat_file("vault/a") == MIB
 
 

@@ -75,10 +75,10 @@ def test_a_node_stuck_on_writes_neither_stalls_a_stream_nor_grows_memory():
 def test_a_failing_node_leaves_no_buffers_to_the_garbage_collector(disks, monkeypatch, fault):
     data, write_file = noise(16 * 2**20), disk.write_file
 
-    def failing(path, chunks):
+    def failing(path, *rest):
         if "/node0/" in path:
             raise OSError(errno.ENOSPC, "No space left on device")
-        write_file(path, chunks)
+        write_file(path, *rest)
 
     if fault == "full":
         monkeypatch.setattr(disk, "write_file", failing)
@@ -153,9 +153,7 @@ def test_a_cancelled_claim_gives_its_place_to_the_next():
     assert asyncio.run(claims())
 
 
-def test_a_pause_of_the_client_is_not_blamed_on_a_node(monkeypatch):
-    monkeypatch.setattr("ecstore.nodes.countdown._SLICE_SECONDS", 0.2)
-
+def test_a_pause_of_the_client_is_not_blamed_on_a_node():
     async def answer_after_a_pause(operation, key):
         await asyncio.sleep(0.01)
         time.sleep(0.5)  # as Ctrl-Z stops the whole process

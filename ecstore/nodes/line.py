@@ -1,0 +1,91 @@
+"""The client's side of the network: every request in flight, to whichever node.
+
+A node is not to blame for time in which the client was paused, or in which the client's own
+transfers filled the line. Only a view of all the requests shows either.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+TICK_SECONDS = 0.1
+
+_PAUSE_SECONDS = 0.05  # a tick that is later than this shows that the client was not running
+_LONG_SECONDS = 0.2
+_LONG_BYTES = 8 * 1024
+_MOVING_SECONDS = 1.0
+
+
+@dataclass(eq=False, kw_only=True)
+class Flight:
+    """One request that has been sent. Its times are on the loop's clock."""
+
+    owner: object
+    started: float
+    on_tick: Callable[["Flight", float], None]
+    moved_at: float = field(init=False)
+    moved_bytes: int = 0
+    paused_seconds: float = 0.0
+    """How long the client was paused meanwhile. Its times are moved on by as much."""
+
+    def __post_init__(self) -> None:
+        self.moved_at = self.started
+
+    @property
+    def is_long_transfer(self) -> bool:
+        return self.moved_bytes >= _LONG_BYTES and self.moved_at - self.started > _LONG_SECONDS
+
+
+class Line:
+    """Ticks while any request is in flight."""
+
+    def __init__(self) -> None:
+        self._flights: dict[Flight, None] = {}
+        self._next_tick: float | None = None
+        self._drained_at = float("-inf")
+
+    def add(self, flight: Flight) -> None:
+        self._flights[flight] = None
+        if self._next_tick is None:
+            self._schedule(flight.started)
+
+    def remove(self, flight: Flight) -> None:
+        del self._flights[flight]
+        if flight.is_long_transfer:
+            self._drained_at = max(self._drained_at, flight.moved_at)
+
+    def now(self) -> float:
+        """The loop's time. Call it before reading a flight's times, so that a pause is left out."""
+        now = asyncio.get_running_loop().time()
+        if self._next_tick is not None and (pause := now - self._next_tick) > _PAUSE_SECONDS:
+            self._next_tick = now
+            for flight in self._flights:
+                flight.started = min(now, flight.started + pause)
+                flight.moved_at = min(now, flight.moved_at + pause)
+                flight.paused_seconds += pause
+        return now
+
+    def full_until(self, but_for: object) -> float:
+        """Until when long transfers, other than one owner's, may be all that the line carries."""
+        others = (f for f in self._flights if f.owner is not but_for and f.is_long_transfer)
+        return max([self._drained_at, *(f.moved_at + _MOVING_SECONDS for f in others)])
+
+    def _schedule(self, now: float) -> None:
+        self._next_tick = now + TICK_SECONDS
+        asyncio.get_running_loop().call_at(self._next_tick, self._tick)
+
+    def _tick(self) -> None:
+        now, self._next_tick = self.now(), None
+        if self._flights:
+            self._schedule(now)
+        for flight in list(self._flights):
+            flight.on_tick(flight, now)
+
+
+_lines: WeakKeyDictionary[asyncio.AbstractEventLoop, Line] = WeakKeyDictionary()
+
+
+def current_line() -> Line:
+    loop = asyncio.get_running_loop()
+    return _lines.get(loop) or _lines.setdefault(loop, Line())
