@@ -90,11 +90,15 @@ class FtpSession(Session):
             value = stream.read(wanted)
             if start + len(value) == size:
                 data.finish()
+        if start + len(value) == size:
+            with suppress(ftplib.error_temp, ftplib.error_perm):  # every byte is here
+                self._ftp.voidresp()
+            return value
+        reply = self._ftp.after_early_end()
         if len(value) < wanted:
-            self._ftp.voidresp()
+            if reply.startswith(("4", "5")):
+                raise (ftplib.error_temp if reply[0] == "4" else ftplib.error_perm)(reply)
             raise EOFError("the transfer was cut short")
-        with suppress(ftplib.error_temp, ftplib.error_perm):  # a range ends the transfer early
-            self._ftp.voidresp()
         return value
 
     def write(self, path: str, value: bytes) -> None:

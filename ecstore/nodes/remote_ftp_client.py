@@ -15,6 +15,8 @@ _EXPLICIT = ("explicit", "true", "yes", "on", "1")
 _IMPLICIT = ("implicit", "tls", "sslv23", "tlsv1", "tlsv1_1", "tlsv1_2")  # all but one are fsspec's
 _WRONG_NAME = (62, 64)  # OpenSSL's codes for a host name and an IP address
 _OUT_OF_DATE = (9, 10)
+_MAX_REPLIES = 32
+_LATE_REPLY_SECONDS = 1.0
 
 
 class DataSocket(WatchedSocket):
@@ -36,6 +38,7 @@ class FtpClient(ftplib.FTP):
     """Takes the settings of fsspec's `FTPFileSystem`, and `ca_file` and `tls_hostname`."""
 
     _control: Any
+    _always_replies = True
 
     def __init__(self, settings: dict[str, Any], timeouts: Timeouts) -> None:
         super().__init__(timeout=timeouts.read, encoding=settings.get("encoding", "utf-8"))
@@ -63,6 +66,39 @@ class FtpClient(ftplib.FTP):
         if self._tls:  # servers demand the same session, as proof that it is the same client
             connection = self._secure(connection, self._control.session)
         return DataSocket(connection)
+
+    def after_early_end(self) -> str:
+        """Get back in step after a download that did not reach its end. Returns the reply, if any.
+
+        Servers send one reply or two, and Pure-FTPd often none. So ask something that has an
+        answer of its own, and read up to that.
+        """
+        replies: list[str] = []
+        self.putcmd("PWD")
+        for _ in range(_MAX_REPLIES):
+            reply = self.getmultiline()
+            if reply.startswith("257"):
+                if replies or not (late := self._late_reply()):
+                    return replies[0] if replies else ""
+                replies.append(late)
+                self.putcmd("PWD")
+            elif reply.startswith("500"):  # it was still sending, and took no commands
+                self.putcmd("PWD")
+            else:
+                replies.append(reply)
+        raise EOFError("the server did not end a transfer")
+
+    def _late_reply(self) -> str:
+        """A server that takes commands during a transfer may notice its end only afterwards."""
+        if self._always_replies:
+            self._control.settimeout(_LATE_REPLY_SECONDS)
+            try:
+                return self.getmultiline()
+            except TimeoutError:
+                self._always_replies = False
+            finally:
+                self._control.settimeout(self.timeout)
+        return ""
 
     def _open(self, connect_seconds: float) -> None:
         connection = socket.create_connection((self.host, self.port), connect_seconds)

@@ -15,9 +15,6 @@ from ecstore.nodes.remote_session import Child, Listing, Session
 _PROBES = 4
 """Another client's delete may cancel one out, but hardly each in turn."""
 
-_USUAL_CAPS = 1000
-"""The caps that servers ship with, and that hosts choose, are multiples of this."""
-
 
 class CutListingError(NodeError):
     """The server leaves names out of long listings."""
@@ -73,7 +70,7 @@ def _looks_cut(session: Session, root: str, listing: Listing) -> bool:
         short = _list(session, root)
         if short.length < listing.length:  # in any language, a cut is worded differently
             return re.sub(r"\d+", "", short.reply) != re.sub(r"\d+", "", listing.reply)
-    return any(n % _USUAL_CAPS == 0 for n in (listing.length, len(listing.children)))
+    return session.is_usual_cap(listing.length) or session.is_usual_cap(len(listing.children))
 
 
 def _list(session: Session, path: str) -> Listing:
@@ -86,15 +83,15 @@ def _list(session: Session, path: str) -> Listing:
 
 
 def _add_probe(session: Session, folder: str, probes: list[str]) -> bool:
-    probe = f"{folder.rstrip('/')}/{temp_name()}"
+    probes.append(f"{folder.rstrip('/')}/{temp_name()}")  # a write that fails may leave it too
     try:
         with session.translated():
-            session.write(probe, b"")
-    except (TransientNodeError, NodeUnreachableError):
-        raise
-    except NodeError:
+            session.write(probes[-1], b"")
+    except NodeError as error:
+        unanswered = isinstance(error, TransientNodeError | NodeUnreachableError)
+        if unanswered and not str(error).startswith("450"):  # how some FTP servers refuse a write
+            raise
         return False
-    probes.append(probe)
     return True
 
 

@@ -119,6 +119,10 @@ class Session:
         """Whether the error came from the connection, and not from the server."""
         return isinstance(error, ConnectionError | EOFError)
 
+    def is_usual_cap(self, length: int) -> bool:
+        """Whether servers ship with such a cap on listings, or hosts choose it."""
+        return length % 1000 == 0
+
     def is_reply(self, error: Exception) -> bool:
         """Whether the error holds the server's own words."""
         return not self.is_broken(error)

@@ -42,6 +42,10 @@ class SftpSession(Session):
         answered = isinstance(error, OSError) and not isinstance(error, ConnectionError)
         return not answered or bool(self._sftp.get_channel().closed)
 
+    def is_usual_cap(self, length: int) -> bool:
+        """The protocol sends a folder in batches, so its servers have no need of one."""
+        return False
+
     def require(self, path: str, *, folder: bool) -> None:
         mode = self._sftp.stat(f"{path.rstrip('/')}/." if folder else path).st_mode
         if stat.S_ISREG(mode) == folder:

@@ -71,6 +71,7 @@ def holding(rig, count, name="n"):
         (23, GERMAN, {}),
         (23, GERMAN, READ_ONLY),
         (23, GERMAN, {"STOR": "552 Voll"}),
+        (23, GERMAN, {"STOR": "450 Nur lesen"}),
         (5, ENGLISH, READ_ONLY),
         (1000, SILENT, READ_ONLY),
     ],
@@ -131,6 +132,17 @@ def test_a_pool_that_outgrows_the_cap_neither_lists_short_nor_frees(rig):
             call("vault")
     rig.cap = None
     assert new_fs().cat(list(files)) == files
+
+
+@pytest.mark.parametrize("replies", [[], ["150 0.011 seconds"], ["426 Aborted", "226 Closing"]])
+def test_a_range_is_read_whatever_the_server_says_of_the_early_end(rig, replies):
+    node, [key] = holding(rig, 1)
+    (rig.data / "n/big").write_bytes(bytes(range(256)) * 2**17)
+    rig.after_early_end = replies
+    for start in (1, 5, 9):
+        assert asyncio.run(node.read("big", start, 2)) == bytes([start, start + 1])
+        assert read(node, key) == key.encode()
+    assert rig.commands.count("USER") == 1
 
 
 def test_nodes_share_the_connections_that_a_server_allows(rig):

@@ -87,6 +87,10 @@ class _Faults:
     def respond(self, text, *more, **options):
         if text.startswith("226") and self.ending:
             text, self.ending = self.ending, None
+        if text.startswith("426") and self.rig.after_early_end is not None:
+            for reply in self.rig.after_early_end:
+                super().respond(reply)
+            return
         if text.startswith("426 None"):  # pyftpdlib loses the cause
             text = f"426 {os.strerror(self.rig.file_error)}"
         super().respond(text, *more, **options)
@@ -111,6 +115,8 @@ class FtpRig:
         self.shows_hidden = True
         self.unreadable = ()
         self.file_error = None
+        self.after_early_end = None
+        """The replies to a download that the client broke off."""
         self.refusals = {}
         self.commands = []
         self.before_listing = lambda: None
