@@ -7,13 +7,14 @@ from ecstore.cli.arguments import SCHEME
 from ecstore.cli.output import counted, say, say_some
 from ecstore.maintenance.reports import DrillReport, HealthReport
 
-_REMEDIES = {
+REMEDIES = {
     "archived": "restore the archived shards with the provider's tools, then run this again",
     "refused": "find out why reads are refused (permissions, a download cap), then run this again",
     "throttled": "run this again when the nodes are less busy",
     "offline": "run this again when every node answers, and none is still being filled",
     "newer-format": "upgrade ecstore, then run this again",
 }
+"""By obstacle: what keeps a file from being read, and is no damage."""
 
 
 def say_unreadable(report: HealthReport | DrillReport) -> None:
@@ -42,4 +43,4 @@ def say_weak(report: HealthReport | DrillReport, path: str) -> None:
 
 def overcome(obstacles: Collection[str]) -> str | None:
     """What to do about the first of these that is an obstacle."""
-    return next((step for obstacle, step in _REMEDIES.items() if obstacle in obstacles), None)
+    return next((step for obstacle, step in REMEDIES.items() if obstacle in obstacles), None)

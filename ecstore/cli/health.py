@@ -22,12 +22,11 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
-from ecstore.cli.findings import count_unreadable, overcome, say_unreadable, say_weak
+from ecstore.cli.findings import REMEDIES, count_unreadable, overcome, say_unreadable, say_weak
 from ecstore.cli.output import counted, say, say_json, say_some, size, tell
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
 from ecstore.maintenance.reports import FAILED, FINE, UNREADABLE, HealthReport
-from ecstore.store.faults import OBSTACLES
 from ecstore.text import plain
 
 Deep = Annotated[bool, typer.Option("--deep", help="Read every block, not only the listings.")]
@@ -105,7 +104,7 @@ def replace(
             say("The node can be replaced. Nothing was changed.")
         return FINE
     # Another node that is down is no failure of this one's replacement.
-    if report.lost or report.unrepaired > sum(f.kind in OBSTACLES for f in report.damage):
+    if report.lost or report.unrepaired > sum(f.kind in REMEDIES for f in report.damage):
         tell(f"error: the new node is in place, but lacks some files; run 'ecstore repair {name}'")
         tell("Keep the old node: this command, run again, takes from it what it still has.")
         return FAILED

@@ -321,7 +321,7 @@ class _Examination:
         self._note(segment, bad)
         return payload
 
-    def _note(self, segment: Segment, bad: dict[int, FaultKind]) -> None:
+    def _note(self, segment: Segment, bad: Faults) -> None:
         self._health.spare = min(self._health.spare, segment.code.tolerance - len(bad))
         if any(kind not in OBSTACLES for kind in bad.values()):
             self._health.shards[segment.index] = bad

@@ -1,6 +1,5 @@
 """Gets from a node that is being replaced what it holds, and finds what would go with it."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -59,6 +58,8 @@ class Handover:
         self._pool = pool
         self._slot = slot
         self._new = new
+        self._lost: set[str] = set()
+        """Shard keys that even the old node's help, as a member, did not bring back."""
 
     async def survey(self, stock: Stock) -> Survey:
         """Changes nothing."""
@@ -78,11 +79,14 @@ class Handover:
             if not (striped := await load_striped(pool, manifest)):
                 return
             shards = listed.get(entry.version_id, {})
-            for segment in map(striped.segment, worth_examining(striped, shards)):
+            held = (on_old or {}).get(entry.version_id, {})
+            for segment in map(
+                striped.segment, worth_examining(striped, shards | {self._slot: held})
+            ):
                 for shard in (s for s in range(striped.code.n) if segment.slot(s) == self._slot):
                     if shard in held_shards(segment, {self._slot: on_new}):
                         continue
-                    if on_old is not None and segment.key(shard) not in on_old:
+                    if on_old is not None and segment.key(shard) not in held:
                         continue
                     if await self._is_stranded(segment, shard, shards, online):
                         await self._strand(version, survey)
@@ -117,12 +121,13 @@ class Handover:
 
         async def copy(item: tuple[_Version, Segment, int]) -> None:
             version, segment, shard = item
-            if segment.striping.secret and not member:
+            if (segment.striping.secret and not member) or segment.key(shard) in self._lost:
                 return
             async with pool.memory.shards.hold((segment.code.n + 1) * segment.stored_size):
                 try:
                     value = await read_shard(pool, segment, version.path, shard, sources)
                 except DataLossError:
+                    self._lost.add(segment.key(shard))
                     return
                 except StorageError:
                     await self._strand(version, survey)
@@ -138,7 +143,8 @@ class Handover:
 
         await map_bounded(copy, survey.shards, _AT_ONCE)
 
-    async def _list_old(self, stock: Stock) -> Mapping[str, Listed] | None:
+    async def _list_old(self, stock: Stock) -> dict[str, dict[str, Listed]] | None:
+        """Its shard keys by version id, or None if it does not answer."""
         roster, old = self._pool.roster, self.old
         if old is None:
             self.problem = "it holds nothing of the pool any more"
@@ -154,7 +160,11 @@ class Handover:
             self.problem = str(error)
             return None
         self.problem = None
-        return {listed.key: listed for listed in page.keys}
+        found: dict[str, dict[str, Listed]] = {}
+        for listed in page.keys:
+            if version_id := keys.version_of_shard(listed.key):
+                found.setdefault(version_id, {})[listed.key] = listed
+        return found
 
     async def _list_new(self) -> dict[str, Listed]:
         try:

@@ -265,3 +265,22 @@ def test_a_dry_run_changes_nothing(disks, tmp_path, home):
     (tmp_path / "new/photos").mkdir(parents=True)
     with pytest.raises(ValueError, match="is not empty"):
         disks.fs.replace_node("vault", old, new, dry_run=True)
+
+
+def test_every_segment_is_copied_from_the_only_node_that_has_any(tmp_path):
+    disks = Disks(tmp_path, 2, "rs:k=1,m=1")
+    data = noise(70 * 4096)
+    disks.client(shard_size=4096).pipe_file("vault/a", data)
+    shutil.rmtree(disks.nodes[1] / "data")
+    assert disks.fs.replace_node("vault", str(disks.nodes[0]), str(tmp_path / "new")).lost == []
+    assert disks.client().cat_file("vault/a") == data
+
+
+def test_rot_on_the_old_node_in_a_lost_file_does_not_hold_up_the_new_one(disks, tmp_path):
+    disks.fs.pipe(FILES)
+    for node in disks.nodes[:2]:
+        shutil.rmtree(node / "data")
+    for file in disks.nodes[2].glob("data/*/*"):
+        flip(file, 100)
+    report = disks.fs.replace_node("vault", str(disks.nodes[2]), str(tmp_path / "new"))
+    assert (report.lost, report.unavailable, states(disks.fs)) == (["vault/a"], [], ["online"] * 6)
