@@ -132,7 +132,10 @@ def _configuration_error(error: Exception) -> NodeError | None:
     if isinstance(error, exceptions.ProfileNotFound):
         return NodeError(f"the AWS profile {error.kwargs['profile']!r} does not exist")
     if isinstance(error, exceptions.ConfigParseError):
-        return NodeError(f"cannot parse {error.kwargs['path']}")
+        return NodeError(
+            f"cannot parse {error.kwargs['path']}: it must hold [sections] of name = value, "
+            "saved as UTF-8 with no byte-order mark"
+        )
     if isinstance(error, exceptions.InvalidChecksumConfigError):
         return NodeError("request_checksum_calculation must be when_supported or when_required")
     return None
