@@ -14,7 +14,7 @@ from ecstore.cli.progress import transfer_bar
 from ecstore.errors import UsageError
 from ecstore.fs.copying.ends import Disk, End, Foreign, Pipe
 from ecstore.fs.copying.plan import Plan
-from ecstore.fs.copying.run import carry_out
+from ecstore.fs.copying.run import carry_out, weak_code
 from ecstore.fs.sides import Stored
 from ecstore.maintenance.fences import refuse_pool_lookalike
 from ecstore.store.local_names import other_spellings
@@ -58,6 +58,8 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
         warn(f"{folder}: Not stored: a pool has no empty folders")
     for error in plan.refused:
         problems.report(error)
+    if warning := weak_code(fs, plan):
+        warn(warning)
     sizes = [job.size for job in plan.jobs if job.size is not None]
     total = sum(sizes) if len(sizes) == len(plan.jobs) else None
     shown = bar and not (isinstance(plan.destination, Pipe) and sys.stdout.isatty())

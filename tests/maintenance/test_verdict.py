@@ -213,3 +213,25 @@ def test_weak_codes_are_warned_of_and_counted_but_are_no_damage(disks, capfd):
     for command in (["scrub"], ["drill", "--max-sets", "1"]):
         status, text = said(capfd, *command, "vault")
         assert status == 0 and "weak      ecstore://vault/f" in text
+
+
+@pytest.mark.parametrize("command", ["cp", "sync"])
+def test_a_transfer_warns_of_a_weak_code(disks, tmp_path, capfd, command):
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src/g").write_bytes(DATA)
+    source = str(tmp_path / ("src/g" if command == "cp" else "src"))
+    for code, weak in (("rs:k=3,m=3", False), ("rs:k=5,m=1", True)):
+        status, text = said(capfd, command, source, "ecstore://vault/d/", "--code", code)
+        assert (status, text.count("fewer than the 2 of vault's own code")) == (0, weak)
+
+
+def test_sync_stores_nothing_again_for_shards_that_were_only_out_of_reach(disks, tmp_path, fail):
+    (source := tmp_path / "src").mkdir()
+    (source / "g").write_bytes(DATA)
+    disks.fs.sync(source, "ecstore://vault/d")
+    fail(disks.nodes[:3], OBSTACLES["refused"], methods=["list"])
+    report = disks.client().sync(source, "ecstore://vault/d")
+    assert (report.unchanged, report.bytes_written, report.errors) == (1, 0, {})
+    fail(disks.nodes[:3], OBSTACLES["refused"])
+    report = disks.client().sync(source, "ecstore://vault/d")
+    assert report.bytes_written == 0 and "access denied" in report.errors["g"]

@@ -22,6 +22,7 @@ from ecstore.store import local_paths
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.roster import Trouble
 from ecstore.store.transfer import blocking
+from ecstore.store.weakness import weakness
 
 Advance = Callable[[int, int], None]
 """Takes the bytes and the files that were done since the last call."""
@@ -37,6 +38,16 @@ class Result:
     """Those that were read, if a node that answers lacked a shard or gave a corrupt one."""
     pools_missing_nodes: list[str] = field(default_factory=list)
     """Those in which a read had to go round a node that is offline."""
+
+
+def weak_code(fs: Base, plan: Plan) -> str | None:
+    """A warning, if the plan's code survives less than that of the pool that it writes to."""
+
+    async def compare() -> str | None:
+        pool, _ = fs._locate(plan.jobs[0].target)
+        return await weakness(pool, await pool.codes.choose(plan.code))
+
+    return run(compare()) if plan.code and plan.jobs else None
 
 
 def carry_out(

@@ -33,6 +33,7 @@ from ecstore.store.local_tree import join
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_version, with_current
 from ecstore.store.transfer import blocking
+from ecstore.store.verdict import Faults, check_segment
 from ecstore.store.writer import Writer
 
 Verdict = Literal["unchanged", "updated", "copied", "failed"]
@@ -226,12 +227,16 @@ class _Errand:
             prefix = keys.shards_prefix(version_id)
             found, _ = await list_shards(pool, prefix, pool.roster.links.values())
             shards = found.get(version_id, {})
-        if striped.segments > sum(map(len, shards.values())):  # then one has no shard at all
-            return False
-        segments = map(striped.segment, range(striped.segments))
-        partial = {held for s in segments if len(held := held_shards(s, shards)) < striped.code.n}
-        if partial and not await pool.runtime.compute(all, map(striped.code.decodes, partial)):
-            return False
+        partial = False
+        for segment in map(striped.segment, range(striped.segments)):
+            lacking = set(range(striped.code.n)) - held_shards(segment, shards)
+            partial |= bool(lacking)
+            faults: Faults = dict.fromkeys(lacking, "missing")
+            if error := await check_segment(pool, segment, reader.path, faults):
+                # A second copy is no cure for nodes that hold the first and will not give it.
+                if not isinstance(error, DataLossError) and error.obstacles - {"offline"}:
+                    raise error
+                return False
         if partial:
             step = f"run 'ecstore scrub {pool.name}'"
             self.outcome.warnings.append(f"some files that were already stored lack shards; {step}")

@@ -35,6 +35,7 @@ from ecstore.store.local_names import canonical
 from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.transfer import blocking
+from ecstore.store.weakness import weakness
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,10 @@ class _Sync:
     async def _check_target(self) -> None:
         """So that what would fail for every file fails once."""
         if pool := self._target.pool:
-            check_fit(await pool.codes.choose(self._options.code), pool.roster.descriptor.slots)
+            code = await pool.codes.choose(self._options.code)
+            check_fit(code, pool.roster.descriptor.slots)
+            if warning := await weakness(pool, code):
+                self._report.warnings.append(warning)
             if not self._options.dry_run:
                 await Draft(pool, self._target.root).muster()
 
