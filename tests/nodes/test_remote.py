@@ -423,3 +423,16 @@ def test_a_bad_url_names_the_cause_and_no_secret(url, message):
     with pytest.raises(ValueError, match=message) as caught:
         open_node(url)
     assert "hush" not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.filterwarnings("error::ecstore.DegradedWriteWarning")
+def test_a_write_waits_for_a_slow_server(servers, tmp_path, request):
+    relay, data = Relay(servers["sftp"].port), noise(1_000_000)
+    request.addfinalizer(relay.close)
+    url = servers["sftp"].url(uuid.uuid4().hex).replace(f":{relay.target}/", f":{relay.port}/")
+    ecstore.create_pool("vault", [url, tmp_path / "a", tmp_path / "b"])
+    relay.rate = 120_000
+    new_fs(request_timeout=3, auto_repair=False).pipe_file("vault/file", data)
+    relay.rate = 10**9
+    shutil.rmtree(tmp_path / "a")
+    assert new_fs(auto_repair=False).cat_file("vault/file") == data
