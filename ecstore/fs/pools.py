@@ -23,7 +23,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
 from ecstore.store.transfer import blocking
-from ecstore.units import parse_duration
+from ecstore.units import doubt_about_duration, parse_duration
 
 Place = str | os.PathLike[str]
 
@@ -43,6 +43,7 @@ def create_pool(
         nodes: Directories and node URLs.
         code: The default spec. Without it, Reed-Solomon with parity to suit the number of nodes.
         keep_versions: How long replaced and deleted files stay restorable, such as "30d".
+            The units are s, min (or m), h, d, w, mo (30 days) and y.
         home: The folder for its local definition, if not the usual one.
     """
     folder = home_folder(home)
@@ -50,6 +51,8 @@ def create_pool(
     if os.path.lexists(path):
         raise already_defined(name, path)
     keep_seconds = 0 if keep_versions is None else parse_duration(keep_versions)
+    if doubt := doubt_about_duration(keep_versions):
+        warnings.warn(f"the time to keep versions: {doubt}", stacklevel=2)
     report = run(_create(name, _urls(nodes), code, keep_seconds, folder))
     report.warnings += [
         f"{len(names)} nodes are on one disk, and will be lost with it: {', '.join(names)}"
