@@ -1,7 +1,9 @@
 """Worker threads that never hold up process exit."""
 
 import contextvars
+import faulthandler
 import queue
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
@@ -12,13 +14,15 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 IDLE_SECONDS = 10.0
+_STUCK_AT_EXIT_SECONDS = 300.0
 
 
 class DaemonExecutor(Executor):
     """Runs calls on up to `size` daemon threads, which start on demand and end when idle.
 
     `ThreadPoolExecutor` joins its threads at exit, so one stuck request would hang the process.
-    A call sees its submitter's context variables, as under `asyncio.to_thread`.
+    A call sees its submitter's context variables, as under `asyncio.to_thread`. While the
+    interpreter exits and no thread can run, a call runs in the thread that submits it.
     """
 
     def __init__(self, size: int, name: str) -> None:
@@ -31,13 +35,28 @@ class DaemonExecutor(Executor):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         future: Future[T] = Future()
+        call = partial(contextvars.copy_context().run, fn, *args, **kwargs)
+        if sys.is_finalizing():
+            # With no thread to time it out, only this keeps a hung disk from hanging the exit.
+            faulthandler.dump_traceback_later(_STUCK_AT_EXIT_SECONDS, exit=True, file=2)
+            _settle(future, call)
+            faulthandler.cancel_dump_traceback_later()
+        elif not self._enqueue((future, call)):
+            _settle(future, call)
+        return future
+
+    def _enqueue(self, job: tuple[Future[Any], Callable[[], Any]]) -> bool:
         with self._lock:
             if self._threads <= self._unfinished and self._threads < self._size:
-                threading.Thread(target=self._work, name=self._name, daemon=True).start()
-                self._threads += 1
+                try:
+                    threading.Thread(target=self._work, name=self._name, daemon=True).start()
+                    self._threads += 1
+                except RuntimeError:  # Python 3.12 starts no thread from an `atexit` handler
+                    if not self._threads:
+                        return False
             self._unfinished += 1
-            self._jobs.put((future, partial(contextvars.copy_context().run, fn, *args, **kwargs)))
-        return future
+            self._jobs.put(job)
+        return True
 
     def _work(self) -> None:
         while True:
@@ -51,11 +70,17 @@ class DaemonExecutor(Executor):
 
     def _run(self, future: Future[Any], call: Callable[[], Any]) -> None:
         try:
-            if future.set_running_or_notify_cancel():
-                future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-            del future, call  # or the traceback would hold the call's buffers in a cycle
+            _settle(future, call)
         finally:
+            del future, call  # as in `_settle`
             with self._lock:
                 self._unfinished -= 1
+
+
+def _settle(future: Future[Any], call: Callable[[], Any]) -> None:
+    try:
+        if future.set_running_or_notify_cancel():
+            future.set_result(call())
+    except BaseException as error:
+        future.set_exception(error)
+        del future, call  # or the traceback would hold the call's buffers in a cycle

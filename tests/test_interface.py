@@ -43,6 +43,7 @@ QUESTIONS = (
     "ls vault/d",
     "stat vault/d/f",
     "du vault",
+    "rm ecstore://vault/d/f --dry-run",
     "codes",
     "explain lrc:k=2,l=1,g=1+secure:nodes=1",
     "advise --nodes 3 --tolerate 1",
@@ -132,7 +133,7 @@ def fields(value, above):
     """The path to every key. Lists are looked through."""
     if isinstance(value, list):
         return {path for each in value for path in fields(each, above)} or {above}
-    if not isinstance(value, dict):
+    if not isinstance(value, dict) or not value:
         return {above}
     return {path for key, each in value.items() for path in fields(each, f"{above}.{key}")}
 

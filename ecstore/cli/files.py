@@ -1,6 +1,7 @@
 """Commands that read, write and delete files."""
 
 import errno
+import sys
 from typing import Annotated
 
 import typer
@@ -9,6 +10,7 @@ from ecstore.cli import problems
 from ecstore.cli.arguments import (
     SCHEME,
     AllowStale,
+    DryRun,
     Json,
     Url,
     Urls,
@@ -16,9 +18,12 @@ from ecstore.cli.arguments import (
     connect,
     stored_path,
 )
-from ecstore.cli.output import moment, say, say_json, size
+from ecstore.cli.output import counted, moment, say, say_json, size, tell
 from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
+from ecstore.errors import cause
+from ecstore.fs.bridge import run
 from ecstore.fs.copying.plan import make_plan
+from ecstore.fs.removal import Removal, emptied_pools
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
 Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]
@@ -76,22 +81,49 @@ def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
     return show_transfer(fs, make_plan(fs, ends, parse_end(fs, "-")), bar=False)
 
 
-def rm(urls: Urls, recursive: Recursive = False) -> int:
+def rm(
+    urls: Urls,
+    recursive: Recursive = False,
+    dry_run: DryRun = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", "-y", help="Do not ask before emptying a pool.")
+    ] = False,
+    as_json: Json = False,
+) -> int:
     """Delete files.
+
+    On a terminal, it asks before it empties a whole pool.
 
     Example: ecstore rm -r ecstore://vault/photos/2019
     """
-    paths = [stored_path(url, spelled_out=True) for url in urls]
+    paths = [stored_path(url, spelled_out=True) + "/" * is_slashed(url) for url in urls]
     fs = connect()
-    status = 0
-    for url, path in zip(urls, paths, strict=True):
+    named = fs._named(paths)
+    if not (dry_run or yes) and sys.stdin and sys.stdin.isatty():
+        for pool, sizes in run(emptied_pools(fs, named, recursive=recursive)).items():
+            files = f"{counted(len(sizes), 'file')}, {size(sum(sizes))}"
+            tell(f"Delete everything in the pool {pool} ({files})? [y/N]")
+            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+                tell("Nothing was deleted.")
+                return problems.FAILED
+    removal = Removal(fs, recursive=recursive, dry_run=dry_run)
+    status, errors = 0, {}
+    for path in named:
         try:
-            fs.rm(path + "/" * is_slashed(url), recursive=recursive)
-        except IsADirectoryError:
-            problem = "Is a directory; add -r to delete all that it holds"
-            status = problems.report(OSError(errno.EISDIR, problem, SCHEME + path))
+            run(removal.remove([path]))
         except OSError as error:
-            status = problems.report(error)
+            problem = error
+            if isinstance(error, IsADirectoryError):
+                advice = "Is a directory; add -r to delete all that it holds"
+                problem = OSError(errno.EISDIR, advice, SCHEME + path)
+            status, errors[path] = problems.report(problem), cause(problem)
+    deleted = sorted(removal.deleted)
+    if as_json:
+        say_json({"dry_run": dry_run, "deleted": deleted, "errors": errors})
+    elif dry_run:
+        for path in deleted:
+            say(f"would delete {SCHEME}{path}")
+        say(f"Would delete {counted(len(deleted), 'file')}.")
     return status
 
 

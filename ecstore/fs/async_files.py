@@ -1,16 +1,15 @@
 """Open files, for async code on any loop."""
 
-import os
 from typing import Any
 
 from fsspec.asyn import AbstractAsyncStreamedFile
 
 from ecstore.coding.encoder import byte_view
+from ecstore.fs import drops
 from ecstore.fs.bridge import hop
-from ecstore.fs.files import drop_upload
+from ecstore.fs.drops import OpenWrite
 from ecstore.fs.listing import file_info
 from ecstore.fs.readahead import ReadAhead
-from ecstore.fs.upload import Upload
 from ecstore.store.reader import Reader
 
 
@@ -36,15 +35,17 @@ class AsyncReadFile(AbstractAsyncStreamedFile):  # type: ignore[misc]
 
 
 class AsyncWriteFile(AbstractAsyncStreamedFile):  # type: ignore[misc]
-    """Nothing is visible before `close`, and nothing at all after an error or without `close`."""
+    """Nothing is visible before `close`, and nothing at all after an error."""
 
     closed: bool
 
-    def __init__(self, fs: object, path: str, mode: str, upload: Upload, autocommit: bool) -> None:
-        self._upload = upload
-        self._pid = os.getpid()
-        super().__init__(fs, path, mode.replace("x", "w"), autocommit=autocommit)  # as WriteFile
+    def __init__(self, fs: object, mode: str, write: OpenWrite) -> None:
+        self._write = write
+        self._upload = upload = write.upload
+        mode = mode.replace("x", "w")  # as WriteFile
+        super().__init__(fs, upload.full_path, mode, autocommit=write.autocommit)
         self.loc = upload.start
+        drops.watch(self, write)
 
     async def write(self, data: Any) -> int:
         if self.closed:
@@ -79,7 +80,10 @@ class AsyncWriteFile(AbstractAsyncStreamedFile):  # type: ignore[misc]
         elif not self.closed:
             await self.discard()
 
-    def __del__(self) -> None:
+    def drop(self) -> None:
         if not self.closed:
             self.closed = True
-            drop_upload(self._upload, self.path, self._pid)
+            self._write.drop(blocking=False)
+
+    def __del__(self) -> None:
+        drops.finalize(self)

@@ -4,16 +4,23 @@ import asyncio
 import functools
 import inspect
 import os
-from collections.abc import Awaitable, Callable
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Any, TypeVar
 
 from fsspec import AbstractFileSystem, FSTimeoutError
 from fsspec.asyn import AsyncFileSystem
 
-from ecstore.fs.bridge import io_loop, run
+from ecstore.fs.bridge import io_loop, loop_has_thread, on_spare_loop, run
 from ecstore.fs.client import Client
+from ecstore.fs.drops import warn_not_stored
 from ecstore.fs.options import parse_options
+from ecstore.fs.shutdown import imports_restored
+from ecstore.fs.unwinding import cached_write_failed
+from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
+from ecstore.store.reader import Reader, with_current
+
+T = TypeVar("T")
 
 _MIRRORED = [
     name
@@ -25,25 +32,37 @@ _MIRRORED = [
 class Base(AsyncFileSystem):  # type: ignore[misc]
     protocol = "ecstore"
     root_marker = ""
+    mirror_sync_methods = False  # `__init__` makes the blocking twins
 
+    @imports_restored()
     def __init__(self, **options: Any) -> None:
         self._options = parse_options(options)
         self._own_client = Client(self._options)
+        self._spare_client: Client | None = None
+        if not options.get("asynchronous"):
+            io_loop()  # before fsspec starts it, which at exit would hang or fail
         super().__init__(**options)
         # fsspec's own blocking twins run on after Ctrl-C, and could undo the program's next write.
         for name in _MIRRORED:
             if getattr(type(self), name) is getattr(AbstractFileSystem, name):
                 setattr(self, name, _interruptible(getattr(self, f"_{name}")))
+        self.walk = _stepwise(self._walk)
+        self.put = _unless_cached_write_failed(_interruptible(self._put))
 
     @property
     def _client(self) -> Client:
         if self._own_client.pid != os.getpid():  # its threads and sockets did not survive the fork
             self._own_client = Client(self._options)
+        if on_spare_loop():
+            if self._spare_client is None or self._spare_client.pid != os.getpid():
+                self._spare_client = Client(self._options)
+            return self._spare_client
         return self._own_client
 
     @property
     def loop(self) -> Any:
-        return io_loop()
+        """With none, fsspec's own blocking calls fail where they would wait for ever."""
+        return io_loop() if loop_has_thread() else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (type(self), self.storage_options, self._plain_definitions())
@@ -64,6 +83,14 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
     def _locate_file(self, path: str) -> tuple[Pool, str]:
         return self._client.locate_file(self._strip_protocol(path))
 
+    async def _with_version(
+        self, path: str, version_id: str | None, use: Callable[[Reader], Awaitable[T]]
+    ) -> T:
+        """Run `use` on a kept version, or with no id on the current one."""
+        if version_id is None:
+            return await with_current(*self._locate_file(path), use)
+        return await use(await open_kept(*self._locate_file(path), version_id))
+
 
 def _interruptible(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
     @functools.wraps(method)
@@ -76,6 +103,31 @@ def _interruptible(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
             raise FSTimeoutError from None
 
     return twin
+
+
+def _stepwise(method: Callable[..., AsyncIterator[T]]) -> Callable[..., Iterator[T]]:
+    async def advance(steps: AsyncIterator[T]) -> T | None:
+        return await anext(steps, None)
+
+    @functools.wraps(method)
+    def twin(*args: Any, **kwargs: Any) -> Iterator[T]:
+        steps = method(*args, **kwargs)
+        while (step := run(advance(steps))) is not None:
+            yield step
+
+    return twin
+
+
+def _unless_cached_write_failed(put: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(put)
+    def guarded(lpath: Any, rpath: Any, *args: Any, **kwargs: Any) -> Any:
+        if not cached_write_failed():
+            return put(lpath, rpath, *args, **kwargs)
+        for path in rpath if isinstance(rpath, list) else [rpath]:
+            warn_not_stored(path, "its cached copy was closed by a `with` block that failed")
+        return None
+
+    return guarded
 
 
 def _unpickle(cls: type[Base], options: dict[str, Any], pools: dict[str, Any]) -> Base:

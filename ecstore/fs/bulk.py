@@ -10,12 +10,20 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.fs.base import Base
 from ecstore.fs.bridge import blocking_twin, on_io_loop
-from ecstore.fs.client import Client
+from ecstore.fs.options import check_keywords
+from ecstore.fs.removal import Removal
 from ecstore.fs.selection import AT_ONCE, Pairs, ends_in_slash, is_many, pair_up, select
 from ecstore.fs.settled import Settled
-from ecstore.fs.sides import Local, Stored, is_pattern
+from ecstore.fs.sides import Contents, Local, Stored, is_pattern
 from ecstore.store.concurrency import map_bounded
-from ecstore.store.reader import Reader, with_current
+from ecstore.store.reader import Reader
+
+
+class _Kept(Stored):
+    """With a version's id, a path names one file, which may since have been deleted."""
+
+    async def look(self, path: str, depth: int | None) -> Contents:
+        return Contents({path: None})
 
 
 class Bulk(Base):
@@ -23,14 +31,18 @@ class Bulk(Base):
     async def _expand_path(
         self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
     ) -> list[str]:
+        check_keywords(kwargs)
         return (await select(Stored(self), path, recursive, maxdepth)).paths
 
     @on_io_loop
     async def _cat(
         self, path: Any, recursive: bool = False, on_error: str = "raise", **kwargs: Any
     ) -> Any:
+        check_keywords(kwargs, "version_id")
+        one_version = kwargs.get("version_id") is not None
+
         async def expand(each: str) -> list[str]:
-            if recursive or is_pattern(each):
+            if (recursive or is_pattern(each)) and not one_version:
                 with suppress(FileNotFoundError):  # reading it says so, in the way `on_error` asks
                     return (await select(Stored(self), each, recursive, None)).files
             return [each]
@@ -66,42 +78,31 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> list[Any]:
         """All ranges of one path come from one version."""
+        check_keywords(kwargs, "version_id")
         if not isinstance(paths, list):
             raise TypeError("paths must be a list")
         bounds = [list(x) if isinstance(x, Iterable) else [x] * len(paths) for x in (starts, ends)]
         ranges = list(zip(self._strip_protocol(paths), *bounds, strict=True))
-        return await _read_ranges(self._client, ranges, on_error)
+        return await _read_ranges(self, ranges, on_error, kwargs.get("version_id"))
 
     @on_io_loop
     async def _rm(
-        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
-    ) -> None:
-        """Every path that exists is removed before a missing one is reported."""
-        side = Settled(self)
-        missing: list[FileNotFoundError] = []
-        found: set[str] = set()
+        self,
+        path: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        *,
+        dry_run: bool = False,
+        **kwargs: Any,
+    ) -> list[str] | None:
+        """Every path that exists is removed before a missing one is reported.
 
-        async def expand(each: str) -> list[str]:
-            if not (recursive or is_pattern(each, wary=True)):
-                return [each]
-            try:
-                chosen = await select(side, each, recursive, maxdepth, wary=True)
-            except FileNotFoundError as error:
-                missing.append(error)
-                return []
-            found.update(chosen.files)
-            return chosen.files if recursive or chosen.root is None else [each]
-
-        async def remove_file(file: str) -> None:
-            try:
-                await self._rm_file(file)
-            except FileNotFoundError as error:
-                if file not in found:  # otherwise someone else was quicker
-                    missing.append(error)
-
-        await map_bounded(remove_file, await _union(expand, self._named(path)), AT_ONCE)
-        if missing:
-            raise missing[0]
+        With `dry_run` nothing changes, and the files that would be deleted are returned.
+        """
+        check_keywords(kwargs)
+        removal = Removal(self, recursive=recursive, maxdepth=maxdepth, dry_run=dry_run)
+        await removal.remove(self._named(path))
+        return sorted(removal.deleted) if dry_run else None
 
     @on_io_loop
     async def _copy(
@@ -113,15 +114,19 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        check_keywords(kwargs, "version_id")
+        listed = recursive and kwargs.get("version_id") is None
+
         async def copy_file(*pair: str, **options: Any) -> None:
             try:
                 await self._cp_file(*pair, **options)
             except FileNotFoundError:  # deleted since it was listed
-                if (on_error or ("ignore" if recursive else "raise")) != "ignore":
+                if (on_error or ("ignore" if listed else "raise")) != "ignore":
                     raise
 
         side = Stored(self)
-        pairs = await pair_up(side, path1, side, path2, recursive, maxdepth)
+        source = side if kwargs.get("version_id") is None else _Kept(self)
+        pairs = await pair_up(source, path1, side, path2, recursive, maxdepth)
         await self._transfer_each(pairs, copy_file, **kwargs)
 
     @on_io_loop
@@ -133,6 +138,7 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        check_keywords(kwargs)
         named = self._named(path1)
         listed = recursive or any(is_pattern(each, wary=True) for each in named)
         side = Settled(self) if listed else Stored(self)
@@ -155,6 +161,7 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        check_keywords(kwargs)
         pairs = await pair_up(Local(), lpath, Stored(self), rpath, recursive, maxdepth)
         await self._transfer_each(pairs, self._put_file, callback, batch_size, **kwargs)
 
@@ -168,7 +175,9 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        pairs = await pair_up(Stored(self), rpath, Local(), lpath, recursive, maxdepth)
+        check_keywords(kwargs, "version_id")
+        source = Stored(self) if kwargs.get("version_id") is None else _Kept(self)
+        pairs = await pair_up(source, rpath, Local(), lpath, recursive, maxdepth)
         await self._transfer_each(pairs, self._get_file, callback, **kwargs)
 
     def _named(self, paths: Any) -> list[str]:
@@ -204,7 +213,7 @@ async def _union(expand: Callable[[str], Awaitable[list[str]]], named: list[str]
 
 
 async def _read_ranges(
-    client: Client, ranges: Sequence[tuple[Any, ...]], on_error: str
+    fs: Base, ranges: Sequence[tuple[Any, ...]], on_error: str, version_id: str | None
 ) -> list[Any]:
     """`ranges` holds (path, start, end)."""
     results: list[Any] = [None] * len(ranges)
@@ -231,7 +240,7 @@ async def _read_ranges(
             await map_bounded(partial(read_range, reader), by_path[path], AT_ONCE)
 
         try:
-            await with_current(*client.locate_file(path), read_all)
+            await fs._with_version(path, version_id, read_all)
         except Exception as error:
             keep(error, by_path[path])
 

@@ -1,22 +1,23 @@
 """Open files, for blocking code."""
 
+import asyncio
 import errno
 import io
 import os
 import sys
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
 from fsspec.spec import AbstractBufferedFile
 
 from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Manifest
-from ecstore.fs.bridge import run, run_later
+from ecstore.fs import drops
+from ecstore.fs.bridge import loop_to_wait_for, run
+from ecstore.fs.drops import OpenWrite, warn_not_stored
 from ecstore.fs.listing import file_info
 from ecstore.fs.readahead import ReadAhead
-from ecstore.fs.unwinding import with_block_failed
-from ecstore.fs.upload import Upload
+from ecstore.fs.unwinding import del_ends_with_block, in_finalizer, near_del, with_block_failed
 from ecstore.store.reader import Reader, open_version
 
 if TYPE_CHECKING:
@@ -24,13 +25,15 @@ if TYPE_CHECKING:
 
 _LINE_BYTES = 1024
 
+_compressors: dict[int, object] = {}
+
 
 class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     """Reads the version that was current when it was opened, also after a fork or a pickle."""
 
     def __init__(self, fs: "ECStoreFileSystem", reader: Reader, **options: Any) -> None:
         self._ahead = ReadAhead(reader)
-        self._pid = os.getpid()
+        self._pid, self._loop = os.getpid(), loop_to_wait_for()
         self._details = file_info(reader.path, reader.entry)
         options["cache_type"] = options.get("cache_type") or "none"
         super().__init__(fs, reader.path, "rb", size=reader.size, **options)
@@ -41,9 +44,9 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
             return b""
         if (data := self._ahead.held(start, end)) is not None:
             return data
-        if self._pid != os.getpid():
+        if self._loop is not (loop := loop_to_wait_for()):  # as after a fork
             reader = run(_reopen(self.fs, self.path, self._ahead.reader.manifest))
-            self._ahead, self._pid = ReadAhead(reader), os.getpid()
+            self._ahead, self._pid, self._loop = ReadAhead(reader), os.getpid(), loop
         return run(self._ahead.read(start, end))
 
     def readline(self, size: int | None = -1) -> bytes:
@@ -67,25 +70,30 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
 
 
 class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
-    """Nothing is visible before `close`, and nothing at all after an error or without `close`."""
+    """Nothing is visible before `close`, and nothing at all after an error."""
 
     closed: bool
 
-    def __init__(
-        self, fs: "ECStoreFileSystem", path: str, mode: str, upload: Upload, autocommit: bool
-    ) -> None:
-        self._upload = upload
-        self._pid = os.getpid()
+    def __init__(self, fs: "ECStoreFileSystem", mode: str, write: OpenWrite) -> None:
+        self._write = write
+        self._upload = upload = write.upload
         self._handled_at_open = sys.exception()
+        self._opened_by_finalizer = in_finalizer()
+        self._written_by_finalizer = self._wrapper_dropped = False
         # The upload sees to "x", which older releases of fsspec refuse.
-        super().__init__(fs, path, mode.replace("x", "w"), autocommit=autocommit)
+        super().__init__(fs, upload.full_path, mode.replace("x", "w"), autocommit=write.autocommit)
         self.loc = upload.start
+        drops.watch(self, write)
 
     def write(self, data: Any) -> int:
         self._check_open()
         view = byte_view(data)
-        if not self._upload.writer.try_write(view):
-            run(self._upload.writer.write(view, stable=isinstance(data, bytes)))
+        self._written_by_finalizer |= near_del()
+        if self._write.deferred or not self._upload.writer.try_write(view):
+            if self._must_not_block():
+                self._write.defer(self._upload.writer.write(memoryview(bytes(view)), stable=True))
+            else:
+                self._run(self._upload.writer.write(view, stable=isinstance(data, bytes)))
         self.loc += len(view)
         return len(view)
 
@@ -97,24 +105,26 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
     def close(self) -> None:
         if self.closed or getattr(self, "_unclosable", False):
             return
-        if with_block_failed(self._handled_at_open):
-            self.discard()
-            _warn_not_stored(self.path, "it was closed by a `with` block that failed")
-            return
-        self._check_open()
-        self.closed = True
-        run(self._upload.finish(publish=self.autocommit))
+        if self._closed_for_dropped_owner():
+            self.drop()
+        else:
+            self._close()
 
     def commit(self) -> None:
         """Publish a file that was opened with `autocommit=False`."""
-        self.close()
-        run(self._upload.publish())
+        self._close()
+        self._run(self._upload.publish())
 
     def discard(self) -> None:
         """Close the file, leaving the path as it was."""
         self.closed = True
-        if self._pid == os.getpid():
-            run(self._upload.abort())
+        if self._write.pid == os.getpid():
+            self._run(self._upload.abort())
+
+    def drop(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._write.drop(blocking=True)
 
     def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None:
@@ -122,21 +132,47 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
         elif not self.closed:
             self.discard()
             if issubclass(error_type, SystemExit | GeneratorExit):  # which leave no traceback
-                _warn_not_stored(self.path, "its `with` block did not run to the end")
+                warn_not_stored(self.path, "its `with` block did not run to the end")
 
     def __del__(self) -> None:
-        if not self.closed:
-            self.closed = True
-            drop_upload(self._upload, self.path, self._pid)
+        drops.finalize(self)
 
     def _dealloc_warn(self, wrapper: object) -> None:
-        """A dropped `io.TextIOWrapper` calls this before it closes, and so commits, the file."""
-        self.__del__()
+        """A dropped `io.TextIOWrapper` calls this before it flushes and closes the file."""
+        self._wrapper_dropped = True
+
+    def _closed_for_dropped_owner(self) -> bool:
+        if self._wrapper_dropped:
+            return True
+        if self._opened_by_finalizer or not in_finalizer():
+            return False
+        # An owner that has nothing left to write, and says that all went well, was finished.
+        return self._written_by_finalizer or not del_ends_with_block()
+
+    def _close(self) -> None:
+        if self.closed:
+            return
+        if with_block_failed(self._handled_at_open):
+            self.discard()
+            warn_not_stored(self.path, "it was closed by a `with` block that failed")
+            return
+        self._check_open()
+        self.closed = True
+        self._run(self._upload.finish(publish=self.autocommit))
+
+    def _run(self, step: Coroutine[Any, Any, None]) -> None:
+        if self._must_not_block():
+            self._write.defer(step)
+        else:
+            run(step, self._upload.loop)
+
+    def _must_not_block(self) -> bool:
+        return asyncio._get_running_loop() is self._upload.loop and in_finalizer()
 
     def _check_open(self) -> None:
         if self.closed:
             raise ValueError("I/O operation on closed file.")
-        if self._pid != os.getpid():
+        if self._write.pid != os.getpid():
             raise OSError(errno.EBADF, "The file was opened for writing before a fork", self.path)
 
 
@@ -146,6 +182,8 @@ class CompressedFile(io.BufferedIOBase):
     def __init__(self, file: WriteFile, compress: Callable[..., Any]) -> None:
         self._file = file
         self._compressor = compress(file, mode="w")
+        # Or the collector could close the compressor before a text wrapper has flushed into it.
+        _compressors[id(self)] = self._compressor
 
     def writable(self) -> bool:
         return True
@@ -160,26 +198,21 @@ class CompressedFile(io.BufferedIOBase):
     def close(self) -> None:
         if not self.closed:
             super().close()
+            _compressors.pop(id(self), None)
             if not self._file.closed:
                 with self._file:
                     self._compressor.close()
 
+    def drop(self) -> None:
+        self._dealloc_warn(self)
+        if self._file._write.pid == os.getpid():
+            self.close()
+
     def __del__(self) -> None:
-        self._file.__del__()
+        drops.finalize(self)
 
     def _dealloc_warn(self, wrapper: object) -> None:
-        self.__del__()
-
-
-def drop_upload(upload: Upload, path: str, pid: int) -> None:
-    if pid == os.getpid():
-        if not sys.is_finalizing():
-            run_later(upload.abort)
-        _warn_not_stored(path, "its file was dropped without being closed")
-
-
-def _warn_not_stored(path: str, why: str) -> None:
-    warnings.warn(f"{path!r} was not stored: {why}", RuntimeWarning, stacklevel=1)
+        self._file._dealloc_warn(wrapper)
 
 
 async def _reopen(fs: "ECStoreFileSystem", path: str, manifest: Manifest) -> Reader:

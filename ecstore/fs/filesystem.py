@@ -14,16 +14,19 @@ from ecstore.fs import listing, local_files
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
 from ecstore.fs.bridge import hop, on_io_loop, run
 from ecstore.fs.bulk import Bulk
+from ecstore.fs.drops import OpenWrite
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
+from ecstore.fs.options import check_keywords, parse_on_drop
+from ecstore.fs.shutdown import imports_restored
 from ecstore.fs.sides import Local
 from ecstore.fs.transaction import Transaction, open_upload, uploading
 from ecstore.fs.upkeep import Upkeep
-from ecstore.fs.upload import Upload
+from ecstore.maintenance import history
 from ecstore.store import changes
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, open_path, with_current
+from ecstore.store.reader import Reader, open_path
 
 
 class ECStoreFileSystem(Upkeep, Bulk):
@@ -39,6 +42,8 @@ class ECStoreFileSystem(Upkeep, Bulk):
         connect_timeout, request_timeout: Seconds before a node that must answer is given up on.
         straggler_timeout: Seconds that a write waits for a node it can do without.
         memory_budget: Bytes in flight, as a number or as text such as "512M".
+        on_drop: For a file that is dropped unclosed. "new" stores it if that replaces nothing,
+            and else discards it with a warning; "store"; "discard".
     """
 
     transaction_type = Transaction
@@ -46,11 +51,16 @@ class ECStoreFileSystem(Upkeep, Bulk):
     # Looking
 
     @on_io_loop
-    async def _info(self, path: str, **kwargs: Any) -> Info:
+    async def _info(self, path: str, *, version_id: str | None = None, **kwargs: Any) -> Info:
+        check_keywords(kwargs)
+        if version_id is not None:
+            entry = await history.find_version(*self._locate_file(path), version_id)
+            return listing.file_info(self._strip_protocol(path), entry)
         return await listing.info(self._client, self._strip_protocol(path))
 
     @on_io_loop
     async def _ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[Any]:
+        check_keywords(kwargs)
         found = await listing.ls(self._client, self._strip_protocol(path))
         return found if detail else [entry["name"] for entry in found]
 
@@ -63,6 +73,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         detail: bool = False,
         **kwargs: Any,
     ) -> Any:
+        check_keywords(kwargs)
         found = await listing.find(self._client, self._strip_protocol(path), maxdepth, withdirs)
         return found if detail else list(found)
 
@@ -75,6 +86,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         **kwargs: Any,
     ) -> AsyncIterator[Any]:
         """Unlike fsspec's, this raises by default when a directory cannot be listed."""
+        check_keywords(kwargs)
         async for step in super()._walk(
             path, maxdepth, topdown, on_error or listing.raise_unless_absent, **kwargs
         ):
@@ -96,6 +108,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         withdirs: bool = False,
         **kwargs: Any,
     ) -> Any:
+        check_keywords(kwargs)
         found = await self._find(path, maxdepth, withdirs, detail=True)
         sizes = {name: entry["size"] for name, entry in found.items()}
         return sum(sizes.values()) if total else sizes
@@ -114,10 +127,16 @@ class ECStoreFileSystem(Upkeep, Bulk):
 
     @on_io_loop
     async def _cat_file(
-        self, path: str, start: int | None = None, end: int | None = None, **kwargs: Any
+        self,
+        path: str,
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        version_id: str | None = None,
+        **kwargs: Any,
     ) -> bytes:
-        pool, path = self._locate_file(path)
-        return await with_current(pool, path, lambda reader: reader.read(start, end))
+        check_keywords(kwargs)
+        return await self._with_version(path, version_id, lambda reader: reader.read(start, end))
 
     @on_io_loop
     async def _pipe_file(
@@ -129,6 +148,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         code: str | None = None,
         **kwargs: Any,
     ) -> None:
+        check_keywords(kwargs)
         view = byte_view(value)
         pool, path = self._locate_file(path)
         async with uploading(pool, path, mode, code, Transaction.current(self)) as upload:
@@ -151,6 +171,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
         **kwargs: Any,
     ) -> None:
         """`lpath` may also be a binary file object, such as a pipe."""
+        check_keywords(kwargs)
         pool, path = self._locate_file(rpath)
         if not hasattr(lpath, "read") and await Local().is_directory(lpath := Local().strip(lpath)):
             return  # fsspec passes directories too, and a pool has no empty ones
@@ -160,13 +181,22 @@ class ECStoreFileSystem(Upkeep, Bulk):
 
     @on_io_loop
     async def _get_file(
-        self, rpath: str, lpath: Any, callback: Any = DEFAULT_CALLBACK, **kwargs: Any
+        self,
+        rpath: str,
+        lpath: Any,
+        callback: Any = DEFAULT_CALLBACK,
+        *,
+        version_id: str | None = None,
+        **kwargs: Any,
     ) -> None:
         """`lpath` may also be a binary file object, such as a pipe."""
+        check_keywords(kwargs)
         pool, path = self._locate_file(rpath)
         target = lpath if hasattr(lpath, "write") else Local().strip(lpath)
-        await local_files.get_file(pool, path, target, callback)
+        kept = None if version_id is None else await history.open_kept(pool, path, version_id)
+        await local_files.get_file(pool, path, target, callback, kept)
 
+    @imports_restored()
     def open(
         self,
         path: str,
@@ -176,7 +206,10 @@ class ECStoreFileSystem(Upkeep, Bulk):
         compression: str | None = None,
         **kwargs: Any,
     ) -> Any:
-        """Modes r, w, x and a, binary or text. `code=` gives the spec for a write."""
+        """Modes r, w, x and a, binary or text.
+
+        A write takes `code=` and `on_drop=`, and a read `version_id=`.
+        """
         if "b" not in mode:  # the base class wraps what this returns for the binary mode
             return super().open(path, mode, block_size, cache_options, compression, **kwargs)
         path = self._strip_protocol(path)
@@ -197,12 +230,11 @@ class ECStoreFileSystem(Upkeep, Bulk):
         cache_options: Any = None,
         *,
         cache_type: str | None = None,
-        code: str | None = None,
         **kwargs: Any,
     ) -> ReadFile | WriteFile:
-        opened, publish = run(self._begin(path, mode, code, autocommit))
-        if isinstance(opened, Upload):
-            return WriteFile(self, self._strip_protocol(path), mode, opened, publish)
+        opened = run(self._begin(path, mode, autocommit=autocommit, **kwargs))
+        if isinstance(opened, OpenWrite):
+            return WriteFile(self, mode, opened)
         return ReadFile(
             self, opened, block_size=block_size, cache_type=cache_type, cache_options=cache_options
         )
@@ -212,25 +244,41 @@ class ECStoreFileSystem(Upkeep, Bulk):
     ) -> AsyncReadFile | AsyncWriteFile:
         if kwargs.get("compression"):
             raise ValueError("open_async does not compress")
-        opened, publish = await hop(self._begin(path, mode, code, kwargs.get("autocommit")))
-        if isinstance(opened, Upload):
-            return AsyncWriteFile(self, self._strip_protocol(path), mode, opened, publish)
+        opened = await hop(self._begin(path, mode, code=code, **kwargs))
+        if isinstance(opened, OpenWrite):
+            return AsyncWriteFile(self, mode, opened)
         return AsyncReadFile(self, opened)
 
     async def _begin(
-        self, path: str, mode: str, code: str | None, autocommit: bool | None
-    ) -> tuple[Reader | Upload, bool]:
-        """What an open file works on, and whether closing it publishes."""
+        self,
+        path: str,
+        mode: str,
+        *,
+        autocommit: bool | None = None,
+        code: str | None = None,
+        on_drop: str | None = None,
+        version_id: str | None = None,
+        **kwargs: Any,
+    ) -> Reader | OpenWrite:
+        """What an open file works on."""
+        check_keywords(kwargs)
+        policy = self._options.on_drop if on_drop is None else parse_on_drop(on_drop)
         if mode not in ("rb", "wb", "xb", "ab"):
             raise ValueError(f"the mode must be 'rb', 'wb', 'xb' or 'ab', not {mode!r}")
+        if version_id is not None:
+            if mode != "rb":
+                raise ValueError("a version never changes, so 'version_id' is only for reading")
+            return await history.open_kept(*self._locate_file(path), version_id)
         if mode == "rb":
-            return await self._open_reader(path), False
+            return await self._open_reader(path)
         transaction = None if autocommit else Transaction.current(self)
         upload = await open_upload(*self._locate_file(path), mode[0], code, transaction)
         if transaction:
             transaction.add(upload)
-            return upload, False
-        return upload, autocommit is not False
+            return OpenWrite(upload, False, policy)
+        if autocommit is False:  # once it is dropped, nothing can commit it
+            return OpenWrite(upload, False, "discard")
+        return OpenWrite(upload, True, policy)
 
     async def _open_reader(self, path: str) -> Reader:
         """Only an open pays to tell a directory from nothing: zarr's many misses use `cat_file`."""
@@ -257,6 +305,7 @@ class ECStoreFileSystem(Upkeep, Bulk):
 
     @on_io_loop
     async def _rm_file(self, path: str, **kwargs: Any) -> None:
+        check_keywords(kwargs)
         try:
             await changes.remove(*self._locate_file(path))
         except FileNotFoundError:
@@ -265,14 +314,26 @@ class ECStoreFileSystem(Upkeep, Bulk):
 
     @on_io_loop
     async def _cp_file(
-        self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
+        self,
+        path1: str,
+        path2: str,
+        *,
+        code: str | None = None,
+        version_id: str | None = None,
+        **kwargs: Any,
     ) -> None:
-        await changes.copy(*self._ends(path1, path2, code))
+        check_keywords(kwargs)
+        pool, path, target = self._ends(path1, path2, code)
+        if version_id is None:
+            await changes.copy(pool, path, target)
+        else:
+            await changes.copy_version(await history.open_kept(pool, path, version_id), target)
 
     @on_io_loop
     async def _mv_file(
         self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
     ) -> None:
+        check_keywords(kwargs)
         await changes.move(*self._ends(path1, path2, code))
 
     def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, changes.Target]:

@@ -38,8 +38,13 @@ async def put_file(
             await transfer.send(pool, file, upload.writer, size, _reporter(callback))
 
 
-async def get_file(pool: Pool, path: str, target: Any, callback: Any) -> None:
-    """`target` is a local path, which is replaced whole or not at all, or a binary file object."""
+async def get_file(
+    pool: Pool, path: str, target: Any, callback: Any, kept: Reader | None = None
+) -> None:
+    """`target` is a local path, which is replaced whole or not at all, or a binary file object.
+
+    It gets the current version, unless a `kept` one is given.
+    """
 
     async def stream_to(file: Any, reader: Reader) -> None:
         callback.set_size(reader.size)
@@ -53,14 +58,14 @@ async def get_file(pool: Pool, path: str, target: Any, callback: Any) -> None:
             await stream_to(file, reader)
 
     if hasattr(target, "write"):
-        await stream_to(target, await open_path(pool, path))
+        await stream_to(target, kept or await open_path(pool, path))
     elif await transfer.blocking(_is_special, target):  # a device or pipe must not be renamed over
-        reader = await open_path(pool, path)
+        reader = kept or await open_path(pool, path)
         with await transfer.blocking(local_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
     else:
         target = await transfer.blocking(os.path.realpath, target)
-        await with_current(pool, path, replace)
+        await (replace(kept) if kept else with_current(pool, path, replace))
 
 
 async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:

@@ -1,15 +1,32 @@
-"""Tells a `close()` that a failing `with` block caused from one that the program meant.
+"""Tells, from the call stack, a `close()` that the program meant from one that it did not.
 
 Text wrappers, `fsspec.open` and pandas all leave their `with` blocks by calling `close()` on the
-file beneath, and pass it no word of the exception. Committing then would put half a file in place
-of a whole one.
+file beneath, and pass it no word of the exception. Finalizers close the files of writers that have
+died. Committing then would put half a file in place of a whole one.
 """
 
 import dis
+import gc
 import sys
+import threading
+from collections.abc import Iterator
+from itertools import pairwise
 from types import FrameType
 
 _LEAVING_WITH_BLOCK = dis.opmap["WITH_EXCEPT_START"]
+
+# These only let go of an object, so whatever runs under one is a finalizer, in any language.
+_RELEASING = {
+    dis.opmap[name]
+    for name in (
+        *("POP_TOP", "POP_EXCEPT", "STORE_FAST", "STORE_NAME", "STORE_GLOBAL", "STORE_DEREF"),
+        *("DELETE_FAST", "DELETE_NAME", "DELETE_GLOBAL", "DELETE_DEREF"),
+    )
+}
+_CLOSING = ("commit", "commit_many", "close", "<lambda>", "<listcomp>")
+_NEARBY_FRAMES = 8
+
+_collecting_thread: int | None = None
 
 
 def with_block_failed(handled_at_open: BaseException | None) -> bool:
@@ -17,10 +34,82 @@ def with_block_failed(handled_at_open: BaseException | None) -> bool:
     error = sys.exception()
     if error is None or error is handled_at_open:
         return False
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        code = frame.f_code
-        if code.co_code[frame.f_lasti] == _LEAVING_WITH_BLOCK or code.co_name == "__aexit__":
-            return True
+    return any(
+        _instruction(frame) == _LEAVING_WITH_BLOCK or frame.f_code.co_name == "__aexit__"
+        for frame in _callers()
+    )
+
+
+def cached_write_failed() -> bool:
+    """Whether fsspec's cache is uploading the local copy of a file whose `with` block failed.
+
+    Any other upload from a failing block, such as of a crash report, is meant.
+    """
+    if (error := sys.exception()) is None:
+        return False
+    cached = False
+    for frame in _callers():
+        name = frame.f_code.co_name
+        if frame.f_globals.get("__name__") == "fsspec.implementations.cached":
+            cached |= name in ("commit", "commit_many")
+        if name == "__exit__":
+            given = frame.f_locals.values()
+            values = (v for each in given for v in (each if type(each) is tuple else [each]))
+            return cached and any(value is error for value in values)
+        if _instruction(frame) == _LEAVING_WITH_BLOCK:
+            return cached
+        if cached and name not in _CLOSING:  # the program's own code, which runs to its end
+            return False
+    return False
+
+
+def in_collection() -> bool:
+    """Whether the garbage collector has interrupted this thread, which may so hold any lock."""
+    return _collecting_thread == threading.get_ident()
+
+
+def in_finalizer() -> bool:
+    return (
+        sys.is_finalizing()
+        or in_collection()
+        or any(_is_del(frame) or _instruction(frame) in _RELEASING for frame in _callers())
+    )
+
+
+def near_del() -> bool:
+    """Whether a `__del__` is among the nearest callers. Cheap enough for every write."""
+    frame: FrameType | None = sys._getframe(1)
+    for _ in range(_NEARBY_FRAMES):
+        if frame is None or frame.f_code.co_name == "__del__":
+            return frame is not None
         frame = frame.f_back
     return False
+
+
+def del_ends_with_block() -> bool:
+    """Whether a `__del__` is calling `__exit__`, as that of fsspec's zip filesystem does."""
+    names = [frame.f_code.co_name for frame in _callers()]
+    return ("__exit__", "__del__") in pairwise(names)
+
+
+def _callers() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _instruction(frame: FrameType) -> int:
+    return frame.f_code.co_code[frame.f_lasti]
+
+
+def _is_del(frame: FrameType) -> bool:
+    return frame.f_code.co_name == "__del__"
+
+
+def _note_collection(phase: str, details: object) -> None:
+    global _collecting_thread
+    _collecting_thread = threading.get_ident() if phase == "start" else None
+
+
+gc.callbacks.append(_note_collection)

@@ -1,5 +1,6 @@
 """One write, in any of the modes that files and `pipe` and `put` offer."""
 
+import asyncio
 import errno
 from contextlib import aclosing
 from typing import Self
@@ -12,8 +13,11 @@ from ecstore.store.writer import Precondition, Writer, must_be_new
 
 
 class Upload:
-    def __init__(self, full_path: str, writer: Writer, precondition: Precondition | None) -> None:
-        self.full_path = full_path
+    def __init__(
+        self, pool: Pool, path: str, writer: Writer, precondition: Precondition | None
+    ) -> None:
+        self.full_path = pool.catalog.full_path(path)
+        self.loop = asyncio.get_running_loop()
         self.writer = writer
         self.start = 0
         """The size of what is being appended to."""
@@ -21,8 +25,10 @@ class Upload:
         self.permissions: int | None = None
         self.ended = False
         """Whether it has been published or aborted."""
+        self._pool, self._path = pool, path
         self._precondition = precondition
         self._published: Manifest | None = None
+        self._earlier: Upload | None = None
 
     @classmethod
     async def open(
@@ -31,18 +37,22 @@ class Upload:
         """`mode` is `w`, `x` or `a`. The last two see an `earlier` write that is unpublished."""
         full_path = pool.catalog.full_path(path)
         if mode == "w":
-            return cls(full_path, await Writer.open(pool, path, code), None)
+            upload = cls(pool, path, await Writer.open(pool, path, code), None)
+            upload._earlier = earlier
+            return upload
         if mode == "x":
             if earlier:
                 raise FileExistsError(errno.EEXIST, "File exists", full_path)
             must_be_new(pool, path)(await pool.catalog.lookup(path))
-            return cls(full_path, await Writer.open(pool, path, code), must_be_new(pool, path))
+            return cls(pool, path, await Writer.open(pool, path, code), must_be_new(pool, path))
         if earlier:
             staged = earlier.writer.staged(mode=earlier.permissions)
-            return await cls._append(pool, staged, code, earlier._still_current)
+            upload = await cls._append(pool, staged, code, earlier._still_current)
+            upload._earlier = earlier
+            return upload
         if base := await pool.catalog.current(await pool.catalog.lookup(path), path):
             return await cls._append(pool, base, code, unchanged(full_path, base.entry[:2]))
-        return cls(full_path, await Writer.open(pool, path, code), unchanged(full_path, None))
+        return cls(pool, path, await Writer.open(pool, path, code), unchanged(full_path, None))
 
     @classmethod
     async def _append(
@@ -50,7 +60,9 @@ class Upload:
     ) -> Self:
         reader = await open_version(pool, base)
         kept = reader.striped.code if reader.striped else None
-        upload = cls(reader.path, await Writer.open(pool, base.path, code or kept), precondition)
+        upload = cls(
+            pool, base.path, await Writer.open(pool, base.path, code or kept), precondition
+        )
         upload.permissions, upload.start = base.mode, reader.size
         try:
             async with aclosing(reader.stream()) as pieces:
@@ -59,6 +71,13 @@ class Upload:
             await upload.abort()
             raise
         return upload
+
+    async def replace_nothing(self) -> None:
+        """Raise `FileExistsError` if the path exists, now and again before publishing."""
+        if self._earlier:
+            raise FileExistsError(errno.EEXIST, "File exists", self.full_path)
+        self._precondition = must_be_new(self._pool, self._path)
+        self._precondition(await self._pool.catalog.lookup(self._path))
 
     async def finish(self, *, publish: bool) -> None:
         try:

@@ -5,51 +5,86 @@ import errno
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
+from ecstore.store.catalog import Name
 from ecstore.store.changes import Target, copy_version
 from ecstore.store.copies import no_copy
 from ecstore.store.pool import Pool
-from ecstore.store.reader import open_version
+from ecstore.store.reader import Reader, open_version
 
 
 async def versions(pool: Pool, path: str) -> list[Version]:
+    """Newest first."""
+    _, kept = await _kept(pool, path)
+    return [_describe(entry, current=entry == kept[0]) for entry in kept]
+
+
+async def restore(pool: Pool, path: str, version: str | None = None) -> Version:
+    """Write a kept version again as the newest: the one named, or else the one before the last."""
+    name, kept = await _kept(pool, path)
+    if not pool.roster.descriptor.keep_seconds:
+        raise ValueError(
+            f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
+        )
+    entry = _earlier(pool, path, kept) if version is None else _named(pool, path, kept, version)
+    reader = await _open(pool, path, name, entry)
+    restored = await copy_version(reader, Target(pool, path), mtime_ns=reader.entry.mtime_ns)
+    return _describe(restored.entry, current=True)
+
+
+async def find_version(pool: Pool, path: str, version: str) -> Entry:
+    """The kept version that has this id, or the only one whose id starts so."""
+    return _named(pool, path, (await _kept(pool, path))[1], version)
+
+
+async def open_kept(pool: Pool, path: str, version: str) -> Reader:
+    name, kept = await _kept(pool, path)
+    return await _open(pool, path, name, _named(pool, path, kept, version))
+
+
+async def _kept(pool: Pool, path: str) -> tuple[Name, list[Entry]]:
     """Newest first."""
     name = await pool.catalog.lookup(path, everyone=True)
     if (newest := name.newest) is None:
         raise pool.catalog.not_found(path)
     # In a pool that keeps none, an older manifest is only what an offline node was left with.
-    kept = sorted(name.holders, reverse=True) if pool.roster.descriptor.keep_seconds else [newest]
-    return [_describe(entry, current=entry == newest) for entry in kept]
+    keeps = pool.roster.descriptor.keep_seconds
+    return name, sorted(name.holders, reverse=True) if keeps else [newest]
 
 
-async def restore(pool: Pool, path: str, version: str | None = None) -> Version:
-    """Write a kept version again as the newest: the one named, or else the one before the last."""
-    full_path = pool.catalog.full_path(path)
-    name = await pool.catalog.lookup(path, everyone=True)
-    if (newest := name.newest) is None:
-        raise pool.catalog.not_found(path)
-    if not pool.roster.descriptor.keep_seconds:
-        raise ValueError(
-            f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
-        )
-    live = [entry for entry in sorted(name.holders, reverse=True) if entry.live]
-    if version is None:
+def _earlier(pool: Pool, path: str, kept: list[Entry]) -> Entry:
+    for entry in kept:
         # A recode of the current write is not an earlier version of it.
-        matches = [e for e in live if not newest.live or e.write_id != newest.write_id][:1]
-    else:
-        matches = [
-            entry for entry in live if version and entry.version_id.startswith(version.lower())
-        ]
-    if len(matches) > 1:
-        raise ValueError(f"{len(matches)} versions of {full_path} start with {version!r}")
-    if not matches:
-        which = "earlier version" if version is None else f"version {version!r}"
-        raise FileNotFoundError(errno.ENOENT, f"No {which} is kept", full_path)
-    copies = await pool.catalog.read_copies(name, matches[0])
+        if entry.live and (not kept[0].live or entry.write_id != kept[0].write_id):
+            return entry
+    raise FileNotFoundError(
+        errno.ENOENT, "No earlier version is kept", pool.catalog.full_path(path)
+    )
+
+
+def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
+    full_path = pool.catalog.full_path(path)
+    if not isinstance(version, str):
+        raise ValueError(f"a version's id is text, as 'versions' gives it, and not {version!r}")
+    matches = [e for e in kept if version and e.version_id.startswith(version.lower())]
+    live = [entry for entry in matches if entry.live]
+    if len(live) > 1:
+        raise ValueError(f"{len(live)} versions of {full_path} start with {version!r}")
+    if live:
+        return live[0]
+    problem = f"No version {version!r} is kept"
+    if matches:
+        problem = f"The version {version!r} records a delete, and has no content"
+    elif not pool.roster.descriptor.keep_seconds:
+        problem += f"; {pool.name} keeps only the current one"
+    raise FileNotFoundError(errno.ENOENT, problem, full_path)
+
+
+async def _open(pool: Pool, path: str, name: Name, entry: Entry) -> Reader:
+    copies = await pool.catalog.read_copies(name, entry)
     if not copies.values:
-        raise no_copy("its manifest", full_path, copies)
-    reader = await open_version(pool, next(iter(copies.values.values())))
-    restored = await copy_version(reader, Target(pool, path), mtime_ns=reader.entry.mtime_ns)
-    return _describe(restored.entry, current=True)
+        await find_version(pool, path, entry.version_id)  # it may only have been reclaimed
+        raise no_copy("its manifest", pool.catalog.full_path(path), copies)
+    return await open_version(pool, next(iter(copies.values.values())))
 
 
 def _describe(entry: Entry, *, current: bool) -> Version:

@@ -151,6 +151,11 @@ class Writer:
         async for piece in pieces:
             await self.write(piece, stable=True)
 
+    async def wait_for_segments(self) -> None:
+        """Until none is on its way. A failure is left for the next step to raise."""
+        if self._uploads:
+            await asyncio.wait(self._uploads)
+
     async def finish(self, last: bytes | memoryview = b"") -> None:
         """Add the last bytes, which must be stable, and wait until every shard is stored."""
         self._advance("open", "busy")

@@ -1,0 +1,178 @@
+"""What becomes of a file that is dropped, or is still open at exit: the `on_drop` option."""
+
+import asyncio
+import gc
+import io
+import os
+import sys
+import warnings
+import weakref
+from collections.abc import Coroutine
+from contextlib import suppress
+from functools import partial
+from typing import Any, Protocol
+
+from ecstore.errors import cause
+from ecstore.fs import shutdown
+from ecstore.fs.bridge import run, run_in_background, wait_for_background
+from ecstore.fs.options import OnDrop
+from ecstore.fs.unwinding import in_collection
+from ecstore.fs.upload import Upload
+
+_DROPPED = "its file was dropped without being closed"
+_COLLECTOR_WAIT_SECONDS = 1.0  # bounded, as the interrupted code may hold a lock that I/O needs
+_MOST_WRAPPERS = 4
+
+
+class File(Protocol):
+    @property
+    def closed(self) -> bool: ...
+
+    def drop(self) -> None:
+        """Close it as `on_drop` says, unless it is closed."""
+
+
+class OpenWrite:
+    """An open file's upload, and the steps of it that a finalizer cannot wait for."""
+
+    def __init__(self, upload: Upload, autocommit: bool, on_drop: OnDrop) -> None:
+        self.upload = upload
+        self.autocommit = autocommit
+        self.pid = os.getpid()
+        self.deferred = False
+        """Whether any step was, so that later ones must keep their turn."""
+        self._on_drop = on_drop
+        self._turn = asyncio.Lock()
+
+    def drop(self, *, blocking: bool) -> None:
+        if self.pid == os.getpid():
+            wait = _COLLECTOR_WAIT_SECONDS if in_collection() else None
+            self.defer(self._store_or_discard(), wait if blocking else 0)
+
+    def defer(self, step: Coroutine[Any, Any, None], wait: float | None = 0) -> None:
+        """Run it after the earlier steps. There is no caller to raise to, so a failure warns."""
+
+        async def in_turn() -> None:
+            async with self._turn:
+                try:
+                    await step
+                except Exception as error:
+                    await self._discard(cause(error))
+
+        self.deferred = True
+        run_in_background(in_turn(), self.upload.loop, wait)
+
+    async def _store_or_discard(self) -> None:
+        if self._on_drop == "discard":
+            return await self._discard(_DROPPED)
+        try:
+            if self._on_drop == "new":
+                await self.upload.replace_nothing()
+            await self.upload.finish(publish=self.autocommit)
+        except FileExistsError:
+            advice = "; close it, or pass on_drop='store'" * (self._on_drop == "new")
+            await self._discard(f"{_DROPPED}, and would replace a file{advice}")
+        return None
+
+    async def _discard(self, why: str) -> None:
+        try:
+            warn_not_stored(self.upload.full_path, why)
+        except RuntimeWarning as warning:  # a filter has made it an error
+            _tell(str(warning))
+        await self.upload.abort()
+
+
+_open: dict[int, tuple[weakref.ref[File], OpenWrite]] = {}
+_finalized: list[File] = []
+"""Dropped together with other objects, whose finalizers may still write to them."""
+_hooked_worker: int | None = None
+
+
+def watch(file: File, write: OpenWrite) -> None:
+    """See to the file at exit, if it is never finalized."""
+    key = id(write)
+    _open[key] = weakref.ref(file, partial(_open.pop, key)), write
+    _hook_worker_exit()
+
+
+def finalize(file: File) -> None:
+    if file.closed:
+        return
+    if in_collection() or sys.is_finalizing():
+        _finalized.append(file)
+    else:
+        file.drop()
+
+
+def warn_not_stored(path: str, why: str) -> None:
+    message = f"{path!r} was not stored: {why}"
+    if sys.is_finalizing():  # whatever the filters say
+        _tell(message)
+    else:  # with no registry, so that a second loss is not hidden as a repeat
+        warnings.warn_explicit(message, RuntimeWarning, "ecstore", 0, module=__name__)
+
+
+def _tell(message: str) -> None:
+    with suppress(OSError):
+        os.write(2, f"ecstore: {message}\n".encode(errors="backslashreplace"))
+
+
+def _drop_finalized() -> None:
+    while _finalized:
+        # A compressor's file comes last, after what is written to it.
+        _finalized.sort(key=lambda file: isinstance(file, io.BufferedIOBase))
+        _finalized.pop().drop()
+
+
+def _after_collection(phase: str, details: object) -> None:
+    if phase == "stop" and _finalized and not sys.is_finalizing():
+        _drop_finalized()
+
+
+def _still_open() -> list[tuple[File, OpenWrite]]:
+    found = ((reference(), write) for reference, write in _open.copy().values())
+    return [(f, w) for f, w in found if f is not None and not f.closed and w.pid == os.getpid()]
+
+
+def _finish_transfers() -> None:
+    """A segment that is on its way when the threads stop would never arrive."""
+    wait_for_background()
+    for _, write in _still_open():
+        run(write.upload.writer.wait_for_segments(), write.upload.loop)
+
+
+def _drop_all() -> None:
+    _drop_finalized()
+    for file, write in _still_open():
+        _tell(f"{write.upload.full_path!r} is still open at exit, and may be incomplete")
+        _close_wrappers(file, _MOST_WRAPPERS)
+        file.drop()
+    wait_for_background()
+
+
+def _close_wrappers(file: object, depth: int) -> None:
+    """Text wrappers and compressors hold the last bytes. The outermost must be closed first."""
+    getattr(file, "_dealloc_warn", id)(file)
+    owners = gc.get_referrers(file)
+    owners += gc.get_referrers(*(each for each in owners if type(each) is dict))
+    for owner in owners if depth else ():
+        if issubclass(type(owner), io.IOBase):
+            _close_wrappers(owner, depth - 1)
+            with suppress(OSError, ValueError):  # its file reports what goes wrong
+                owner.close()
+
+
+def _hook_worker_exit() -> None:
+    """A forked `multiprocessing` worker ends with no `atexit` handlers and no finalizers."""
+    global _hooked_worker
+    if _hooked_worker != os.getpid() and "multiprocessing.util" in sys.modules:
+        import multiprocessing.util
+
+        _hooked_worker = os.getpid()
+        if multiprocessing.parent_process() and "--multiprocessing-fork" not in sys.orig_argv:
+            multiprocessing.util.Finalize(None, _drop_all, exitpriority=-100)
+
+
+gc.callbacks.insert(0, _after_collection)  # first, so that it still counts as in the collection
+shutdown.before_threads_stop.append(_finish_transfers)
+shutdown.after_finalizers.append(_drop_all)
