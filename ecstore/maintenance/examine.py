@@ -292,8 +292,10 @@ class _Examination:
         fetch = SegmentFetch(pool, segment, health.path, thrifty=True)
         for shard in range(segment.code.n):
             link = pool.roster.links.get(segment.slot(shard))
-            if link and (segment.slot(shard) not in self._online or link.silent(patience)):
+            if link and segment.slot(shard) not in self._online:
                 fetch.failed[shard] = NodeUnreachableError(link.unreachable or "not answering")
+            elif link and link.silent(patience):
+                fetch.failed[shard] = link.why_silent()
         footers = await fetch.read_everything()
         bad = await fetch.faults()
         for shard, why in fetch.failed.items():

@@ -26,12 +26,11 @@ async def unproven(roster: Roster, links: Collection[Link]) -> dict[Link, NodeEr
 
 async def verified(roster: Roster, failures: Mapping[Link, NodeError]) -> dict[Link, NodeError]:
     """The same failures, but that a node which cannot prove its identity is offline."""
-    silent = {k: NodeUnreachableError(str(why)) for k, why in failures.items() if k.silent()}
-    doubted = [
-        link
-        for link, why in failures.items()
-        if fault_of(why) in ("missing", "corrupt", "refused") and link not in silent
+    claims = [
+        k for k, why in failures.items() if fault_of(why) in ("missing", "corrupt", "refused")
     ]
+    silent = {link: link.why_silent() for link in claims if link.silent()}
+    doubted = [link for link in claims if link not in silent]
     return {**failures, **silent, **await unproven(roster, doubted)}
 
 
