@@ -101,7 +101,7 @@ def replace(
         _show(report, name, deep=False)
     if dry_run:
         if not as_json:
-            say("The node can be replaced. Nothing was changed.")
+            say("The node can be replaced, if the new one takes writes. Nothing was changed.")
         return FINE
     # Another node that is down is no failure of this one's replacement.
     if report.lost or report.unrepaired > sum(f.kind in REMEDIES for f in report.damage):
