@@ -24,6 +24,7 @@ from ecstore.errors import cause
 from ecstore.fs.bridge import run
 from ecstore.fs.copying.plan import make_plan
 from ecstore.fs.removal import Removal, emptied_pools
+from ecstore.store.local_names import to_local
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
 Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]
@@ -77,7 +78,7 @@ def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
     Example: ecstore cat ecstore://vault/docs.tar | tar x
     """
     fs = connect(allow_stale=allow_stale)
-    ends = [parse_end(fs, SCHEME + stored_path(url)) for url in urls]
+    ends = [parse_end(fs, SCHEME + to_local(stored_path(url))) for url in urls]
     return show_transfer(fs, make_plan(fs, ends, parse_end(fs, "-")), bar=False)
 
 

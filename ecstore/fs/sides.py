@@ -2,12 +2,15 @@
 
 import errno
 import glob
+import math
 import os
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.utils import glob_translate
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
@@ -144,7 +147,20 @@ class Local(Side):
         return await blocking(local_paths.is_directory, path)
 
     def matches(self, pattern: str, maxdepth: int | None) -> list[str]:
-        return list(LocalFileSystem().glob(pattern, maxdepth))
+        if "**" not in pattern:
+            return list(LocalFileSystem().glob(pattern, maxdepth))
+        # fsspec's walk calls itself for each level, and passes over paths that are too long.
+        root = re.split(r"[*?[]", pattern)[0].rpartition("/")[0] + "/"
+        levels = pattern[len(root) : pattern.index("**")].count("/") + (maxdepth or math.inf)
+        rule, found = re.compile(glob_translate(pattern)), []
+
+        def visit(seen: Seen) -> bool:
+            if rule.match(path := root + seen.name):
+                found.append(path.rstrip("/") or "/")
+            return not seen.name or seen.name.count("/") + 1 < levels
+
+        walk(root, visit, follow_links=False)
+        return sorted(found)
 
     def strip(self, path: str) -> str:
         return str(LocalFileSystem._strip_protocol(path))

@@ -71,9 +71,14 @@ def remove(root: str, name: str, listed: OnDisk | None) -> None:
 
 
 def remove_empty_folders(root: str, folders: Iterable[str]) -> None:
+    reached: set[str] = set()  # or a deep tree would be gone down once for each of its levels
     for folder in sorted(folders, reverse=True):
         with suppress(OSError):
-            local_paths.remove_folder(reach(root, folder))
+            path = (
+                os.path.join(root, to_local(folder)) if folder in reached else reach(root, folder)
+            )
+            reached.add(folder.rpartition("/")[0])
+            local_paths.remove_folder(path)
 
 
 def remove_abandoned(root: str, name: str) -> None:
