@@ -49,12 +49,12 @@ def give(target: int | str, owner: Owner | None) -> None:
             raise
 
 
-def make_folder(path: str, owner: Owner | None) -> None:
+def make_folder(path: str) -> None:
     """As `mkdir`. The folder never has its name without its owner, even if this is killed."""
-    if owner is None:
+    path = path.rstrip("/")
+    if (owner := owner_for(os.path.dirname(path))) is None:
         os.mkdir(path, FOLDER_MODE)
         return
-    path = path.rstrip("/")
     if not os.path.lexists(path):
         temp = os.path.join(os.path.dirname(path), temp_name() + TEMP_FOLDER_SUFFIX)
         os.mkdir(temp, FOLDER_MODE)
@@ -69,14 +69,16 @@ def make_folder(path: str, owner: Owner | None) -> None:
     raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path)
 
 
-def write_file(
-    path: str, chunks: Sequence[Bytes], owner: Owner | None = None, durable: bool = True
-) -> None:
+def write_file(path: str, chunks: Sequence[Bytes]) -> None:
     """Make a new file and sync it."""
-    with _created(path, owner) as fd:
-        size = _write_all(fd, chunks)
-        if durable:
-            _sync_in_steps(fd, size)
+    with _created(path) as fd:
+        _sync_in_steps(fd, _write_all(fd, chunks))
+
+
+def write_filler(path: str, size: int) -> None:
+    """Make a file that takes up room, even where the filesystem compresses."""
+    with _created(path) as fd:
+        _write_all(fd, [os.urandom(size)])
 
 
 def overwrite_file(path: str, chunks: Sequence[Bytes]) -> None:
@@ -88,14 +90,14 @@ def overwrite_file(path: str, chunks: Sequence[Bytes]) -> None:
         _sync(fd)
 
 
-def clone_file(source: str, path: str, owner: Owner | None = None) -> None:
+def clone_file(source: str, path: str) -> None:
     """Make a new file with the content of another, as a hard link if possible, and sync it."""
     try:
         os.link(source, path)
     except FileNotFoundError:
         raise
     except OSError:  # FAT and many network filesystems have no links; others limit their number
-        _copy_file(source, path, owner)
+        _copy_file(source, path)
     else:
         with _opened(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY) as fd:
             _sync(fd)
@@ -161,9 +163,9 @@ def _opened(path: str, flags: int) -> Iterator[int]:
 
 
 @contextmanager
-def _created(path: str, owner: Owner | None) -> Iterator[int]:
+def _created(path: str) -> Iterator[int]:
     with _opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
-        give(fd, owner)
+        give(fd, owner_for(os.path.dirname(path)))
         yield fd
 
 
@@ -184,8 +186,8 @@ def _read_in_steps(fd: int, size: int) -> memoryview:
     return view[:done]
 
 
-def _copy_file(source: str, path: str, owner: Owner | None) -> None:
-    with open(source, "rb") as file, _created(path, owner) as fd:
+def _copy_file(source: str, path: str) -> None:
+    with open(source, "rb") as file, _created(path) as fd:
         while piece := file.read(_STEP_BYTES):
             _write_all(fd, [piece])
         _sync_in_steps(fd, file.tell())

@@ -196,7 +196,7 @@ class LocalNode(Node):
         if not may_use_reserve():
             self._fill_reserve()
         try:
-            self._publish(key, lambda temp: disk.write_file(temp, chunks, self._owner()))
+            self._publish(key, lambda temp: disk.write_file(temp, chunks))
         except OSError as error:
             if not (error.errno in _FULL and may_use_reserve() and self._use_reserve(key, chunks)):
                 raise
@@ -219,9 +219,6 @@ class LocalNode(Node):
         if self.anchor is not None:  # until then, the directory is no pool's
             self._reserve.fill()
 
-    def _owner(self) -> disk.Owner | None:
-        return disk.owner_for(self._root)
-
     def _copy(self, source: str, target: str) -> None:
         self._check_anchor()
         self._fill_reserve()
@@ -229,7 +226,7 @@ class LocalNode(Node):
 
     def _clone(self, source: str, temp: str) -> None:
         try:
-            disk.clone_file(self._root + source, temp, self._owner())
+            disk.clone_file(self._root + source, temp)
         except _ABSENT:
             self._read(source, 0, 1, bool)  # tells a missing source from a missing folder
             raise
@@ -271,10 +268,10 @@ class LocalNode(Node):
             return  # the root is never made here
         with suppress(FileExistsError):
             try:
-                disk.make_folder(self._root + folder, self._owner())
+                disk.make_folder(self._root + folder)
             except FileNotFoundError:
                 self._make_folder(parent_of(folder))
-                disk.make_folder(self._root + folder, self._owner())
+                disk.make_folder(self._root + folder)
 
     def _sync_ancestors(self, folder: str) -> None:
         """Make the path to the folder durable, whoever made it.

@@ -54,12 +54,11 @@ class Reserve:
             total = shutil.disk_usage(self._root).total
             count = max(2, min(_MAX_PIECES, total // _DISK_BYTES_PER_PIECE))
             size = max(_PIECE_BYTES[0], min(_PIECE_BYTES[1], total // _PIECE_SHARE))
-            owner = disk.owner_for(self._root)
             with suppress(FileExistsError):
-                disk.make_folder(self._folder, owner)
+                disk.make_folder(self._folder)
             for number in reversed(range(count)):
                 if not os.path.exists(piece := f"{self._folder}{number}"):
-                    self._make(piece, size, owner)
+                    self._make(piece, size)
 
     def pieces(self) -> Iterator[str]:
         """Take one piece after another, each as a temp file that the caller must use or remove."""
@@ -75,11 +74,10 @@ class Reserve:
                 continue
             yield taken
 
-    def _make(self, piece: str, size: int, owner: disk.Owner | None) -> None:
+    def _make(self, piece: str, size: int) -> None:
         temp = self._root + temp_name()  # or it could be taken while it is still being written
         try:
-            # Random, since a filesystem that compresses would set nothing aside for zeros.
-            disk.write_file(temp, [os.urandom(size)], owner, False)
+            disk.write_filler(temp, size)
             os.replace(temp, piece)
         finally:
             with suppress(FileNotFoundError):
