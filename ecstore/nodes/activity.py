@@ -59,6 +59,8 @@ class Request(Flight):
     reports: bool = False
     queued_until: float = float("-inf")
     """When an earlier one ended, behind which the driver or the disk may have kept it."""
+    late_since: float = _NEVER
+    """Once late, it stays so until it moves, whatever fills the line afterwards."""
     abandoned: bool = False
     limit: asyncio.Timeout | None = None
 
@@ -129,9 +131,13 @@ class Activity:
         """When the first read or listing in flight becomes late, on the loop's clock."""
         if not self._requests:
             return _NEVER
-        current_line().now()
-        reading = (each for each in self._requests if not each.work.is_change)
-        return min((self._late_at(each, each.moved_at) for each in reading), default=_NEVER)
+        now, first = current_line().now(), _NEVER
+        for each in self._requests:
+            if not each.work.is_change:
+                late_at = min(each.late_since, self._late_at(each, each.moved_at))
+                each.late_since = late_at if late_at <= now else _NEVER
+                first = min(first, late_at)
+        return first
 
     def is_silent(self, overdue: float) -> bool:
         """Whether a request is that many seconds late, and nothing else shows the node at work."""
@@ -173,7 +179,7 @@ class Activity:
 
     def _moved(self, request: Request, size: int, now: float) -> None:
         request.longest_gap = max(request.longest_gap, now - request.moved_at)
-        request.moved_at, request.abandoned = now, False
+        request.moved_at, request.late_since, request.abandoned = now, _NEVER, False
         request.moved_bytes += size
         self._answered_at = now
         if request.work.is_change or request.work.is_transfer:
@@ -216,10 +222,12 @@ class Activity:
         return max(request.moved_at, others)
 
     def _late_at(self, request: Request, moved_at: float) -> float:
-        return self._quiet_since(moved_at, self._timeout / 3) + request.patience()
+        return self._quiet_since(request, moved_at, self._timeout / 3) + request.patience()
 
-    def _quiet_since(self, moved_at: float, most_excused: float) -> float:
-        return max(moved_at, min(current_line().full_until(self), moved_at + most_excused))
+    def _quiet_since(self, request: Request, moved_at: float, most_excused: float) -> float:
+        # A small request that waits behind its own node's transfers is better sent elsewhere.
+        full_until = current_line().full_until(None if request.work.is_transfer else self)
+        return max(moved_at, min(full_until, moved_at + most_excused))
 
     def _tick(self, request: Request, now: float) -> None:
         work = request.work
@@ -232,5 +240,5 @@ class Activity:
         if now - request.moved_at > allowed and request.limit and request.limit.when() is None:
             earlier = (each.moved_at for each in self._requests if each.started < request.started)
             moved_at = max([request.moved_at, request.queued_until, *earlier])
-            if now - self._quiet_since(moved_at, self._timeout) > allowed:
+            if now - self._quiet_since(request, moved_at, self._timeout) > allowed:
                 request.limit.reschedule(now)

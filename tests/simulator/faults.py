@@ -26,16 +26,21 @@ _PER_CALL = {
     "unmount": 0.15,
     "wipe": 0.08,
     "spoil": 0.5,
+    "slow_down": 0.1,
+    "throttle": 0.15,
 }
+_HARMLESS = ("pause", "linger", "slow_down", "throttle")
 _CHANGES = ("write", "copy", "delete")
 
 
 class Faults:
-    def __init__(self, world):
+    def __init__(self, world, harmless=False):
+        """`harmless` faults only delay: no node may be given up on for them."""
         self._world, self._chance = world, world.chance
+        self._harmless = harmless
         self._per_request = self._mix(_PER_REQUEST)
         self._per_call = self._mix(_PER_CALL)
-        self._partitions = self._chance.choice((0, 0.3, 0.7))
+        self._partitions = 0 if harmless else self._chance.choice((0, 0.3, 0.7))
         self._out_of_reach = {}
         self._deaf = {}
         self._over = False
@@ -52,7 +57,7 @@ class Faults:
     def stop(self):
         self._over, self._world.interceptor = True, None
         for disk in self._world.disks.values():
-            disk.state = "up"
+            disk.state, disk.slowness, disk.throttled_until = "up", 0.0, float("-inf")
 
     def can_give_up(self, disk):
         """Whether the pool can lose this node for good, and still replace it."""
@@ -65,6 +70,8 @@ class Faults:
 
     def _mix(self, rates):
         chance = self._chance
+        if self._harmless:
+            return [(name, 3 * rate) for name, rate in rates.items() if name in _HARMLESS]
         return [
             (k, v * chance.choice((0.5, 1, 2))) for k, v in rates.items() if chance.random() < 0.4
         ]
@@ -145,6 +152,22 @@ class Faults:
             return False
         request.refused = self._deaf[request.call, request.disk] = True
         return True
+
+    def _slow_down(self, disk):
+        """Often for longer than any timeout, on each request."""
+        disk.slowness = self._chance.choice((0.3, 2, 8)) * self._chance.uniform(0.5, 1)
+        self._world.count("node slow")
+        self._world.note(f"{disk.name} takes {disk.slowness:.1f} s more")
+        self._world.clock.after(60 * self._chance.random(), setattr, disk, "slowness", 0.0)
+
+    def _throttle(self, disk):
+        world, chance = self._world, self._chance
+        if world.clock.now > disk.throttled_until + 30:
+            seconds = chance.choice((0.5, 2) if self._harmless else (0.5, 2, 20)) * chance.random()
+            disk.throttled_until = world.clock.now + seconds
+            disk.retry_after = chance.choice((None, 1, 4))
+            world.count("node throttled")
+            world.note(f"{disk.name} throttles for {seconds:.1f} s")
 
     def _outage(self, disk):
         self._set(disk, "down")

@@ -2,10 +2,11 @@
 
 import asyncio
 import random
-from contextlib import suppress
+import re
 
 from ecstore.errors import StorageError
 from tests.simulator import calls
+from tests.simulator.clock import Violation
 from tests.simulator.faults import Faults
 from tests.simulator.healing import heal
 from tests.simulator.world import GRACE, Client, Shape, World
@@ -41,6 +42,7 @@ _CALLS = {
     "collect": 2,
     "replace_node": 1,
 }
+_IMPATIENT = re.compile("no answer|not answering|slow down")
 
 
 def run_seed(seed, log=None):
@@ -65,6 +67,8 @@ class Story:
         self._skew = chance.choice((0, 0.05, SKEW))
         self._weights = {name: rate * chance.choice((0.2, 1, 2)) for name, rate in _CALLS.items()}
         self._weights["restore"] *= bool(world.shape.keep)
+        self._harmless = chance.random() < 0.15
+        self._weights["replace_node"] *= not self._harmless
         self._first_definition = world.definition
         self._clients = [self._new_client() for _ in range(3)]
         self._running = []
@@ -77,7 +81,7 @@ class Story:
     def run(self):
         world, chance = self._world, self._chance
         self._clients[0].run(calls.write(self._clients[0], self._paths[0]))
-        self._faults = Faults(world)
+        self._faults = Faults(world, self._harmless)
         for _ in range(chance.randint(3, 7)):
             world.clock.wait(chance.choice((0.1, 0.1, 0.3, 3, 8, 0.6 * GRACE, 1.3 * GRACE)))
             for _ in range(chance.choice((1, 1, 2, 3))):
@@ -89,6 +93,8 @@ class Story:
         for client in world.clients:
             world.counts["shard healed in the background"] += client.healer.repaired
             client.crash()
+            if self._harmless and client.pool.missed_writes:
+                raise Violation(f"given up on: {client.name} missed {client.pool.missed_writes}")
 
     def _is_idle(self):
         return all(task.done() or client.crashed for client, task in self._running)
@@ -117,15 +123,23 @@ class Story:
     async def _call(self, client, name):
         await asyncio.sleep(self._chance.choice((0.01, 0.1)) * self._chance.random())
         try:
-            with suppress(StorageError):
-                if name == "replace_node":
-                    await self._replace(client)
-                else:
-                    await getattr(calls, name)(client, *self._arguments(name))
+            if name == "replace_node":
+                await self._replace(client)
+            else:
+                result = await getattr(calls, name)(client, *self._arguments(name))
+                self._check_answers(getattr(result, "offline", {}))
+        except StorageError as error:
+            self._check_answers(error.answers)
         except Exception as error:
             if not calls.is_refused_for_secrecy(error):
                 self._world.clock.fail(error)
             self._world.count("refused for secrecy")
+
+    def _check_answers(self, answers):
+        """A rival's change may fail a call, but a mere delay may not."""
+        blamed = {node: why for node, why in answers.items() if _IMPATIENT.search(why)}
+        if self._harmless and blamed:
+            self._world.clock.fail(Violation(f"given up on: {blamed}"))
 
     def _arguments(self, name):
         chance, specs = self._chance, self._world.shape.specs

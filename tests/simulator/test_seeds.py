@@ -43,3 +43,10 @@ def test_random_seeds_notice_a_missing_rule(rule):
     with without(rule), pytest.raises(Violation):
         for seed in range(100):
             run_seed(seed)
+
+
+def test_random_seeds_notice_a_slow_node_that_is_given_up_on(monkeypatch):
+    monkeypatch.setattr("tests.simulator.wire.Wire._trickle", lambda *args: None)
+    with pytest.raises(Violation, match="given up on"):
+        for seed in range(200):
+            run_seed(seed)

@@ -3,11 +3,13 @@
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from ecstore.nodes import progress
 from ecstore.nodes.base import (
     Node,
     NodeError,
     NodeFullError,
     NodeUnreachableError,
+    ThrottledError,
     TransientNodeError,
 )
 from ecstore.testing.memory import MemoryNode, Stored
@@ -16,6 +18,8 @@ from tests.simulator.no_room import is_excused, note_refusal
 
 CALL = ContextVar("call", default=None)
 """The user's call that a request belongs to."""
+
+_TRICKLE_SECONDS = 0.4
 
 
 class Disk:
@@ -26,6 +30,10 @@ class Disk:
         self.url = f"memory://{name}"
         self.state = "up"
         self.skew = 0.0
+        self.slowness = 0.0
+        """How many more seconds each request takes, moving all the while."""
+        self.throttled_until = float("-inf")
+        self.retry_after = None
         self.retired = False
         """Wiped, or given up by a replacement: nothing on it counts any more."""
         self.wiped = False
@@ -118,8 +126,17 @@ class Wire(Node):
         request.deliver = lambda: self._arrive(request, perform, answer)
         world.intercept(request)
         if request.delay is not None:
-            world.clock.after(request.delay, request.deliver)
+            world.clock.after(request.delay + self._disk.slowness, request.deliver)
+            self._trickle(progress.listener.get(), self._disk.slowness)
         return answer
+
+    def _trickle(self, tell, seconds):
+        if tell and seconds > 0 and self._disk.state != "silent":
+            if not self._client.loop.stopped:
+                tell(0)
+            self._world.clock.after(
+                _TRICKLE_SECONDS, self._trickle, tell, seconds - _TRICKLE_SECONDS
+            )
 
     def _arrive(self, request, perform, answer):
         world, disk = self._world, self._disk
@@ -142,8 +159,10 @@ class Wire(Node):
         if disk.state == "full" and request.operation in ("write", "copy"):
             note_refusal(self._world, request.key)
             raise NodeFullError("the disk is full")
+        if self._world.clock.now < disk.throttled_until:
+            raise ThrottledError("slow down", disk.retry_after)
         if request.refused:
-            raise TransientNodeError("slow down")
+            raise TransientNodeError("server error")
         node = disk.node
         if disk.state == "unmounted":
             node = disk.mount_point
