@@ -63,7 +63,7 @@ def attach(pool: PoolName, nodes: Nodes, as_json: Json = False) -> None:
 def status(pool: PoolName, as_json: Json = False) -> int:
     """Show each node's state, latency and space, and what to run next.
 
-    Exits with 3 if a node is down, and with 4 if too many are.
+    Exits with 3 if a node is down, full or read-only, and with 4 if too many are down.
 
     Example: ecstore status vault
     """
@@ -105,7 +105,8 @@ def _row(node: NodeStatus) -> tuple[str, ...]:
     latency = "-" if node.latency_seconds is None else f"{node.latency_seconds * 1000:.1f} ms"
     space = f"{size(node.free_bytes or 0)} of {size(node.total_bytes)}" if node.total_bytes else "-"
     domain = "its own" if node.domain in (node.name, node.url) else node.domain
-    return node.name, node.state, latency, space, domain
+    state = node.state if node.write_state in ("ok", None) else f"{node.state}, {node.write_state}"
+    return node.name, state, latency, space, domain
 
 
 def _advise(report: PoolStatus) -> None:

@@ -19,6 +19,8 @@ from ecstore.cli.arguments import (
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
 from ecstore.cli.progress import traffic_shown
 
+_FOREIGN_SHOWN = 10
+
 
 def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
     """Free the space of old versions and interrupted writes.
@@ -33,6 +35,9 @@ def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
         report = fs.gc(name, dry_run=dry_run)
     for path, reason in report.skipped.items():
         warn(f"{SCHEME}{path} keeps its old versions: {reason}")
+    for node, files in report.foreign.items():
+        some = ", ".join(files[:_FOREIGN_SHOWN]) + ", ..." * (len(files) > _FOREIGN_SHOWN)
+        warn(f"{node} holds {counted(len(files), 'foreign file')}, left alone: {some}")
     if as_json:
         say_json(report.model_dump())
         return

@@ -5,18 +5,36 @@ from collections.abc import Callable, Collection, Sequence
 from ecstore.errors import UnavailableError, describe_answers
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
 from ecstore.maintenance.examine import Sighting, examine
+from ecstore.maintenance.foreign import (
+    SMALL_FOLDERS,
+    foreign_at_top,
+    foreign_in,
+    ids_in,
+    versions_named,
+)
+from ecstore.maintenance.listing_check import (
+    ShortListingError,
+    check_shards_listed,
+    list_names_again,
+)
 from ecstore.maintenance.mend import spread
 from ecstore.maintenance.reports import GcReport
 from ecstore.maintenance.stock import Shards, Stock, list_shards, take_stock
-from ecstore.nodes.base import Listed, NodeError
+from ecstore.nodes.base import Listed, NodeError, NodeFullError
 from ecstore.nodes.link import Link, metered
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.asking import Request
 from ecstore.store.catalog import Name, require_known
 from ecstore.store.changes import recover_manifest
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.lease import Lease
 from ecstore.store.pool import Pool
+from ecstore.store.probes import is_probe, probe_on
+from ecstore.store.quorum import full_nodes
+from ecstore.store.reclaim import reclaim_where_full
+from ecstore.text import plain
 
 _AT_ONCE = 16
 _NS = 10**9
@@ -48,30 +66,39 @@ class Collector:
         self._node_ids = {slot.node_id for slot in pool.roster.descriptor.slots}
         self._node_now: dict[Link, int] = {}
         self._shards: dict[str, Shards] = {}
+        self._full: list[Link] = []
+        self._foreign: dict[Link, list[str]] = {}
+        self._too_full: dict[str, list[Link]] = {}
+        """By folder, the nodes that keep their old manifests for want of room for a newer one."""
 
     async def run(self) -> None:
         await self._on_every_node(self._read_clock)
-        stock = await take_stock(self._pool, "", [names.NAMES, keys.PROBES])
+        earliest = min([self._now, *self._node_now.values()])
+        self._node_now |= dict.fromkeys(self._full, earliest)
+        stock = await take_stock(self._pool, "", [names.NAMES, *SMALL_FOLDERS])
         self._require_everyone(stock.voters, stock.offline)
         self._refuse_unknown(stock)
-        self._shards, answered = await list_shards(self._pool, keys.DATA, stock.voters)
+        self._shards, answered = await list_shards(
+            self._pool, keys.DATA, stock.voters, self._foreign
+        )
         self._require_everyone(answered, {})
         manifests: dict[Link, list[str]] = {link: [] for link in stock.voters}
         versions: list[str] = []
+        await self._find_foreign(stock)
+        orphans = await self._orphans(stock)
+        self.report.orphans = len(orphans)
 
         async def judge(name: Name) -> None:
             for entry in await self._garbage(stock, name):
                 versions.append(entry.version_id)
                 for link, copy in stock.copies(name, entry).items():
-                    manifests[link].append(copy.key)
-                    self.report.bytes_freed += copy.size
+                    if link not in self._too_full.get(name.folder, ()):
+                        manifests[link].append(copy.key)
+                        self.report.bytes_freed += copy.size
 
         await map_bounded(judge, stock.names.values(), _AT_ONCE)
-        named = {entry.version_id for name in stock.names.values() for entry in name.holders}
-        orphans = [v for v in self._shards if v not in named and self._is_spent_orphan(stock, v)]
-        self.report.orphans = len(orphans)
         await self._delete(lambda link: manifests[link])
-        # Only now that no node has a manifest that leads to them.
+        # Only now that no vote can lead to them.
         await self._delete(lambda link: self._leftovers(stock, link, [*versions, *orphans]))
         if not self._dry_run:
             await self._on_every_node(self._sweep)
@@ -80,6 +107,7 @@ class Collector:
         entries = sorted(name.holders)
         if len(entries) == 1:
             spent = self._is_spent_tombstone(stock, name, entries[0])
+            spent = spent and await self._is_alone(name, entries[0])
             self.report.tombstones += spent
             return entries if spent else []
         settled = [
@@ -91,8 +119,10 @@ class Collector:
         old = [entry for entry in entries if settled and entry < settled[-1]]
         if not old or not await self._can_stand_alone(stock, name, settled[-1], old):
             return []
-        self.report.versions += sum(entry.live for entry in old)
-        self.report.tombstones += sum(not entry.live for entry in old)
+        wholly = name.folder not in self._too_full
+        freed = [entry for entry in old if wholly or entry.version_id in self._shards]
+        self.report.versions += sum(entry.live for entry in freed)
+        self.report.tombstones += sum(not entry.live for entry in freed)
         return old
 
     async def _can_stand_alone(
@@ -113,11 +143,70 @@ class Collector:
         losers = dict.fromkeys(link for entry in old for link in name.holders[entry])
         lacking = [link for link in losers if link not in name.holders[successor]]
         if lacking and not self._dry_run:
-            _, problems = await spread(self._pool, manifest, lacking, self._lease)
-            if problems:
-                self.report.skipped[health.path] = describe_answers(problems)
-                return False
+            with using_reserve():
+                took, _ = await spread(self._pool, manifest, lacking, self._lease)
+            if rest := [link for link in lacking if link not in took]:
+                return await self._make_room(name, manifest, old, rest)
         return True
+
+    async def _make_room(
+        self, name: Name, successor: Manifest, old: list[Entry], links: list[Link]
+    ) -> bool:
+        """Whether these nodes, which did not take the successor, let the old versions go."""
+        answers = await reclaim_where_full(
+            self._pool, successor, old, links, self._lease.check, all_seen=True
+        )
+        if answers.failures:
+            path = self._pool.catalog.full_path(successor.path)
+            self.report.skipped[path] = describe_answers(answers.problems())
+            self._too_full[name.folder] = full_nodes(answers)
+        return len(full_nodes(answers)) == len(answers.failures)
+
+    async def _is_alone(self, name: Name, tombstone: Entry) -> bool:
+        """Ask for the name itself: a long listing may have left out what the tombstone hides."""
+        others: list[str] = []
+
+        async def look(link: Link) -> None:
+            page = await link.listing(name.folder)
+            found = (listed.key.removeprefix(name.folder) for listed in page.keys)
+            others.extend(key for key in found if ids_in(key) - {tombstone.version_id})
+
+        await self._on_every_node(look)
+        return not others
+
+    async def _find_foreign(self, stock: Stock) -> None:
+        async def find(link: Link) -> None:
+            found = await foreign_at_top(link) + self._foreign.get(link, [])
+            found += await self._pool.runtime.compute(foreign_in, stock, link)
+            self._foreign[link] = found
+            if found:
+                self.report.foreign[link.name] = sorted(map(plain, found))
+
+        await self._on_every_node(find)
+
+    async def _orphans(self, stock: Stock) -> list[str]:
+        """Call it before any delete, which could take a listing back under its server's limit."""
+        named = {entry.version_id for name in stock.names.values() for entry in name.holders}
+        orphans = {v for v in self._shards if v not in named and self._is_spent_orphan(stock, v)}
+        short: dict[str, str] = {}
+
+        async def check(link: Link) -> None:
+            orphans.difference_update(await versions_named(link, self._foreign[link], orphans))
+            expired_ns = self._node_now[link] - self._grace_ns
+            try:
+                await check_shards_listed(stock, link, self._shards, expired_ns)
+                again = await list_names_again(self._pool, stock, link, may_write=not self._dry_run)
+            except ShortListingError as error:
+                short[link.name] = str(error)
+            else:
+                orphans.difference_update(*map(ids_in, again - stock.listed[link].keys()))
+
+        if orphans:
+            await self._on_every_node(check)
+        if short:
+            problem = "gc stopped, as a node cuts its listings short; raise its server's limit"
+            raise UnavailableError(problem, self._pool.name, short)
+        return sorted(orphans)
 
     def _is_spent_tombstone(self, stock: Stock, name: Name, entry: Entry) -> bool:
         # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
@@ -152,7 +241,7 @@ class Collector:
     def _leftovers(self, stock: Stock, link: Link, versions: Sequence[str]) -> list[str]:
         slot = stock.slots[link]
         found = [x for v in versions for x in self._shards.get(v, {}).get(slot, {}).values()]
-        probes = (x for x in stock.listed[link].values() if x.key.startswith(keys.PROBES))
+        probes = (x for x in stock.listed[link].values() if is_probe(x.key))
         found += [listed for listed in probes if self._has_expired(link, listed)]
         self.report.bytes_freed += sum(listed.size for listed in found)
         return [listed.key for listed in found]
@@ -170,10 +259,14 @@ class Collector:
         if self._dry_run:
             self._node_now[link] = self._now
             return
-        key = keys.PROBES + self._pool.runtime.random(16).hex()
-        await link.write(key, [b"\n"])
-        listing = await link.listing(keys.PROBES, details=True)
-        await link.delete([key])
+        try:
+            with using_reserve():
+                async with probe_on(self._pool, link) as key:
+                    listing = await link.listing(keys.PROBES, details=True)
+        except NodeFullError:
+            self._node_now[link] = self._now
+            self._full.append(link)  # it is judged by the earliest of the other clocks
+            return
         times = [listed.mtime_ns for listed in listing.keys if listed.key == key]
         if not (times and times[0]):
             raise NodeError("it does not list the time of a new key")
@@ -208,14 +301,7 @@ class Collector:
             raise UnavailableError(problem, self._pool.name, causes | answers)
 
     def _refuse_unknown(self, stock: Stock) -> None:
-        """A key that cannot be understood may be all that refers to some shards."""
-        for link, listed in stock.listed.items():
-            for key in listed:
-                entry = keys.parse_entry(key.rpartition("/")[2])
-                if entry:
-                    require_known(entry)
-                elif key.startswith(names.NAMES):
-                    problem = (
-                        f"gc stopped, as {key!r} is no manifest's key; remove it if it is junk"
-                    )
-                    raise UnavailableError(problem, self._pool.name, {link.name: "holds it"})
+        """A later release's kind of version may refer to any shards."""
+        for name in stock.names.values():
+            for entry in name.holders:
+                require_known(entry)

@@ -149,6 +149,8 @@ class GcReport(Work):
     bytes_freed: int = 0
     skipped: dict[str, str] = {}
     """Why old versions of a path stay although they are due."""
+    foreign: dict[str, list[str]] = {}
+    """By node, the files that are not ecstore's. They are left alone."""
 
 
 class RecodeReport(Work):
@@ -196,6 +198,9 @@ class Version(Report):
     current: bool
 
 
+WriteState = Literal["ok", "full", "read-only", "no-delete", "failing"]
+
+
 class NodeStatus(Report):
     slot: int
     name: str
@@ -206,6 +211,8 @@ class NodeStatus(Report):
     latency_seconds: float | None = None
     free_bytes: int | None = None
     total_bytes: int | None = None
+    write_state: WriteState | None = None
+    """What came of writing and deleting a probe. None for a node that is offline."""
 
 
 class PoolStatus(Report):
@@ -227,4 +234,5 @@ class PoolStatus(Report):
     def exit_status(self) -> int:
         if not self.readable:
             return UNREADABLE
-        return FINE if all(node.state == "online" for node in self.nodes) else DAMAGED
+        well = (node.state == "online" and node.write_state in ("ok", None) for node in self.nodes)
+        return FINE if all(well) else DAMAGED

@@ -6,11 +6,14 @@ from collections.abc import Collection
 
 from ecstore.coding.code import Code
 from ecstore.errors import StorageError, UnavailableError
-from ecstore.maintenance.reports import NodeStatus, PoolStatus
+from ecstore.format.records import UnsupportedFormatError
+from ecstore.maintenance.reports import NodeStatus, PoolStatus, WriteState
+from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.link import Link
 from ecstore.store.draft import write_margin
 from ecstore.store.placement import place, survival
 from ecstore.store.pool import Pool
+from ecstore.store.probes import probe_on
 
 
 async def status(pool: Pool) -> PoolStatus:
@@ -21,7 +24,7 @@ async def status(pool: Pool) -> PoolStatus:
     nodes = await _nodes(pool)
     descriptor = pool.roster.descriptor
     voters = [node.slot for node in nodes if node.state == "online"]
-    takers = [node.slot for node in nodes if node.state != "offline"]
+    takers = [node.slot for node in nodes if node.write_state in ("ok", "no-delete")]
     report = PoolStatus(
         pool=pool.name,
         code=descriptor.spec,
@@ -75,7 +78,33 @@ async def _nodes(pool: Pool) -> list[NodeStatus]:
                 else "not in the local definition"
             )
         nodes.append(node)
+    await _try_writes(pool, {roster.links[n.slot]: n for n in nodes if n.state != "offline"})
     return nodes
+
+
+async def _try_writes(pool: Pool, nodes: dict[Link, NodeStatus]) -> None:
+    """Only a write shows a read-only disk, a quota or a key that may only read."""
+
+    async def attempt(link: Link) -> tuple[WriteState, str | None]:
+        written = False
+        try:
+            pool.roster.descriptor.features.require("write")
+            async with probe_on(pool, link):
+                written = True
+        except UnsupportedFormatError as error:
+            return "read-only", error.strerror
+        except NodeFullError as error:
+            return "full", str(error)
+        except NodeError as error:
+            if type(error) is not NodeError:  # which alone is a refusal
+                raise
+            return "no-delete" if written else "read-only", str(error)
+        return "ok", None
+
+    answers = await pool.roster.ask_all(attempt, bool, nodes)
+    for link, node in nodes.items():
+        failure = str(answers.failures.get(link, "no answer"))
+        node.write_state, node.problem = answers.values.get(link, ("failing", failure))
 
 
 def _judge(
@@ -119,6 +148,18 @@ def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
             advice.append(
                 f"bring {node.name} back and run: ecstore repair ecstore://{pool.name}; "
                 f"if it is gone for good: ecstore node replace {pool.name} {url} NEW"
+            )
+        elif node.write_state == "full":
+            advice.append(
+                f"{node.name} is full; delete files with ecstore rm and run: ecstore gc "
+                f"{pool.name}; or move to a larger one: ecstore node replace {pool.name} {url} NEW"
+            )
+        elif node.write_state == "no-delete":
+            advice.append(f"{node.name} refuses deletes, so it frees no space; allow them")
+        elif node.write_state != "ok":
+            advice.append(
+                f"{node.name} takes no writes; check its disk, permissions or credentials, "
+                f"then run: ecstore repair ecstore://{pool.name}"
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")

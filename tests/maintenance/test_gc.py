@@ -83,11 +83,11 @@ def test_nothing_is_removed_unless_every_node_answers_and_every_key_is_understoo
         disks.fs.gc("vault")
     disks.plug_in(5)
     manifest = disks.manifests("a")[0]
-    for name, cause in ((manifest.name.replace("tiny", "link"), "'link'"), ("notes", "notes")):
-        manifest.with_name(name).write_bytes(b"")
-        with pytest.raises(OSError, match=cause):
-            disks.fs.gc("vault")
-        manifest.with_name(name).unlink()
+    newer = manifest.with_name(manifest.name.replace("tiny", "link"))
+    newer.write_bytes(b"")
+    with pytest.raises(OSError, match="'link'"):
+        disks.fs.gc("vault")
+    newer.unlink()
     assert disks.snapshot() == before
 
 

@@ -126,7 +126,8 @@ rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer"
 rule("gc-gives-before-taking", s.gc_catches_up_stale_node, "has nothing newer",
      (Collector._can_stand_alone, "if lacking and", "if False and"))
 rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it hides",
-     (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"))
+     (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"),
+     (Collector._is_alone, "return not others", "return True"))
 rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
      (Collector._require_everyone, "raise UnavailableError", "UnavailableError"))
 rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
@@ -141,7 +142,8 @@ rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
 rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
       "versions = []; self._now = self._pool.runtime.now_ns(); "
-      "await self._on_every_node(self._read_clock)"))
+      "await self._on_every_node(self._read_clock)"),
+     (Collector._orphans, "if orphans:", "if False:"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
      (Lease.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",

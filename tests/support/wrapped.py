@@ -35,15 +35,16 @@ def over_quota(disks, nodes=None, prefix=""):
 
 
 class CutListings(FaultyNode):
-    """Under `names/`, shows so many entries of each folder or so many keys in all, and no error."""
+    """Shows so many entries of each folder or so many keys in all, and no error."""
 
-    def __init__(self, inner, per_folder=None, in_all=None, reverse=False):
+    def __init__(self, inner, per_folder=None, in_all=None, reverse=False, under="names/"):
         super().__init__(inner)
+        self._under = under
         self._per_folder, self._in_all, self._reverse = per_folder, in_all, reverse
 
     async def list(self, prefix, **options):
         page = await self.inner.list(prefix, **options)
-        if not prefix.startswith("names/"):
+        if not prefix.startswith(self._under):
             return page
         shown = defaultdict(dict)
 
