@@ -16,7 +16,7 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
-from ecstore.cli.output import counted, say, say_json, size, tell, warn
+from ecstore.cli.output import counted, say, say_json, say_some, size, tell, warn
 from ecstore.cli.progress import traffic_shown
 
 _FOREIGN_SHOWN = 10
@@ -54,6 +54,7 @@ def recode(
     drop_secrecy: Annotated[
         bool, typer.Option("--drop-secrecy", help="Let secret files take a code that is not.")
     ] = False,
+    dry_run: DryRun = False,
     write_margin: WriteMargin = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
@@ -67,7 +68,9 @@ def recode(
     path = stored_path(url)
     fs = connect(write_margin=write_margin)
     with traffic_shown(fs, "recode"):
-        report = fs.recode(path, code, drop_secrecy=drop_secrecy, scheduler=scheduler)
+        report = fs.recode(
+            path, code, drop_secrecy=drop_secrecy, dry_run=dry_run, scheduler=scheduler
+        )
     for warning in report.warnings:
         warn(warning)
     for name, problem in report.errors.items():
@@ -75,8 +78,10 @@ def recode(
     if as_json:
         say_json(report.model_dump())
     else:
+        say_some("to recode", report.recoded if dry_run else [])
         say(
-            f"{counted(report.objects, 'file')}: {len(report.recoded):,} recoded, "
+            f"{counted(report.objects, 'file')}: {len(report.recoded):,} "
+            f"{'would be recoded' if dry_run else 'recoded'}, "
             f"{report.unchanged:,} unchanged, {len(report.errors):,} failed. "
             f"Read {size(report.bytes_read)} and wrote {size(report.bytes_written)}."
         )
