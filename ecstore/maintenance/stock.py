@@ -8,6 +8,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed
 from ecstore.nodes.link import Link
+from ecstore.store import retention
 from ecstore.store.catalog import Name, group_names
 from ecstore.store.pool import Pool
 from ecstore.store.striped import Segment
@@ -31,11 +32,6 @@ class Stock:
     def copies(self, name: Name, entry: Entry) -> dict[Link, Listed]:
         key = name.folder + str(entry)
         return {link: self.listed[link][key] for link in name.holders[entry]}
-
-    def superseded_ns(self, name: Name, successor: Entry) -> int:
-        """When a version took over. Of the clocks that have a view, the latest is believed."""
-        stored = min(copy.mtime_ns for copy in self.copies(name, successor).values())
-        return max(stored, keys.created_ns(successor.version_id))
 
 
 async def take_stock(
@@ -114,11 +110,4 @@ def held_shards(segment: Segment, shards: Shards) -> frozenset[int]:
 
 def kept_versions(pool: Pool, stock: Stock, name: Name) -> list[Entry]:
     """The superseded versions that are still within `keep_versions`, newest first."""
-    keep_ns = pool.roster.descriptor.keep_seconds * 10**9
-    kept = []
-    entries = sorted(name.holders, reverse=True)
-    for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
-        if pool.runtime.now_ns() >= stock.superseded_ns(name, successor) + keep_ns:
-            break
-        kept.append(entry)
-    return kept
+    return retention.kept(pool, name, lambda entry: stock.copies(name, entry).values())
