@@ -36,8 +36,7 @@ def init(
     Example: ecstore init vault /mnt/a /mnt/b s3://bucket/vault --code rs:k=2,m=1
     """
     report = ecstore.create_pool(pool_name(pool), nodes, code, keep_versions=keep_versions)
-    for warning in report.warnings:
-        warn(warning)
+    _warn_of(report)
     if as_json:
         say_json(report.model_dump())
         return
@@ -52,6 +51,7 @@ def attach(pool: PoolName, nodes: Nodes, as_json: Json = False) -> None:
     Example: ecstore attach vault /mnt/b /mnt/a
     """
     report = ecstore.attach_pool(pool_name(pool), nodes)
+    _warn_of(report)
     if as_json:
         say_json(report.model_dump())
         return
@@ -69,6 +69,7 @@ def status(pool: PoolName, as_json: Json = False) -> int:
     """
     name = pool_name(pool)
     report = connect().status(name)
+    _warn_of(report)
     if as_json:
         say_json(report.model_dump())
     else:
@@ -79,6 +80,11 @@ def status(pool: PoolName, as_json: Json = False) -> int:
         _show(report)
         _advise(report)
     return report.exit_status
+
+
+def _warn_of(report: PoolStatus) -> None:
+    for warning in report.warnings:
+        warn(warning)
 
 
 def _show(report: PoolStatus) -> None:

@@ -228,7 +228,7 @@ class PoolStatus(Report):
     nodes: list[NodeStatus]
     advice: list[str] = []
     warnings: list[str] = []
-    """From `create_pool`: the nodes that share a disk."""
+    """The nodes' caveats, and from `create_pool` the nodes that share a disk."""
 
     @property
     def exit_status(self) -> int:

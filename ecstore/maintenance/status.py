@@ -32,6 +32,7 @@ async def status(pool: Pool) -> PoolStatus:
         readable=len(voters) >= descriptor.half,
         writable=len(voters) >= descriptor.half and len(takers) >= descriptor.majority,
         nodes=nodes,
+        warnings=_node_warnings(pool.roster.links.values()),
     )
     caveats = []
     try:
@@ -105,6 +106,15 @@ async def _try_writes(pool: Pool, nodes: dict[Link, NodeStatus]) -> None:
     for link, node in nodes.items():
         failure = str(answers.failures.get(link, "no answer"))
         node.write_state, node.problem = answers.values.get(link, ("failing", failure))
+
+
+def _node_warnings(links: Collection[Link]) -> list[str]:
+    """One line for each caveat, however many nodes share it."""
+    names: dict[str, list[str]] = {}
+    for link in links:
+        for caveat in link.node.caveats():
+            names.setdefault(caveat, []).append(link.name)
+    return [f"{', '.join(nodes)}: {caveat}" for caveat, nodes in names.items()]
 
 
 def _judge(

@@ -2,6 +2,9 @@
 
 import base64
 import json
+import re
+import subprocess
+import sys
 import zlib
 from asyncio import run
 
@@ -137,3 +140,23 @@ def test_a_private_bucket_says_so_to_an_anonymous_reader(node, proxy):
     proxy.rule = lambda _: Response.error(403, "AccessDenied")
     fails(open_node(f"{node.url}&anon=true").list(""), NodeError, "allows no such anonymous")
     assert "authorization" not in proxy.log[0].headers
+
+
+def test_init_and_status_warn_of_kept_versions_and_archives(s3_server, bucket):
+    client = boto3.client("s3", endpoint_url=s3_server.endpoint)
+    client.create_bucket(Bucket=f"{bucket}-kept")
+    client.put_bucket_versioning(
+        Bucket=f"{bucket}-kept", VersioningConfiguration={"Status": "Enabled"}
+    )
+    nodes = [
+        s3_server.url(f"{bucket}-kept") + "&domain=a",
+        s3_server.url(bucket, "cold") + "&domain=b&storage_class=DEEP_ARCHIVE",
+        s3_server.url(bucket, "plain") + "&domain=c",
+    ]
+    for arguments in (["init", "vault", *nodes], ["status", "vault"]):
+        command = [sys.executable, "-m", "ecstore", *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        kept, cold = done.stderr.splitlines()
+        assert re.match(f"warning: s3://{bucket}-kept .*NoncurrentVersionExpiration", kept)
+        assert re.match(f"warning: s3://{bucket}/cold .*DEEP_ARCHIVE", cold)
+    assert len(new_fs().status("vault").warnings) == 2
