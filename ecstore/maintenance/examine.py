@@ -90,15 +90,6 @@ class Health:
     offline: dict[str, str] = field(default_factory=dict)
     """The nodes that stopped answering while it was examined, and why."""
 
-    @property
-    def lost(self) -> bool:
-        """As in the report, it is not known to be readable now. `readability` says why."""
-        return self.readability.failure is not None or self.gone
-
-    @property
-    def gone(self) -> bool:
-        return self.readability.superseded
-
 
 async def examine(pool: Pool, sighting: Sighting) -> Health:
     await pool.roster.connect()
@@ -122,13 +113,14 @@ async def list_proven_shards(
     """The shard keys under a prefix by version id, and why each slot that gave none did not."""
     roster = pool.roster
     links = {slot: roster.links[slot] for slot in slots if slot in roster.links}
-    found, answered = await list_shards(pool, prefix, links.values())
+    failures: dict[Link, NodeError] = {}
+    found, answered = await list_shards(pool, prefix, links.values(), failures=failures)
     holding = {slot for shards in found.values() for slot in shards}
-    empty = await unproven(roster, [k for k, slot in answered.items() if slot not in holding])
+    failures |= await unproven(roster, [k for k, slot in answered.items() if slot not in holding])
     return found, {
-        slot: str(empty.get(link) or link.unreachable or "its shards could not be listed")
+        slot: str(failures.get(link, "it has changed places with another node"))
         for slot, link in links.items()
-        if link in empty or answered.get(link) != slot
+        if link in failures or answered.get(link) != slot
     }
 
 

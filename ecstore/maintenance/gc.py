@@ -136,8 +136,9 @@ class Collector:
             self._pool, Sighting(name.folder, successor, True, online, copies, shards)
         )
         manifest = health.manifest or await recover_manifest(self._pool, name, successor)
-        if health.lost or manifest is None:
-            if not health.gone:
+        readability = health.readability
+        if readability.failure or readability.superseded or manifest is None:
+            if not readability.superseded:
                 self.report.skipped[health.path] = "the version that replaced them cannot be read"
             return False
         losers = dict.fromkeys(link for entry in old for link in name.holders[entry])

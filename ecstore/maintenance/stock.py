@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.keys import Entry
-from ecstore.nodes.base import Listed
+from ecstore.nodes.base import Listed, NodeError
 from ecstore.nodes.link import Link
 from ecstore.store import retention
 from ecstore.store.catalog import Name, group_names
@@ -71,18 +71,25 @@ async def take_stock(
 
 
 async def list_shards(
-    pool: Pool, prefix: str, links: Iterable[Link], foreign: dict[Link, list[str]] | None = None
+    pool: Pool,
+    prefix: str,
+    links: Iterable[Link],
+    foreign: dict[Link, list[str]] | None = None,
+    failures: dict[Link, NodeError] | None = None,
 ) -> tuple[dict[str, Shards], dict[Link, int]]:
     """The shard keys under a prefix by version id, and the slots of the nodes that answered.
 
-    Other keys are added to `foreign`.
+    Other keys are added to `foreign`, and why a node did not answer to `failures`.
     """
 
     async def ask(link: Link) -> tuple[int, Sequence[Listed]]:
         page = await link.listing(prefix, bulk=True, details=True)
         return (await pool.roster.confirm(link)).id, page.keys
 
-    answers = (await pool.roster.ask_all(ask, bool, links)).values
+    asked = await pool.roster.ask_all(ask, bool, links)
+    answers = asked.values
+    if failures is not None:
+        failures |= asked.failures
 
     def group() -> dict[str, Shards]:
         found: dict[str, Shards] = {}

@@ -13,7 +13,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, Descriptor, Slot
 from ecstore.nodes.activity import SILENT_SECONDS
-from ecstore.nodes.base import KeyMissingError, NodeError
+from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.link import Link
 from ecstore.store.asking import Answers, Hedging, Request, fan_out, race
 from ecstore.store.concurrency import spawn
@@ -134,7 +134,7 @@ class Roster:
             await asyncio.shield(self._probe(link))
         if slot := self.slot_of(link):
             return slot
-        raise NodeError("it was replaced, or is a copy of another node")
+        raise NodeUnreachableError("it was replaced, or is a copy of another node")
 
     async def voter_id(self, link: Link) -> str | None:
         """The id under which a node may vote, to be taken before it is asked and compared after.
@@ -277,7 +277,7 @@ class Roster:
                 )
                 await self._catch_up(identity.descriptors[-1], link)
             if self._descriptor is None:
-                raise NodeError("it holds no descriptor of the pool")
+                raise NodeUnreachableError("it holds no descriptor of the pool")
         except NodeError as error:
             # It keeps its slot, so that a read with no other choice knows where to try.
             proof.node_ids, proof.problem = last.node_ids, error
@@ -295,8 +295,8 @@ class Roster:
         if self._pool_id in identity.pools:
             return identity.pools[self._pool_id]
         if identity.pools:
-            raise NodeError("it belongs to another pool")
-        raise NodeError("it has no marker of this pool: is it unmounted or emptied?")
+            raise NodeUnreachableError("it belongs to another pool")
+        raise NodeUnreachableError("it has no marker of this pool: is it unmounted or emptied?")
 
     async def _catch_up(self, key: str, seen_on: Link) -> None:
         """A node proves nothing until the newest descriptor that it shows has been read."""
@@ -319,7 +319,9 @@ class Roster:
         finally:
             del self._loading[key]
         if not answers.values:
-            raise NodeError(f"no node has a whole copy of {key}: {answers.failures[seen_on]}")
+            raise NodeUnreachableError(
+                f"no node has a whole copy of {key}: {answers.failures[seen_on]}"
+            )
         if self._descriptor is None or key > self._descriptor.key:
             self._descriptor = next(iter(answers.values.values()))
             self._assign_slots()

@@ -140,7 +140,7 @@ def test_nodes_that_drop_during_a_repair_are_offline(disks, monkeypatch, capfd, 
 def test_a_node_whose_shards_cannot_be_listed_is_offline(disks, fail, path):
     fail(disks.nodes[:3], NodeError("access denied"), methods=["list"])
     report = disks.fs.scrub(path)
-    assert sorted(report.offline) == list(map(str, disks.nodes[:3]))
+    assert report.offline == dict.fromkeys(map(str, disks.nodes[:3]), "access denied")
     assert (kinds(report), report.unavailable) == ({"offline"}, ["vault/f"])
 
 
@@ -205,6 +205,8 @@ def test_weak_codes_are_warned_of_and_counted_but_are_no_damage(disks, capfd):
     before = disks.snapshot()
     rehearsed = disks.fs.recode("vault/f", "rs:k=5,m=1", dry_run=True)
     assert (rehearsed.dry_run, rehearsed.recoded) == (True, ["vault/f"])
+    status, text = said(capfd, "recode", "vault/f", "--code", "rs:k=5,m=1", "--dry-run")
+    assert status == 0 and "1 would be recoded" in text and "warning: rs:k=5,m=1" in text
     assert disks.snapshot() == before
     (warning,) = disks.fs.recode("vault/f", "rs:k=5,m=1").warnings
     assert "1 node, fewer than the 2" in warning and rehearsed.warnings == [warning]
