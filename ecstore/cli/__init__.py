@@ -8,6 +8,8 @@ from typing import NoReturn
 
 from ecstore.cli.signals import Signals
 
+_INTERRUPTED = 130  # which typer too returns, whatever the signal was
+
 
 def main() -> NoReturn:
     """The process around a command: its signals and its exit status."""
@@ -19,17 +21,19 @@ def main() -> NoReturn:
         from ecstore.cli.app import execute
 
         status = execute(sys.argv[1:])
-        signals.finished = True
     except KeyboardInterrupt:
-        status = 128 + (signals.received or signal.SIGINT)
+        status = _INTERRUPTED
     except OSError as error:
         if signals.received:  # its terminal has gone, so nothing could be shown
-            status = 128 + signals.received
+            status = _INTERRUPTED
         elif isinstance(error, BrokenPipeError):
             status = 141  # as if killed by SIGPIPE
         else:
             raise
     signals.finished = True
+    if status == _INTERRUPTED:
+        status = 128 + (signals.received or signal.SIGINT)
+        signals.remove_temp_files()
     _let_go_of_output()
     gc.freeze()  # spares a last collection of everything that was imported
     sys.exit(status)

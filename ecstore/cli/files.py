@@ -24,7 +24,7 @@ from ecstore.errors import cause
 from ecstore.fs.bridge import run
 from ecstore.fs.copying.plan import make_plan
 from ecstore.fs.removal import Removal, emptied_pools
-from ecstore.store.local_names import to_local
+from ecstore.local_names import to_local
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
 Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]

@@ -3,13 +3,18 @@
 import _thread
 import os
 import signal
+import threading
 import time
 from types import FrameType
+
+from ecstore import temp_files
 
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"
 _FINALIZERS = "weakref.py", "_weakrefset.py", "<frozen importlib._bootstrap>"
 _REPEAT_SECONDS = 2.0
-_RETRY_SECONDS = 0.05
+_RETRY_SECONDS = 0.01
+_MOST_RETRIES = 300
+_CLEAN_UP_SECONDS = 2.0
 
 
 class Signals:
@@ -18,6 +23,7 @@ class Signals:
         """The one that stopped the command."""
         self.finished = False
         self._raised_at = -_REPEAT_SECONDS
+        self._retries = 0
 
     def listen(self) -> None:
         """One that is ignored stays so: that is how `nohup` and a shell's `&` protect a job."""
@@ -25,13 +31,22 @@ class Signals:
             if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, self._stop)
 
+    def remove_temp_files(self) -> None:
+        """On a thread, since a disk that hangs must not hold up exit."""
+        remover = threading.Thread(target=temp_files.remove_all, daemon=True)
+        remover.start()
+        remover.join(_CLEAN_UP_SECONDS)
+
     def _stop(self, number: int, frame: FrameType | None) -> None:
         # `timeout`, systemd and a closing terminal each send two, which must not end the cleanup.
         if self.received and time.monotonic() < self._raised_at + _REPEAT_SECONDS:
             return
         if self.finished:
             os._exit(128 + number)
-        if _would_be_mangled(frame):
+        if _would_be_mangled(frame) and self._retries < _MOST_RETRIES:
+            if threading.active_count() == 1:  # no I/O has begun, and none must
+                os._exit(128 + number)
+            self._retries += 1
             _thread.start_new_thread(_send_again, (number,))  # `threading` takes locks
             return
         self.received, self._raised_at = self.received or number, time.monotonic()

@@ -14,8 +14,8 @@ from ecstore.errors import UsageError
 from ecstore.fs.copying.ends import Disk
 from ecstore.fs.copying.run import Advance
 from ecstore.fs.sides import Stored
+from ecstore.local_names import to_stored
 from ecstore.maintenance.reports import SyncReport
-from ecstore.store.local_names import to_stored
 
 
 def sync(

@@ -14,8 +14,8 @@ from fsspec.utils import glob_translate
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
+from ecstore.local_names import to_local, to_stored
 from ecstore.store import local_paths, tree
-from ecstore.store.local_names import to_local, to_stored
 from ecstore.store.local_tree import Seen, join, walk
 from ecstore.store.transfer import blocking
 

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from aiofiles.os import wrap
 
+from ecstore import temp_files
 from ecstore.nodes import disk, walk
 from ecstore.nodes.base import (
     Bytes,
@@ -236,9 +237,10 @@ class LocalNode(Node):
         folder = parent_of(key)
         temp = self._root + folder + temp_name()
         try:
-            self._make_in_folder(folder, temp, make_file)
-            self._sync_ancestors(folder)
-            os.replace(temp, self._root + key)
+            with temp_files.in_use(temp):
+                self._make_in_folder(folder, temp, make_file)
+                self._sync_ancestors(folder)
+                os.replace(temp, self._root + key)
         except BaseException:
             with suppress(OSError):
                 os.unlink(temp)

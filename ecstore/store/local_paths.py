@@ -112,7 +112,7 @@ def make_folder(path: str) -> None:
 
 def make_folders(path: str) -> None:
     """`os.makedirs` calls itself for each level, and so fails in a deep tree."""
-    missing = []
+    missing: list[str] = []
     while path and path not in missing[-1:] and find(path) is None:
         missing.append(path)
         path = os.path.dirname(path)

@@ -22,6 +22,25 @@ async def stall(*arguments):
         await asyncio.sleep(0.2)  # for a second signal to land in
 transfer.receive = stall
 """
+HALF_WRITTEN = """
+import threading
+from ecstore.nodes import disk
+write_file, all_begun = disk.write_file, threading.Barrier(6, lambda: print("stalled", flush=True))
+def hang(path, *arguments, **options):
+    write_file(path, *arguments, **options)
+    if "/data/" in path:
+        all_begun.wait()
+        threading.Event().wait()
+disk.write_file = hang
+"""
+SIGNAL_IN_IMPORT = """
+import signal, sys
+class Finder:
+    def find_spec(name, *_):
+        if name == "typer":
+            signal.raise_signal(signal.SIGTERM)
+sys.meta_path.insert(0, Finder)
+"""
 COMMAND = "import ecstore.cli; ecstore.cli.main()"
 GET = "import fsspec; fsspec.filesystem('ecstore').get('vault/t/f', 'back/f')"
 
@@ -69,3 +88,19 @@ def test_a_program_that_is_stopped_in_get_leaves_nothing(stalled, tmp_path, stop
     process = stalled(GET)
     process.send_signal(stop)
     assert (process.wait(60), os.listdir(tmp_path / "back")) == (-stop, [])
+
+
+def test_a_stopped_upload_leaves_no_temp_file_on_a_node(stalled, disks, tmp_path):
+    (tmp_path / "f").write_bytes(bytes(200_000))
+    process = stalled(HALF_WRITTEN + COMMAND, "cp", "f", "ecstore://vault/up")
+    assert list(tmp_path.glob("node*/data/*/.tmp-*"))
+    process.send_signal(signal.SIGHUP)
+    assert (process.wait(60), process.stderr.read()) == (129, b"")
+    assert list(tmp_path.glob("node*/**/.tmp-*")) == []
+
+
+def test_a_signal_during_start_up_ends_the_command_before_it_acts(spawn, disks):
+    disks.fs.pipe_file("vault/f", b"")
+    process = spawn("rm", "ecstore://vault/f", python=("-c", SIGNAL_IN_IMPORT + COMMAND))
+    assert (process.wait(60), process.stderr.read()) == (143, b"")
+    assert disks.fs.exists("vault/f")

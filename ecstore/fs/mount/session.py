@@ -17,9 +17,9 @@ from ecstore.fs.base import Base
 from ecstore.fs.bridge import run
 from ecstore.fs.mount.operations import LookAgainError, Operations
 from ecstore.fs.mount.view import View
+from ecstore.local_names import to_stored
 from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.store import tree
-from ecstore.store.local_names import to_stored
 from ecstore.store.pool import Pool
 from ecstore.text import plain
 from ecstore.threads import DaemonExecutor

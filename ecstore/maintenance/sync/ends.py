@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ecstore.errors import UsageError
+from ecstore.local_names import to_stored
 from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.maintenance.sync.inventory import End
 from ecstore.store import local_paths, tree
 from ecstore.store.definition import Definition
-from ecstore.store.local_names import to_stored
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
 from ecstore.store.transfer import blocking

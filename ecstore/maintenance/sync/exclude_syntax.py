@@ -11,10 +11,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ecstore.errors import UsageError
+from ecstore.local_names import canonical, to_local, to_stored
 from ecstore.maintenance.sync.excludes import Excludes, alternatives
 from ecstore.maintenance.sync.inventory import End, Inventory
 from ecstore.store import local_paths, tree
-from ecstore.store.local_names import canonical, to_local, to_stored
 from ecstore.store.transfer import blocking
 
 _FOREIGN = {

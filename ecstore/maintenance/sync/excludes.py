@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from fsspec.utils import glob_translate
 
 from ecstore.errors import UsageError
-from ecstore.store.local_names import canonical
+from ecstore.local_names import canonical
 
 _BRACES = re.compile(r"(?<!\{)\{([^{}]*,[^{}]*)\}")
 _MOST_ALTERNATIVES = 1024

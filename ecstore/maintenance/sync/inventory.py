@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.format.keys import Entry
+from ecstore.local_names import to_stored
 from ecstore.maintenance.fences import Fences
 from ecstore.maintenance.sync.excludes import Excludes
 from ecstore.store import changes, tree
 from ecstore.store.local_file import OnDisk
-from ecstore.store.local_names import to_stored
 from ecstore.store.local_tree import Seen, folder_id, join, walk
 from ecstore.store.pool import Pool
 

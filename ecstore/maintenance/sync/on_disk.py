@@ -9,11 +9,11 @@ from pathlib import PurePath
 
 from blake3 import blake3
 
+from ecstore.local_names import to_local
 from ecstore.maintenance.sync.excludes import parents
 from ecstore.nodes import disk
 from ecstore.store import local_file, local_paths
 from ecstore.store.local_file import OnDisk
-from ecstore.store.local_names import to_local
 from ecstore.store.local_tree import is_folder
 from ecstore.store.transfer import open_partial, partial_path
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ecstore.format.keys import Entry
+from ecstore.local_names import canonical
 from ecstore.maintenance.sync.excludes import parents
 from ecstore.maintenance.sync.inventory import File, Inventory
-from ecstore.store.local_names import canonical
 from ecstore.store.transfer import PARTIAL_NAME
 
 Fold = Callable[[str], str]

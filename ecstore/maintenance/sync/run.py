@@ -9,6 +9,7 @@ from typing import Any
 from ecstore.errors import UsageError
 from ecstore.format import keys
 from ecstore.format.keys import Entry
+from ecstore.local_names import canonical
 from ecstore.maintenance.fences import refuse_pool_lookalike
 from ecstore.maintenance.reports import SyncReport
 from ecstore.maintenance.runner import run_here, runner_for
@@ -31,7 +32,6 @@ from ecstore.nodes.link import metered
 from ecstore.store import changes, local_paths, transfer
 from ecstore.store.definition import Definition
 from ecstore.store.draft import Draft
-from ecstore.store.local_names import canonical
 from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.transfer import blocking

@@ -3,11 +3,11 @@
 import errno
 from collections.abc import Collection
 
+from ecstore.local_names import to_local
 from ecstore.maintenance.sync import on_disk
 from ecstore.maintenance.sync.excludes import parents
 from ecstore.maintenance.sync.inventory import End, Inventory
 from ecstore.store import changes, local_paths
-from ecstore.store.local_names import to_local
 from ecstore.store.local_tree import folder_id
 from ecstore.store.transfer import blocking
 
