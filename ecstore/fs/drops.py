@@ -5,10 +5,11 @@ import gc
 import io
 import os
 import sys
+import threading
 import warnings
 import weakref
 from collections.abc import Coroutine
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, Protocol
 
@@ -16,7 +17,7 @@ from ecstore.errors import cause
 from ecstore.fs import shutdown
 from ecstore.fs.bridge import run, run_in_background, wait_for_background
 from ecstore.fs.options import OnDrop
-from ecstore.fs.unwinding import in_collection
+from ecstore.fs.unwinding import after_this_collection, in_collection
 from ecstore.fs.upload import Upload
 
 _DROPPED = "its file was dropped without being closed"
@@ -98,7 +99,11 @@ def watch(file: File, write: OpenWrite) -> None:
 def finalize(file: File) -> None:
     if file.closed:
         return
-    if in_collection() or sys.is_finalizing():
+    if sys.is_finalizing():
+        _finalized.append(file)
+    elif in_collection():
+        if not _finalized:
+            after_this_collection(_drop_finalized)
         _finalized.append(file)
     else:
         file.drop()
@@ -119,14 +124,12 @@ def _tell(message: str) -> None:
 
 def _drop_finalized() -> None:
     while _finalized:
-        # A compressor's file comes last, after what is written to it.
-        _finalized.sort(key=lambda file: isinstance(file, io.BufferedIOBase))
-        _finalized.pop().drop()
-
-
-def _after_collection(phase: str, details: object) -> None:
-    if phase == "stop" and _finalized and not sys.is_finalizing():
-        _drop_finalized()
+        # A compressor goes before the file that it writes to.
+        files = sorted(_finalized, key=lambda file: isinstance(file, io.BufferedIOBase))
+        with ExitStack() as stack:  # so that one that fails stops no other
+            stack.callback(_finalized.__delitem__, slice(len(files)))
+            for file in files:
+                stack.callback(file.drop)
 
 
 def _still_open() -> list[tuple[File, OpenWrite]]:
@@ -137,17 +140,26 @@ def _still_open() -> list[tuple[File, OpenWrite]]:
 def _finish_transfers() -> None:
     """A segment that is on its way when the threads stop would never arrive."""
     wait_for_background()
-    for _, write in _still_open():
-        run(write.upload.writer.wait_for_segments(), write.upload.loop)
+    exiting = not threading.main_thread().is_alive()
+    for file, write in _still_open():
+        if exiting and write.upload.needs_threads:  # so its finalizer would come too late
+            _drop_unfinalized(file, write)
+        else:
+            run(write.upload.writer.wait_for_segments(), write.upload.loop)
+    wait_for_background()
 
 
 def _drop_all() -> None:
     _drop_finalized()
     for file, write in _still_open():
-        _tell(f"{write.upload.full_path!r} is still open at exit, and may be incomplete")
-        _close_wrappers(file, _MOST_WRAPPERS)
-        file.drop()
+        _drop_unfinalized(file, write)
     wait_for_background()
+
+
+def _drop_unfinalized(file: File, write: OpenWrite) -> None:
+    _tell(f"{write.upload.full_path!r} is still open at exit, and may be incomplete")
+    _close_wrappers(file, _MOST_WRAPPERS)
+    file.drop()
 
 
 def _close_wrappers(file: object, depth: int) -> None:
@@ -173,6 +185,5 @@ def _hook_worker_exit() -> None:
             multiprocessing.util.Finalize(None, _drop_all, exitpriority=-100)
 
 
-gc.callbacks.insert(0, _after_collection)  # first, so that it still counts as in the collection
 shutdown.before_threads_stop.append(_finish_transfers)
 shutdown.after_finalizers.append(_drop_all)

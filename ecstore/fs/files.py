@@ -17,7 +17,13 @@ from ecstore.fs.bridge import loop_to_wait_for, run
 from ecstore.fs.drops import OpenWrite, warn_not_stored
 from ecstore.fs.listing import file_info
 from ecstore.fs.readahead import ReadAhead
-from ecstore.fs.unwinding import del_ends_with_block, in_finalizer, near_del, with_block_failed
+from ecstore.fs.unwinding import (
+    del_ends_with_block,
+    in_collection,
+    in_finalizer,
+    near_del,
+    with_block_failed,
+)
 from ecstore.store.reader import Reader, open_version
 
 if TYPE_CHECKING:
@@ -122,7 +128,11 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
             self._run(self._upload.abort())
 
     def drop(self) -> None:
-        if not self.closed:
+        if self.closed:
+            return
+        if not in_collection() and with_block_failed(self._handled_at_open):
+            self._close()  # which discards it: a failing block has let go of it, as gzip's does
+        else:
             self.closed = True
             self._write.drop(blocking=True)
 

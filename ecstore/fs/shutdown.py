@@ -95,8 +95,14 @@ class _OnRelease:
 
 
 def _after_atexit() -> None:
-    for call in before_threads_stop:
-        call()
+    try:
+        for call in before_threads_stop:
+            call()
+    finally:
+        _prepare_for_finalizers()
+
+
+def _prepare_for_finalizers() -> None:
     # The interpreter empties the modules that outlive its collection, the latest import first.
     last = ModuleType(f"{__name__}.last")
     vars(last)["hook"] = _OnRelease(_before_unloading)

@@ -9,7 +9,8 @@ import dis
 import gc
 import sys
 import threading
-from collections.abc import Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from types import FrameType
 
@@ -26,7 +27,11 @@ _RELEASING = {
 _CLOSING = ("commit", "commit_many", "close", "<lambda>", "<listcomp>")
 _NEARBY_FRAMES = 8
 
-_collecting_thread: int | None = None
+# The collector's callbacks get a phase and its details. Ones in Python would swallow the Ctrl-C
+# that arrives during a collection, so these are all built in.
+_latest: OrderedDict[str, object] = OrderedDict(start=None, stop=None)
+_latest_here = threading.local()
+gc.callbacks += [_latest.__setitem__, _latest.move_to_end, _latest_here.__setattr__]  # type: ignore[list-item]
 
 
 def with_block_failed(handled_at_open: BaseException | None) -> bool:
@@ -65,7 +70,22 @@ def cached_write_failed() -> bool:
 
 def in_collection() -> bool:
     """Whether the garbage collector has interrupted this thread, which may so hold any lock."""
-    return _collecting_thread == threading.get_ident()
+    started_here = getattr(_latest_here, "start", False) is _latest["start"]
+    return started_here and next(reversed(_latest)) == "start"
+
+
+def after_this_collection(call: Callable[[], None]) -> None:
+    """Make a call once every finalizer has run. It still counts as part of the collection."""
+
+    def once(phase: str, details: object) -> None:
+        gc.callbacks.remove(once)
+        _latest.move_to_end("start")
+        try:
+            call()
+        finally:
+            _latest.move_to_end("stop")
+
+    gc.callbacks.append(once)
 
 
 def in_finalizer() -> bool:
@@ -105,11 +125,3 @@ def _instruction(frame: FrameType) -> int:
 
 def _is_del(frame: FrameType) -> bool:
     return frame.f_code.co_name == "__del__"
-
-
-def _note_collection(phase: str, details: object) -> None:
-    global _collecting_thread
-    _collecting_thread = threading.get_ident() if phase == "start" else None
-
-
-gc.callbacks.append(_note_collection)

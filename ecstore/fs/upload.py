@@ -72,6 +72,11 @@ class Upload:
             raise
         return upload
 
+    @property
+    def needs_threads(self) -> bool:
+        links = self._pool.roster.links.values()
+        return any(getattr(link.node, "needs_threads", False) for link in links)
+
     async def replace_nothing(self) -> None:
         """Raise `FileExistsError` if the path exists, now and again before publishing."""
         if self._earlier:

@@ -1,11 +1,12 @@
 """A node on any other fsspec filesystem. Each request has a connection to itself while it runs."""
 
 import asyncio
+import sys
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from ecstore.nodes import walk
-from ecstore.nodes.base import Bytes, Node, Page, Take, Timeouts, pieces_of
+from ecstore.nodes.base import Bytes, Node, NodeUnreachableError, Page, Take, Timeouts, pieces_of
 from ecstore.nodes.keys import check_key, check_prefix
 from ecstore.nodes.remote_address import RemoteAddress
 from ecstore.nodes.remote_connections import Connections
@@ -30,6 +31,8 @@ class RemoteNode(Node):
         self.url = address.url
         self.name = address.name
         self.domain = address.domain
+        self.needs_threads = not self.url.startswith("ftp")
+        """Whether its library waits for threads of its own, which stop as the process exits."""
         self._connections = Connections(address, timeouts)
         self._readers = DaemonExecutor(THREADS, "ecstore-remote")
         self._writers = DaemonExecutor(THREADS, "ecstore-remote")
@@ -96,6 +99,8 @@ class RemoteNode(Node):
         def call(session: Session) -> T:
             return request(RemoteTree(session, session.root_of(self._address), self.anchor))
 
+        if self.needs_threads and sys.is_finalizing():
+            raise NodeUnreachableError("its library cannot run while the interpreter exits")
         self._connections.enqueue(call)
         try:
             loop = asyncio.get_running_loop()

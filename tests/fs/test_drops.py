@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import gzip
+import inspect
 import io
 import threading
 import warnings
@@ -129,6 +130,36 @@ def test_a_dropped_file_is_stored_as_on_drop_says(disks, drop):
     said = [str(each.message) for each in warned]
     assert len(said) == 2 and all("'vault/a' was not stored" in each for each in said), said
     assert "on_drop='store'" in said[1]
+
+
+def test_a_file_that_a_failing_block_lets_go_of_is_not_stored(disks):
+    with (
+        pytest.warns(RuntimeWarning, match="block that failed"),
+        pytest.raises(KeyError),
+        gzip.open(disks.fs.open("vault/a", "wb", on_drop="store"), "wt") as file,
+    ):
+        file.write("half")
+        raise KeyError
+    assert not disks.fs.exists("vault/a")
+
+
+def test_the_collector_is_left_with_no_callback_that_could_swallow_ctrl_c(disks):
+    finalized_before_its_owner(disks.fs)
+    in_python = [each.__module__ for each in gc.callbacks if inspect.isfunction(each)]
+    assert [name for name in in_python if name.startswith("ecstore")] == []
+
+
+def test_files_are_stored_wherever_the_collector_runs(disks):
+    before = gc.get_threshold()
+    gc.set_threshold(20, 1, 10**6)
+    try:
+        for index in range(20):
+            Cycle(Owner(disks.fs.open(f"vault/{index}", "wb"), DATA[:20_000]))
+            disks.fs.ls("vault")
+    finally:
+        gc.set_threshold(*before)
+    gc.collect()
+    assert list(disks.fs.cat("vault/*").values()) == [DATA[:20_000]] * 20
 
 
 def test_on_drop_takes_only_its_three_values(disks):

@@ -6,10 +6,12 @@ import subprocess
 import sys
 import zipfile
 
+import fsspec
 import pytest
 
 import ecstore
 from tests.support.pools import new_fs, noise
+from tests.support.remotes import SETTINGS, FileServer
 
 DATA = noise(700_000)
 
@@ -97,6 +99,32 @@ def test_files_left_to_the_exit_are_stored(disks, ending, status):
 def test_files_left_to_the_exit_are_stored_on_s3(rclone_server, prefix):
     ecstore.create_pool("vault", [rclone_server.url("exit", f"{prefix}/{i}") for i in range(3)])
     check_every_way(new_fs(), "", 0)
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_an_archive_left_to_the_exit_is_stored_on_a_file_server(
+    kind, tmp_path, monkeypatch, request
+):
+    server = FileServer(kind, tmp_path / kind)
+    request.addfinalizer(server.kill)
+    server.start()
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setitem(fsspec.config.conf, kind, SETTINGS[kind])
+    ecstore.create_pool("vault", [server.url("node")], "rs:k=1,m=0")
+    said = python(f"""
+fsspec.config.conf[{kind!r}] = {SETTINGS[kind]}
+fs = fsspec.filesystem("ecstore")
+archive = fsspec.filesystem("zip", fo="ecstore://vault/a.zip", mode="w")
+archive.pipe_file("note", DATA)
+archive.close()
+class Saver:
+    def __del__(self):
+        fs.pipe_file("vault/late", b"x")
+saver = Saver()
+""")
+    assert content(new_fs(), "a.zip") == DATA, said
+    assert new_fs().exists("vault/late") == (kind == "ftp"), said
+    assert ("cannot run while the interpreter exits" in said) == (kind == "sftp"), said
 
 
 def test_a_file_that_is_never_finalized_is_stored_with_its_wrappers_closed(disks):
