@@ -5,6 +5,7 @@ import faulthandler
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
@@ -14,6 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 IDLE_SECONDS = 10.0
+_SILENT_AT_EXIT_SECONDS = 2.0
 _STUCK_AT_EXIT_SECONDS = 300.0
 
 
@@ -32,18 +34,28 @@ class DaemonExecutor(Executor):
         self._lock = threading.Lock()
         self._threads = 0
         self._unfinished = 0
+        self._failure_at_exit: BaseException | None = None
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         future: Future[T] = Future()
         call = partial(contextvars.copy_context().run, fn, *args, **kwargs)
         if sys.is_finalizing():
-            # With no thread to time it out, only this keeps a hung disk from hanging the exit.
-            faulthandler.dump_traceback_later(_STUCK_AT_EXIT_SECONDS, exit=True, file=2)
-            _settle(future, call)
-            faulthandler.cancel_dump_traceback_later()
+            self._run_at_exit(future, call)
         elif not self._enqueue((future, call)):
             _settle(future, call)
         return future
+
+    def _run_at_exit(self, future: Future[Any], call: Callable[[], Any]) -> None:
+        """Nothing can time a call out, so a silent node gets one wait and no second call."""
+        if self._failure_at_exit:
+            future.set_exception(self._failure_at_exit)
+            return
+        began = time.monotonic()
+        faulthandler.dump_traceback_later(_STUCK_AT_EXIT_SECONDS, exit=True, file=2)  # a hung disk
+        _settle(future, call)
+        faulthandler.cancel_dump_traceback_later()
+        if time.monotonic() - began > _SILENT_AT_EXIT_SECONDS:
+            self._failure_at_exit = future.exception()
 
     def _enqueue(self, job: tuple[Future[Any], Callable[[], Any]]) -> bool:
         with self._lock:

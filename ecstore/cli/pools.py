@@ -8,6 +8,7 @@ import ecstore
 from ecstore.cli.arguments import SCHEME, Json, PoolName, connect, pool_name
 from ecstore.cli.output import counted, say, say_json, say_table, size, warn
 from ecstore.maintenance.reports import NodeStatus, PoolStatus
+from ecstore.units import spell_duration
 
 Nodes = Annotated[
     list[str],
@@ -27,7 +28,9 @@ def init(
     ] = None,
     keep_versions: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="Keep replaced and deleted files this long, as in 30d."),
+        typer.Option(
+            metavar="TIME", help="Keep replaced and deleted files this long, as in 30d or 6mo."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -97,7 +100,7 @@ def _show(report: PoolStatus) -> None:
             f"{counted(len(report.nodes), 'node')}, or {report.survives_domains} of {domains}."
         )
     if seconds := report.keep_versions_seconds:
-        span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else f"{seconds}s"
+        span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else spell_duration(seconds)
         say(f"Replaced and deleted files are kept for {span}.")
     say()
     say_table([("NODE", "STATE", "LATENCY", "FREE", "DOMAIN"), *map(_row, report.nodes)])

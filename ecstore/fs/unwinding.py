@@ -31,7 +31,7 @@ _NEARBY_FRAMES = 8
 # that arrives during a collection, so these are all built in.
 _latest: OrderedDict[str, object] = OrderedDict(start=None, stop=None)
 _latest_here = threading.local()
-gc.callbacks += [_latest.__setitem__, _latest.move_to_end, _latest_here.__setattr__]  # type: ignore[list-item]
+gc.callbacks += [_latest.__setitem__, _latest.move_to_end, _latest_here.__setattr__]
 
 
 def with_block_failed(handled_at_open: BaseException | None) -> bool:

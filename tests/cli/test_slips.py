@@ -81,6 +81,8 @@ def test_minutes_that_may_be_meant_as_months_are_warned_of(cli, typed, seconds, 
     result = cli("init", "vault", "a", "b", "--keep-versions", typed, "--json")
     assert result.json["keep_versions_seconds"] == seconds
     assert result.err.count("6 minutes, NOT months; write 6mo") == warnings
+    spelled = {360: "6 minutes", 5400: "90 minutes"}.get(seconds, "180d")
+    assert f"kept for {spelled}." in cli("status", "vault").out
 
 
 def test_create_pool_warns_of_minutes_too(tmp_path):

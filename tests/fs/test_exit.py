@@ -101,6 +101,30 @@ def test_files_left_to_the_exit_are_stored_on_s3(rclone_server, prefix):
     check_every_way(new_fs(), "", 0)
 
 
+def test_a_node_that_falls_silent_at_exit_is_asked_once(rclone_server, prefix, tmp_path, request):
+    nodes = [*(tmp_path / f"node{i}" for i in range(5)), rclone_server.url("exit", prefix)]
+    ecstore.create_pool("vault", nodes)
+    request.addfinalizer(rclone_server.start)
+    program = """
+fs = fsspec.filesystem("ecstore", request_timeout=3)
+owner = Owner(fs.open("vault/a", "wb"))
+print(flush=True)
+input()
+from ecstore.nodes.s3 import S3Node
+S3Node._call = eval(  # with globals of its own, so that the program's can go
+    "lambda *request: (sys.is_finalizing() and os.write(1, b'asked'), call(*request))[1]",
+    {"sys": sys, "os": os, "call": S3Node._call},
+)
+"""
+    command = [sys.executable, "-c", PRELUDE + program]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+        child.stdout.readline()
+        rclone_server.freeze()
+        assert child.communicate(b"\n", timeout=100)[0] == b"asked"
+    rclone_server.thaw()
+    assert content(new_fs(), "a") == DATA
+
+
 @pytest.mark.parametrize("kind", SETTINGS)
 def test_an_archive_left_to_the_exit_is_stored_on_a_file_server(
     kind, tmp_path, monkeypatch, request
