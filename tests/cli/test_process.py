@@ -1,5 +1,6 @@
 """What only a real process shows: pipes, signals, terminals and imports."""
 
+import importlib.util
 import os
 import pty
 import signal
@@ -85,8 +86,10 @@ def test_a_listing_loads_nothing_heavy(spawn, disks, program):
     assert process.returncode == 0 and "ecstore.store.catalog" in loaded
     assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "dask", "distributed"}
     upkeep = ("sync", "drill", "gc", "replace", "scrub", "recode", "dask_runner")
-    assert not loaded & {f"ecstore.maintenance.{name}" for name in upkeep}
-    assert not loaded & {"ecstore.coding.analysis", "ecstore.coding.advice", "ecstore.fs.copying"}
+    unneeded = {f"ecstore.maintenance.{name}" for name in upkeep}
+    unneeded |= {"ecstore.coding.analysis", "ecstore.coding.advice", "ecstore.fs.copying"}
+    assert all(map(importlib.util.find_spec, unneeded))  # or a move would make this pass
+    assert not loaded & unneeded
 
 
 def test_a_frozen_node_does_not_hold_up_exit(spawn, tmp_path, s3_server, prefix):

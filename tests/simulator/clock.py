@@ -14,6 +14,12 @@ class Violation(Exception):
     """The store broke a promise."""
 
 
+def require(condition, harm):
+    """Unlike `assert`, which only checks that a scenario went as it was staged."""
+    if not condition:
+        raise Violation(harm)
+
+
 class Clock:
     """Runs events in order of time, and after each one the loops that it woke."""
 

@@ -1,7 +1,9 @@
 """The scenarios in which nodes are replaced."""
 
+from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from tests.simulator.calls import collect, examine, read, replace_node, write
+from tests.simulator.clock import Violation, require
 from tests.simulator.scenarios import AHEAD, MIRROR, NEW, OLD, TINY, TINY_2, scenario
 from tests.simulator.world import GRACE, Shape
 
@@ -57,7 +59,7 @@ def manifest_lands_on_replaced_node(s, a, b, c):
 def shards_lie_on_replaced_node(s, a, b, c):
     s.do(write, "f", None, OLD)
     s.refuse("write", "data/", on=[c])
-    assert not _replace_while_publishing(s, NEW), "acknowledged with too few shards"
+    require(not _replace_while_publishing(s, NEW), "acknowledged with too few shards")
 
 
 def _start_filling(s, c):
@@ -121,7 +123,7 @@ def two_replacements_race(s, *_):
         gates[1].open()
     assert s.succeeds(higher)
     urls = [slot.url for slot in second.pool.roster.descriptor.slots]
-    assert not done or s.slots[0].url in urls, "a finished replacement was undone"
+    require(not done or s.slots[0].url in urls, "a finished replacement was undone")
 
 
 @scenario(Shape(2, ("rs:k=1,m=1",)))
@@ -130,7 +132,7 @@ def replacement_in_pool_of_two_is_interrupted(s, a, b):
     gate = s.refuse("write", "pool/", on=[s.plan_replacement(0)])
     assert not s.attempt(replace_node, 0)
     gate.open()
-    assert s.attempt(replace_node, 0), "it cannot be resumed"
+    require(s.attempt(replace_node, 0), "it cannot be resumed")
     with s.down(b):
         s.do(read, "f")
 
@@ -147,7 +149,7 @@ def replacement_of_needed_node_is_interrupted(s, a, b, c):
     new, client = s.plan_replacement(0), s.client()
     s.reach(s.hold("write", "names/", client, on=[new]), client, replace_node, 0)
     client.crash()
-    assert s.attempt(read, "f"), "unreadable"
+    require(s.attempt(read, "f"), "unreadable")
 
 
 @scenario()
@@ -155,7 +157,7 @@ def needed_node_is_down_when_replaced(s, a, b, c):
     _needs_first_node(s, c)
     s.plan_replacement(0)
     with s.down(a):
-        assert not s.attempt(replace_node, 0), "left unreadable"
+        require(not s.attempt(replace_node, 0), "left unreadable")
     assert s.do(read, "f") == OLD
 
 
@@ -165,7 +167,7 @@ def last_spare_voter_is_replaced(s, a, b, c):
     s.plan_replacement(0)
     with s.down(c):
         s.attempt(replace_node, 0)
-        assert s.attempt(read, "f"), "unreadable"
+        require(s.attempt(read, "f"), "unreadable")
 
 
 SECRET = Shape(3, ("rs:k=2,m=1+secure:nodes=1",))
@@ -176,7 +178,7 @@ def secret_is_scrubbed_before_it_is_copied(s, a, b, c):
     _needs_first_node(s, c)
     gate = s.hold("write", "data/", on=[s.plan_replacement(0)])
     filling = s.reach(gate, s.client(), replace_node, 0)
-    assert s.do(examine).unavailable == ["vault/f"], "called lost"
+    require(s.do(examine).unavailable == ["vault/f"], "called lost")
     gate.open()
     s.finish(filling)
     assert s.do(read, "f") == OLD
@@ -188,7 +190,7 @@ def replacement_with_secrets_fails_to_be_announced(s, *_):
     new = s.plan_replacement(0)
     s.refuse("write", "pool/")
     assert not s.attempt(replace_node, 0)
-    assert not new.node.values, "shown to a domain that the pool has no record of"
+    require(not new.node.values, "shown to a domain that the pool has no record of")
 
 
 @scenario()
@@ -196,7 +198,10 @@ def overtaken_replacement_leaves_its_marker(s, *_):
     marker = keys.marker_key(s.definition.id, "0" * 32)
     client = s.client()
     client.run(s.plan_replacement(0).node.write(marker, [b"\n"]))
-    s.do(replace_node, 0)
+    try:
+        s.do(replace_node, 0)
+    except ValueError as refusal:
+        raise Violation(f"it cannot be run again: {refusal}") from None
 
 
 @scenario()
@@ -212,5 +217,8 @@ def node_is_replaced_during_gc(s, *_):
         s.replace(0)
     collector.run(collector.pool.roster.muster(2))
     gate.open()
-    s.succeeds(collecting)
+    s.clock.run_until(collecting.done)
+    error = collecting.exception()
+    named = isinstance(error, UnavailableError) and error.answers[s.slots[0].url] != "ok"
+    require(named, "gc does not stop and name the node that it has not listed")
     s.do(collect, by=collector)

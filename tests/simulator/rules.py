@@ -1,6 +1,7 @@
 """The protocol's safety rules, how to take each one out, and what then goes wrong.
 
-A rule is taken out by editing a function's source and swapping in the result, for one test.
+A rule is taken out by editing a function's source and swapping in the result, for one test. An
+edit whose text is no longer there fails the test, and so does any failure but a `Violation`.
 """
 
 import inspect
@@ -154,7 +155,7 @@ rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
 rule("lease-before-each-attempt", s.writer_sleeps_before_retry, "lost",
      (Draft._spread, "guard=guard", "guard=None"))
 rule("lease-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
-     (Draft.publish, "replaced.\n        self._lease.check()", "replaced."))
+     (Draft.publish, "self._lease.check()\n        if not self._shards", "if not self._shards"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
      (mend.spread, ", lease.check)", ")"))
 
@@ -182,7 +183,7 @@ rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
      (Codes.store, "self._whole_on(key, record)", "self._listed_on(key)"))
 rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",
      (Replacement._outgoing, "if interrupted", "if False"))
-rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "already belongs",
+rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",
      (Replacement._spent_markers, "if not (in_use", "if not (True"))
-rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "Link object",
+rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "does not stop",
      (Collector._on_every_node, "node_id not in self._node_ids", "False"))

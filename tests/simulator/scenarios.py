@@ -18,6 +18,7 @@ from tests.simulator.calls import (
     repair,
     write,
 )
+from tests.simulator.clock import require
 from tests.simulator.stage import Stage
 from tests.simulator.world import GRACE, Shape
 
@@ -88,7 +89,7 @@ def recode_by_slow_clock(s, *_):
     s.do(write, "f", None, OLD)
     client = s.client(skew=-AHEAD)
     s.do(recode_all, MIRROR, by=client)
-    assert client.run(open_path(client.pool, "f")).striped.code.spec == MIRROR, "not recoded"
+    require(client.run(open_path(client.pool, "f")).striped.code.spec == MIRROR, "not recoded")
 
 
 @scenario()
@@ -139,7 +140,7 @@ def tree_holds_half_deleted_file(s, a, b, c):
     with s.down(b):
         listed = s.do(find, "d")
     with s.down(a):
-        assert s.do(find, "d") == listed, "the file is back"
+        require(s.do(find, "d") == listed, "the file is back")
 
 
 @scenario()
@@ -381,7 +382,7 @@ def writer_sleeps_before_retry(s, *_):
 
 @scenario()
 def writer_sleeps_while_publishing(s, *disks):
-    assert not _overwrite_sleeps_past_grace(s, s.hold, "write"), "acknowledged with no shards"
+    require(not _overwrite_sleeps_past_grace(s, s.hold, "write"), "acknowledged with no shards")
     old = s.ledger.of_path("f")[0]
     assert all(old.key in disk.node.values for disk in disks)
 

@@ -15,6 +15,5 @@ def test_scenario_passes(name):
 
 @pytest.mark.parametrize("name", RULES)
 def test_scenario_fails_without_its_rule(name):
-    failures = (Violation, AssertionError, ValueError, KeyError)
-    with without(name), pytest.raises(failures, match=RULES[name].harm):
+    with without(name), pytest.raises(Violation, match=RULES[name].harm):
         RULES[name].scenario()
