@@ -18,19 +18,19 @@ from ecstore.store import local_paths, tree
 from ecstore.store.transfer import blocking
 
 _FOREIGN = {
-    r"^[a-zA-Z][\w+.-]*://|^~[\w.-]*/.|^[A-Za-z]:/": "it is not inside either folder",
-    r"^\$(\w+|\{\w+\})/.|%\w+%": "variables are not expanded",
+    r"^[a-zA-Z][\w+.-]*://|^~/.|^[A-Za-z]:/": "it is not inside either folder",
+    r"^\$(\w+|\{\w+\})/.|^%\w+%": "variables are not expanded",
     r"^([-+PRHS:.][,/!sr]*|exclude|include|merge|dir-merge) |^-_": "filter rules are not read",
     r"^!": "'!' does not negate",
     r"^# ": "comments are not read",
     r"^(re|sh|fm|pp|pf|glob|regexp?|path):|^\(\?[a-z]\)": "prefixes are not read",
-    r"\{\{.*\}\}|^\^|.\$\Z|\||\.\+|[@+!?*]\(.*\)": "it is not read as a regular expression",
+    r"\{\{.*\}\}|^\^|..\$\Z|\||\.\+|[@+!]\(.*\)": "it is not read as a regular expression",
     r"\\": "a backslash is no escape or separator; write '/', or '[*]' for a star",
     r"\[\^": "a class is negated as '[!a]'",
     r"\[:[a-z]+:\]": "classes have no names; write '[0-9]'",
     r"\{[^{}]*\.\.[^{}]*\}|\{[^{},]*[*?][^{},]*\}|\.\{\w+\}": "braces list names, as in '{a,b}'",
     r"^\s|\s\Z|[\r\n]|^(['\"]).*\1\Z": "its spaces or quotes count as part of the name",
-    r"[,; ] *\*\.|\*[,;] ?\S|/[,;]": "give each pattern an exclude of its own",
+    r"^\*\.\w+[,; ]+\S|[,;] ?\*\.|/[,;]": "give each pattern an exclude of its own",
 }
 
 

@@ -73,6 +73,13 @@ def test_odd_names_are_still_matched_as_they_stand(disks, dst):
     assert (report.deleted, report.warnings) == (list(MINE), [])
 
 
+def test_ordinary_globs_may_match_nothing(disks, dst):
+    globs = ["Screenshot *.png", "*(conflicted copy)*", "*,v", "*$", "~snapshot/*", "$RECYCLE.BIN/"]
+    globs += [".*", ".#*", "*~", "*.c++", "#recycle", "@eaDir", "[!m]*.txt", "*.py[cod]", "{1F2E}"]
+    report = disks.fs.sync(URL, dst, exclude=globs)
+    assert (report.copied, report.warnings) == (["a"], [])
+
+
 def test_a_folder_inside_one_of_its_own_name_is_what_a_pattern_means(disks, tmp_path):
     src = plant(tmp_path / "app", {"app/build": b"", "build": b""})
     report = disks.fs.sync(src, URL, exclude="app/build")
