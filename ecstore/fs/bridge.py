@@ -8,6 +8,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
 import fsspec.asyn
@@ -20,6 +21,7 @@ T = TypeVar("T")
 Loop = asyncio.AbstractEventLoop
 
 _CLEAN_UP_SECONDS = 10.0
+_WAKE_SECONDS = 0.2
 
 _spare_loop: Loop | None = None
 """Serves the finalizers that run on the I/O thread, and so keep fsspec's loop from running."""
@@ -99,6 +101,9 @@ def run(work: Coroutine[Any, Any, T], loop: Loop | None = None) -> T:
         return run_in_this_thread(watched(), loop)
     future = asyncio.run_coroutine_threadsafe(watched(), loop)
     try:
+        while not future.done():
+            with suppress(TimeoutError):  # a signal that lands on another thread wakes nobody
+                future.exception(_WAKE_SECONDS)
         return future.result()
     except BaseException:
         if future.cancel():

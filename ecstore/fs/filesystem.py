@@ -87,10 +87,23 @@ class ECStoreFileSystem(Upkeep, Bulk):
     ) -> AsyncIterator[Any]:
         """Unlike fsspec's, this raises by default when a directory cannot be listed."""
         check_keywords(kwargs)
-        async for step in super()._walk(
-            path, maxdepth, topdown, on_error or listing.raise_unless_absent, **kwargs
-        ):
-            yield step
+        if maxdepth is not None and maxdepth < 1:
+            raise ValueError("maxdepth must be at least 1")
+        on_error = on_error or listing.raise_unless_absent
+        # fsspec's calls itself for each level, which fails in a deep tree. So it gets only one.
+        pending: list[tuple[str, int, Any]] = [(path, 1, None)]
+        while pending:
+            folder, depth, listed = pending.pop()
+            if listed:
+                yield listed
+                continue
+            async for step in super()._walk(folder, 1, on_error=on_error, **kwargs):
+                if topdown:
+                    yield step  # the caller may prune its directories
+                else:
+                    pending.append((folder, depth, step))
+                if depth != maxdepth:
+                    pending += [(f"{step[0]}/{d}", depth + 1, None) for d in reversed(step[1])]
 
     @on_io_loop
     async def _isfile(self, path: str) -> bool:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import traceback
 
 import pytest
 
@@ -133,3 +134,17 @@ def test_an_attached_copy_restores_into_its_original(cli, disks, tmp_path):
     assert stored(disks.fs, "spare") == files
     cli("mv", "ecstore://spare/d", "ecstore://vault/d")
     assert stored(disks.fs, "vault") == files and not disks.fs.exists("spare/d")
+
+
+def test_a_walk_does_not_call_itself_for_each_level(disks):
+    disks.fs.pipe_file("vault/" + "d/" * 60 + "f", b"")
+    depths, real = set(), disks.fs._ls
+
+    async def ls(*arguments, **options):
+        depths.add(len(traceback.extract_stack()))
+        return await real(*arguments, **options)
+
+    disks.fs._ls = ls
+    steps = list(disks.fs.walk("vault"))
+    assert (len(steps), steps[-1][2], len(depths)) == (61, ["f"], 1)
+    assert list(disks.fs.walk("vault", maxdepth=3, topdown=False)) == steps[2::-1]

@@ -104,3 +104,12 @@ def test_a_signal_during_start_up_ends_the_command_before_it_acts(spawn, disks):
     process = spawn("rm", "ecstore://vault/f", python=("-c", SIGNAL_IN_IMPORT + COMMAND))
     assert (process.wait(60), process.stderr.read()) == (143, b"")
     assert disks.fs.exists("vault/f")
+
+
+def test_a_signal_that_lands_on_another_thread_is_heeded(stalled):
+    # A thread inherits the mask, so only this one, which starts first, can take the signal.
+    aside = "import threading as t; t.Thread(target=t.Event().wait, daemon=True).start(); "
+    aside += "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM]); "
+    process = stalled(aside + COMMAND, "cp", "ecstore://vault/t/f", "back/")
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 143
