@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ecstore.format import names
 from ecstore.fs.options import Options
+from ecstore.home import home_folder
 from ecstore.maintenance.healer import Healer
 from ecstore.store.definition import (
     Definition,
     definition_path,
-    home_folder,
     load_definition,
     parse_definition,
     pool_names,

@@ -39,8 +39,8 @@ class ECStoreFileSystem(Upkeep, Bulk):
         auto_repair: Repair in the background the shards that reads find damaged.
         allow_stale: Read even when too few nodes answer to vote. The result may be out of date.
         write_margin: How many more losses a write must survive when it is made.
-        connect_timeout, request_timeout: Seconds before a node that must answer is given up on.
-        straggler_timeout: Seconds that a write waits for a node it can do without.
+        connect_timeout, request_timeout: Seconds to connect, and that a request may not move for.
+        straggler_timeout: Seconds that a write waits for a silent node it can do without.
         memory_budget: Bytes in flight, as a number or as text such as "512M".
         on_drop: For a file that is dropped unclosed. "new" stores it if that replaces nothing,
             and else discards it with a warning; "store"; "discard".

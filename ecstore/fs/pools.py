@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from ecstore.fs.bridge import run
+from ecstore.home import home_folder
 from ecstore.maintenance.disks import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
@@ -15,7 +16,6 @@ from ecstore.store.creation import Founding, already_defined, rediscover
 from ecstore.store.definition import (
     Definition,
     definition_path,
-    home_folder,
     load_definition,
     save_definition,
 )

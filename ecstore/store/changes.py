@@ -166,7 +166,7 @@ async def rewrite(
     order: Order | None = None,
 ) -> Manifest:
     async with await Writer.open(target.pool, target.path, code) as writer:
-        footprint = 2 * reader.chunk_size + min(reader.size, writer.segment_size)
+        footprint = reader.stream_footprint + min(reader.size, writer.segment_size)
         async with target.pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
             await writer.write_all(pieces)
             await writer.finish()
@@ -245,7 +245,7 @@ async def _copy_on_nodes(
 async def _read_through(reader: Reader) -> None:
     """Raises unless the whole content can be read and matches its digest."""
     buffers = reader.pool.memory.buffers
-    async with buffers.hold(2 * reader.chunk_size), aclosing(reader.stream()) as pieces:
+    async with buffers.hold(reader.stream_footprint), aclosing(reader.stream()) as pieces:
         async for _ in pieces:
             pass
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ecstore.home import home_folder as home_folder
 from ecstore.nodes import disk
 from ecstore.nodes.urls import open_node
 from ecstore.text import did_you_mean

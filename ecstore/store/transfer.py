@@ -113,7 +113,7 @@ async def send(
 
 async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None:
     async with (
-        _room_for(reader.pool, target, 2 * reader.chunk_size),
+        _room_for(reader.pool, target, reader.stream_footprint),
         aclosing(reader.stream()) as pieces,
     ):
         async for piece in pieces:

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 from ecstore.errors import DataLossError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
+from ecstore.home import home_folder
 from ecstore.maintenance.stock import Shards, held_shards, list_shards
 from ecstore.maintenance.sync import on_disk
 from ecstore.maintenance.sync.inventory import File
@@ -21,7 +22,7 @@ from ecstore.maintenance.sync.pace import Pace
 from ecstore.store import local_paths, transfer
 from ecstore.store.catalog import Name
 from ecstore.store.changes import Target, copy_version
-from ecstore.store.definition import Definition, home_folder
+from ecstore.store.definition import Definition
 from ecstore.store.local_file import (
     PERMISSIONS,
     ChangedError,
