@@ -2,6 +2,7 @@
 
 import contextvars
 import faulthandler
+import os
 import queue
 import sys
 import threading
@@ -10,6 +11,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
+
+from aiofiles.os import wrap
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -96,3 +99,14 @@ def _settle(future: Future[Any], call: Callable[[], Any]) -> None:
     except BaseException as error:
         future.set_exception(error)
         del future, call  # or the traceback would hold the call's buffers in a cycle
+
+
+_executors: dict[int, DaemonExecutor] = {}
+
+
+async def blocking(work: Callable[..., T], *args: Any) -> T:
+    """Run local I/O on a thread that cannot hold up exit, as a read from a pipe would."""
+    if (pid := os.getpid()) not in _executors:
+        _executors[pid] = DaemonExecutor(32, "ecstore-transfer")
+    result: T = await wrap(work)(*args, executor=_executors[pid])
+    return result

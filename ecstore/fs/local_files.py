@@ -15,6 +15,7 @@ from ecstore.store import changes, local_file, local_paths, transfer
 from ecstore.store.local_file import OnDisk
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_path, with_current
+from ecstore.threads import blocking
 
 
 async def put_file(
@@ -59,18 +60,18 @@ async def get_file(
 
     if hasattr(target, "write"):
         await stream_to(target, kept or await open_path(pool, path))
-    elif await transfer.blocking(_is_special, target):  # a device or pipe must not be renamed over
+    elif await blocking(_is_special, target):  # a device or pipe must not be renamed over
         reader = kept or await open_path(pool, path)
-        with await transfer.blocking(local_paths.open_file, target, "wb") as file:
+        with await blocking(local_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
     else:
-        target = await transfer.blocking(os.path.realpath, target)
+        target = await blocking(os.path.realpath, target)
         await (replace(kept) if kept else with_current(pool, path, replace))
 
 
 async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
     """Store a local file with its time and permissions, and delete it unless it has changed."""
-    seen = OnDisk.of(await transfer.blocking(local_paths.status, source))
+    seen = OnDisk.of(await blocking(local_paths.status, source))
     async with (
         uploading(pool, path, "overwrite", None) as upload,
         transfer.steady_file(source, seen) as (file, found),
@@ -78,7 +79,7 @@ async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
         upload.mtime_ns, upload.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
         await transfer.send(pool, file, upload.writer, found.st_size, _reporter(callback))
     with _staying_if_changed(source):
-        await transfer.blocking(local_file.remove, source, seen)
+        await blocking(local_file.remove, source, seen)
 
 
 async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
@@ -90,9 +91,9 @@ async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
             warnings.warn(warning, stacklevel=1)
         return reader.entry
 
-    if await transfer.blocking(_is_special, target):
+    if await blocking(_is_special, target):
         raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
-    real = await transfer.blocking(os.path.realpath, target)
+    real = await blocking(os.path.realpath, target)
     saved = await with_current(pool, path, save)
     with _staying_if_changed(f"ecstore://{pool.catalog.full_path(path)}"):
         await changes.remove_version(pool, path, saved)

@@ -22,7 +22,7 @@ from ecstore.store.definition import (
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 from ecstore.units import doubt_about_duration, parse_duration
 
 Place = str | os.PathLike[str]

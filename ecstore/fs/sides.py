@@ -17,7 +17,7 @@ from ecstore.fs.base import Base
 from ecstore.local_names import to_local, to_stored
 from ecstore.store import local_paths, tree
 from ecstore.store.local_tree import Seen, join, walk
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 _REFUSALS = {
     "link": (errno.EINVAL, "Not moved: a pool cannot hold a symbolic link"),

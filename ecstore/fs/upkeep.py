@@ -27,7 +27,7 @@ from ecstore.maintenance.sampling import Limits
 from ecstore.nodes.link import Link
 from ecstore.store.pool import Pool
 from ecstore.store.reader import open_path
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 from ecstore.units import parse_size
 
 Folder = str | os.PathLike[str]

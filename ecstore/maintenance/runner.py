@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.pool import Pool
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 T = TypeVar("T")
 R = TypeVar("R")

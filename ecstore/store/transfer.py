@@ -20,7 +20,6 @@ from contextlib import (
 from typing import IO, Any, TypeVar
 
 import numpy as np
-from aiofiles.os import wrap
 
 from ecstore.nodes import disk
 from ecstore.store import local_paths
@@ -33,7 +32,7 @@ from ecstore.store.local_file import (
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader
 from ecstore.store.writer import Writer
-from ecstore.threads import DaemonExecutor
+from ecstore.threads import blocking
 
 T = TypeVar("T")
 
@@ -45,16 +44,6 @@ PARTIAL_NAME = re.compile(r"\.ecstore-[0-9a-f]{16}\.part")
 
 _PROGRESS_BYTES = 8 * 2**20
 _LOCK_ATTEMPTS = 100
-
-_executors: dict[int, DaemonExecutor] = {}
-
-
-async def blocking(work: Callable[..., T], *args: Any) -> T:
-    """Run local I/O on a thread that cannot hold up exit, as a read from a pipe would."""
-    if (pid := os.getpid()) not in _executors:
-        _executors[pid] = DaemonExecutor(32, "ecstore-transfer")
-    result: T = await wrap(work)(*args, executor=_executors[pid])
-    return result
 
 
 @asynccontextmanager

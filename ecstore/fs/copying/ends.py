@@ -13,7 +13,7 @@ import fsspec
 
 from ecstore.errors import cause
 from ecstore.fs.sides import Contents, Local, Side
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
 from ecstore.maintenance.fences import Fences, keep_out, node_folders
 from ecstore.store import tree
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 _FEW = 8
 

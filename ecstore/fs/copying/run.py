@@ -21,8 +21,8 @@ from ecstore.fs.sides import Side, Stored
 from ecstore.store import local_paths
 from ecstore.store.concurrency import map_bounded
 from ecstore.store.roster import Trouble
-from ecstore.store.transfer import blocking
 from ecstore.store.weakness import weakness
+from ecstore.threads import blocking
 
 Advance = Callable[[int, int], None]
 """Takes the bytes and the files that were done since the last call."""

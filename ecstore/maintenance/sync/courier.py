@@ -33,9 +33,9 @@ from ecstore.store.local_file import (
 from ecstore.store.local_tree import join
 from ecstore.store.pool import Pool
 from ecstore.store.reader import Reader, open_version, with_current
-from ecstore.store.transfer import blocking
 from ecstore.store.verdict import Faults, check_segment
 from ecstore.store.writer import Writer
+from ecstore.threads import blocking
 
 Verdict = Literal["unchanged", "updated", "copied", "failed"]
 

@@ -15,7 +15,7 @@ from ecstore.store import local_paths, tree
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 
 def parse(folder: str | os.PathLike[str], locate: Callable[[str], tuple[Pool, str]]) -> End:

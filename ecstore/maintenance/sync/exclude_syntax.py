@@ -15,7 +15,7 @@ from ecstore.local_names import canonical, to_local, to_stored
 from ecstore.maintenance.sync.excludes import Excludes, alternatives
 from ecstore.maintenance.sync.inventory import End, Inventory
 from ecstore.store import local_paths, tree
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 _FOREIGN = {
     r"^[a-zA-Z][\w+.-]*://|^~/.|^[A-Za-z]:/": "it is not inside either folder",

@@ -32,8 +32,8 @@ from ecstore.maintenance.stock import Shards, held_shards, list_shards
 from ecstore.nodes import disk
 from ecstore.store.pool import Pool
 from ecstore.store.striped import Segment
-from ecstore.store.transfer import blocking
 from ecstore.store.writer import segment_size_for
+from ecstore.threads import blocking
 
 log = logging.getLogger(__name__)
 

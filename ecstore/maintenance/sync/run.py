@@ -34,8 +34,8 @@ from ecstore.store.definition import Definition
 from ecstore.store.draft import Draft
 from ecstore.store.placement import check_fit
 from ecstore.store.pool import Pool
-from ecstore.store.transfer import blocking
 from ecstore.store.weakness import weakness
+from ecstore.threads import blocking
 
 
 @dataclass(frozen=True)

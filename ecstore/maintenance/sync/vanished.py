@@ -9,7 +9,7 @@ from ecstore.maintenance.sync.excludes import parents
 from ecstore.maintenance.sync.inventory import End, Inventory
 from ecstore.store import changes, local_paths
 from ecstore.store.local_tree import folder_id
-from ecstore.store.transfer import blocking
+from ecstore.threads import blocking
 
 
 async def is_gone(source: End, name: str) -> bool:
