@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ecstore import get_code
-from ecstore.coding import traffic
+from ecstore.coding.advisor import traffic
 
 PAGE = Path(__file__).with_name("choosing-a-code.md")
 PLOT = PAGE.with_suffix(".svg")

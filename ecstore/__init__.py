@@ -8,13 +8,13 @@ import logging
 from typing import TYPE_CHECKING
 
 from ecstore.errors import DataLossError, DegradedWriteWarning, UnavailableError
-from ecstore.exports import on_first_use
+from ecstore.util.exports import on_first_use
 
 if TYPE_CHECKING:
+    from ecstore.client.pools import attach_pool, create_pool
     from ecstore.coding.code import Code
     from ecstore.coding.registry import get_code
     from ecstore.fs.filesystem import ECStoreFileSystem
-    from ecstore.fs.pools import attach_pool, create_pool
     from ecstore.maintenance.reports import (
         DrillFailure,
         DrillReport,
@@ -57,7 +57,7 @@ __getattr__ = on_first_use(
         "ecstore.coding.code": "Code",
         "ecstore.coding.registry": "get_code",
         "ecstore.fs.filesystem": "ECStoreFileSystem",
-        "ecstore.fs.pools": "attach_pool create_pool",
+        "ecstore.client.pools": "attach_pool create_pool",
         "ecstore.maintenance.reports": "DrillFailure DrillReport DrillRow Fault GcReport "
         "HealthReport NodeStatus PoolStatus RecodeReport SyncReport Version",
     },

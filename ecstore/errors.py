@@ -4,7 +4,7 @@ import errno
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from ecstore.text import plain
+from ecstore.util.text import plain
 
 
 class StorageError(OSError):

@@ -18,9 +18,10 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from pydantic import BaseModel
 
 import ecstore
-from ecstore.cli import app, codes
+from ecstore.cli import app
+from ecstore.cli.commands import codes
+from ecstore.client.options import Options
 from ecstore.coding.certify import Certificate
-from ecstore.fs.options import Options
 from ecstore.nodes.urls import NO_CREDENTIALS
 from ecstore.testing import fixtures
 

@@ -103,7 +103,7 @@ def _new_app(help: str | None) -> typer.Typer:
 
 def _load(place: str) -> Any:
     module, _, name = place.partition(".")
-    return getattr(import_module(f"ecstore.cli.{module}"), name)
+    return getattr(import_module(f"ecstore.cli.commands.{module}"), name)
 
 
 def _help(function: Callable[..., Any]) -> str:

@@ -7,7 +7,7 @@ import typer
 
 from ecstore.cli.output import warn
 from ecstore.errors import UsageError
-from ecstore.local_names import to_stored
+from ecstore.util.local_names import to_stored
 
 if TYPE_CHECKING:
     from ecstore.fs.filesystem import ECStoreFileSystem

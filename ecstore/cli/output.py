@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import TextIO
 
-from ecstore.local_names import to_local
-from ecstore.text import CONTROLS, plain, spell
+from ecstore.util.local_names import to_local
+from ecstore.util.text import CONTROLS, plain, spell
 
 _UNSAFE_IN_PIPE = re.compile(rf"[{CONTROLS}\ud800-\udc7f\udd00-\udfff]")
 

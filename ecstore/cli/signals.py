@@ -7,7 +7,7 @@ import threading
 import time
 from types import FrameType
 
-from ecstore import temp_files
+from ecstore.util import temp_files
 
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"
 _FINALIZERS = "weakref.py", "_weakrefset.py", "<frozen importlib._bootstrap>"

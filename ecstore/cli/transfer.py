@@ -16,8 +16,8 @@ from ecstore.fs.copying.ends import Disk, End, Foreign, Pipe
 from ecstore.fs.copying.plan import Plan
 from ecstore.fs.copying.run import carry_out, weak_code
 from ecstore.fs.sides import Stored
-from ecstore.local_names import other_spellings
-from ecstore.maintenance.fences import refuse_pool_lookalike
+from ecstore.transfer.node_guard import refuse_pool_lookalike
+from ecstore.util.local_names import other_spellings
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem

@@ -5,7 +5,7 @@ The names here are all that a codec needs; `docs/plugins.md` shows how they fit 
 
 from typing import TYPE_CHECKING
 
-from ecstore.exports import on_first_use
+from ecstore.util.exports import on_first_use
 
 if TYPE_CHECKING:
     from ecstore.coding.design import ZERO, Design

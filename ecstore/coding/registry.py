@@ -11,7 +11,7 @@ from ecstore.coding.design import Design, freeze
 from ecstore.coding.losses import UncheckableError
 from ecstore.coding.plugin import Codec
 from ecstore.coding.spec import Part, bind, parse, render
-from ecstore.entry_points import load_plugin, plugin_names
+from ecstore.util.plugins import load_plugin, plugin_names
 
 GROUP = "ecstore.codecs"
 

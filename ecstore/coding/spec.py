@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 from ecstore.coding.scheme import MAX_SPEC_LENGTH
-from ecstore.text import did_you_mean
+from ecstore.util.text import did_you_mean
 
 Value: TypeAlias = int | str | tuple[int, ...]
 

@@ -6,11 +6,11 @@ from fsspec.asyn import AbstractAsyncStreamedFile
 
 from ecstore.coding.encoder import byte_view
 from ecstore.fs import drops
-from ecstore.fs.bridge import hop
 from ecstore.fs.drops import OpenWrite
 from ecstore.fs.listing import file_info
-from ecstore.fs.readahead import ReadAhead
-from ecstore.store.reader import Reader
+from ecstore.store.read.readahead import ReadAhead
+from ecstore.store.read.reader import Reader
+from ecstore.util.loop import hop
 
 
 class AsyncReadFile(AbstractAsyncStreamedFile):  # type: ignore[misc]

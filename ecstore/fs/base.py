@@ -10,15 +10,15 @@ from typing import Any, TypeVar
 from fsspec import AbstractFileSystem, FSTimeoutError
 from fsspec.asyn import AsyncFileSystem
 
-from ecstore.fs.bridge import io_loop, loop_has_thread, on_spare_loop, run
-from ecstore.fs.client import Client
+from ecstore.client.client import Client
+from ecstore.client.options import parse_options
 from ecstore.fs.drops import warn_not_stored
-from ecstore.fs.options import parse_options
-from ecstore.fs.shutdown import imports_restored
-from ecstore.fs.unwinding import cached_write_failed
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, with_current
+from ecstore.store.read.reader import Reader, with_current
+from ecstore.util.call_stack import cached_write_failed
+from ecstore.util.loop import io_loop, loop_has_thread, on_spare_loop, run
+from ecstore.util.shutdown import imports_restored
 
 T = TypeVar("T")
 

@@ -13,12 +13,12 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, Protocol
 
+from ecstore.client.options import OnDrop
 from ecstore.errors import cause
-from ecstore.fs import shutdown
-from ecstore.fs.bridge import run, run_in_background, wait_for_background
-from ecstore.fs.options import OnDrop
-from ecstore.fs.unwinding import after_this_collection, in_collection
-from ecstore.fs.upload import Upload
+from ecstore.store.write.upload import Upload
+from ecstore.util import shutdown
+from ecstore.util.call_stack import after_this_collection, in_collection
+from ecstore.util.loop import run, run_in_background, wait_for_background
 
 _DROPPED = "its file was dropped without being closed"
 _COLLECTOR_WAIT_SECONDS = 1.0  # bounded, as the interrupted code may hold a lock that I/O needs

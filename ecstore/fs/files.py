@@ -13,18 +13,18 @@ from fsspec.spec import AbstractBufferedFile
 from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Manifest
 from ecstore.fs import drops
-from ecstore.fs.bridge import loop_to_wait_for, run
 from ecstore.fs.drops import OpenWrite, warn_not_stored
 from ecstore.fs.listing import file_info
-from ecstore.fs.readahead import ReadAhead
-from ecstore.fs.unwinding import (
+from ecstore.store.read.readahead import ReadAhead
+from ecstore.store.read.reader import Reader, open_version
+from ecstore.util.call_stack import (
     del_ends_with_block,
     in_collection,
     in_finalizer,
     near_del,
     with_block_failed,
 )
-from ecstore.store.reader import Reader, open_version
+from ecstore.util.loop import loop_to_wait_for, run
 
 if TYPE_CHECKING:
     from ecstore.fs.filesystem import ECStoreFileSystem

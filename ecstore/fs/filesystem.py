@@ -9,24 +9,24 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.compression import compr
 from fsspec.core import get_compression
 
+from ecstore.client.options import check_keywords, parse_on_drop
 from ecstore.coding.encoder import byte_view
 from ecstore.fs import listing, local_files
+from ecstore.fs.admin import Upkeep
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
-from ecstore.fs.bridge import hop, on_io_loop, run
 from ecstore.fs.bulk import Bulk
 from ecstore.fs.drops import OpenWrite
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
-from ecstore.fs.options import check_keywords, parse_on_drop
-from ecstore.fs.shutdown import imports_restored
 from ecstore.fs.sides import Local
 from ecstore.fs.transaction import Transaction, open_upload, uploading
-from ecstore.fs.upkeep import Upkeep
 from ecstore.maintenance import history
 from ecstore.store import changes
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, open_path
+from ecstore.store.read.reader import Reader, open_path
+from ecstore.util.loop import hop, on_io_loop, run
+from ecstore.util.shutdown import imports_restored
 
 
 class ECStoreFileSystem(Upkeep, Bulk):

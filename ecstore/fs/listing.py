@@ -3,10 +3,10 @@
 import errno
 from typing import Any
 
+from ecstore.client.client import Client
 from ecstore.format.keys import Entry
-from ecstore.fs.client import Client
-from ecstore.store import tree
-from ecstore.store.concurrency import map_bounded
+from ecstore.store.namespace import tree
+from ecstore.util.tasks import map_bounded
 
 Info = dict[str, Any]
 

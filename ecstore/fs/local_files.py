@@ -11,11 +11,13 @@ from typing import Any
 
 from ecstore.format.keys import Entry
 from ecstore.fs.transaction import Transaction, uploading
-from ecstore.store import changes, local_file, local_paths, transfer
-from ecstore.store.local_file import OnDisk
+from ecstore.store import changes
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, open_path, with_current
-from ecstore.threads import blocking
+from ecstore.store.read.reader import Reader, open_path, with_current
+from ecstore.transfer import streams
+from ecstore.transfer.local import attributes, long_paths
+from ecstore.transfer.local.attributes import OnDisk
+from ecstore.util.threads import blocking
 
 
 async def put_file(
@@ -31,12 +33,12 @@ async def put_file(
     """`source` is a local path, or a binary file object of any length."""
     async with uploading(pool, path, mode, code, transaction) as upload:
         if hasattr(source, "read"):
-            await transfer.send(pool, source, upload.writer, None, _reporter(callback))
+            await streams.send(pool, source, upload.writer, None, _reporter(callback))
             return
-        async with transfer.steady_file(source) as (file, found):
+        async with streams.steady_file(source) as (file, found):
             size = found.st_size if stat.S_ISREG(found.st_mode) else None
             callback.set_size(size)
-            await transfer.send(pool, file, upload.writer, size, _reporter(callback))
+            await streams.send(pool, file, upload.writer, size, _reporter(callback))
 
 
 async def get_file(
@@ -50,19 +52,19 @@ async def get_file(
     async def stream_to(file: Any, reader: Reader) -> None:
         callback.set_size(reader.size)
         callback.absolute_update(0)
-        await transfer.receive(reader, file, _reporter(callback))
+        await streams.receive(reader, file, _reporter(callback))
 
     async def replace(reader: Reader) -> None:
         # A program that SIGTERM ends at once has no chance to remove a partial file.
         unnamed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        async with transfer.replacing(target, unnamed=unnamed) as file:
+        async with streams.replacing(target, unnamed=unnamed) as file:
             await stream_to(file, reader)
 
     if hasattr(target, "write"):
         await stream_to(target, kept or await open_path(pool, path))
     elif await blocking(_is_special, target):  # a device or pipe must not be renamed over
         reader = kept or await open_path(pool, path)
-        with await blocking(local_paths.open_file, target, "wb") as file:
+        with await blocking(long_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
     else:
         target = await blocking(os.path.realpath, target)
@@ -71,15 +73,15 @@ async def get_file(
 
 async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
     """Store a local file with its time and permissions, and delete it unless it has changed."""
-    seen = OnDisk.of(await blocking(local_paths.status, source))
+    seen = OnDisk.of(await blocking(long_paths.status, source))
     async with (
         uploading(pool, path, "overwrite", None) as upload,
-        transfer.steady_file(source, seen) as (file, found),
+        streams.steady_file(source, seen) as (file, found),
     ):
         upload.mtime_ns, upload.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
-        await transfer.send(pool, file, upload.writer, found.st_size, _reporter(callback))
+        await streams.send(pool, file, upload.writer, found.st_size, _reporter(callback))
     with _staying_if_changed(source):
-        await blocking(local_file.remove, source, seen)
+        await blocking(attributes.remove, source, seen)
 
 
 async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
@@ -87,7 +89,7 @@ async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
 
     async def save(reader: Reader) -> Entry:
         callback.absolute_update(0)
-        for warning in await transfer.receive_with_attributes(reader, real, _reporter(callback)):
+        for warning in await streams.receive_with_attributes(reader, real, _reporter(callback)):
             warnings.warn(warning, stacklevel=1)
         return reader.entry
 
@@ -111,11 +113,11 @@ def _staying_if_changed(source: str) -> Iterator[None]:
 
 
 def _is_special(path: str) -> bool:
-    found = local_paths.find(path, follow_links=True)
+    found = long_paths.find(path, follow_links=True)
     return found is not None and not stat.S_ISREG(found.st_mode)
 
 
-def _reporter(callback: Any) -> transfer.Progress:
+def _reporter(callback: Any) -> streams.Progress:
     async def report(count: int) -> None:
         callback.relative_update(count)
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from fsspec.mapping import FSMap
 
-from ecstore.fs.bridge import run
 from ecstore.fs.selection import AT_ONCE
 from ecstore.fs.settled import Settled
-from ecstore.store.concurrency import map_bounded
+from ecstore.util.loop import run
+from ecstore.util.tasks import map_bounded
 
 
 class Mapper(FSMap):  # type: ignore[misc]

@@ -9,7 +9,7 @@ from ecstore.fs.base import Base
 from ecstore.fs.selection import AT_ONCE, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Stored, is_pattern
-from ecstore.store.concurrency import map_bounded
+from ecstore.util.tasks import map_bounded
 
 
 class _Unsettled(Stored):

@@ -15,8 +15,8 @@ from fsspec.utils import other_paths, stringify_path
 
 from ecstore.fs import listing
 from ecstore.fs.sides import Contents, Side, is_pattern
-from ecstore.store.concurrency import map_bounded
-from ecstore.store.local_tree import join
+from ecstore.transfer.local.walk import join
+from ecstore.util.tasks import map_bounded
 
 Pairs = Sequence[tuple[str, str]]
 """Files, each with its target."""

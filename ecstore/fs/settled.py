@@ -15,7 +15,7 @@ from fsspec.utils import glob_translate
 from ecstore.fs.base import Base
 from ecstore.fs.sides import Contents, Stored
 from ecstore.store import changes
-from ecstore.store.concurrency import map_bounded
+from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
 _BRACKET = glob.escape("[")

@@ -14,10 +14,11 @@ from fsspec.utils import glob_translate
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
-from ecstore.local_names import to_local, to_stored
-from ecstore.store import local_paths, tree
-from ecstore.store.local_tree import Seen, join, walk
-from ecstore.threads import blocking
+from ecstore.store.namespace import tree
+from ecstore.transfer.local import long_paths
+from ecstore.transfer.local.walk import Seen, join, walk
+from ecstore.util.local_names import to_local, to_stored
+from ecstore.util.threads import blocking
 
 _REFUSALS = {
     "link": (errno.EINVAL, "Not moved: a pool cannot hold a symbolic link"),
@@ -144,7 +145,7 @@ class Local(Side):
         return await blocking(look_at_each)
 
     async def is_directory(self, path: str) -> bool:
-        return await blocking(local_paths.is_directory, path)
+        return await blocking(long_paths.is_directory, path)
 
     def matches(self, pattern: str, maxdepth: int | None) -> list[str]:
         if "**" not in pattern:
@@ -179,7 +180,7 @@ class Local(Side):
     def _look(self, root: str, depth: int | None) -> Contents:
         found = Contents()
         try:
-            local_paths.status(root)
+            long_paths.status(root)
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.EINVAL):  # the second is Windows's, for a `*`
                 return found

@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from typing import Self
 
-from ecstore.fs.bridge import hop, run
-from ecstore.fs.upload import Upload
 from ecstore.store.pool import Pool
+from ecstore.store.write.upload import Upload
+from ecstore.util.loop import hop, run
 
 _MODES = {"overwrite": "w", "create": "x", "append": "a"}
 

@@ -14,12 +14,12 @@ from fsspec.asyn import get_loop
 
 from ecstore.errors import UnavailableError
 from ecstore.maintenance.runner import run_here
-from ecstore.nodes.link import Traffic, add_to_meters, metered
-from ecstore.store.concurrency import map_bounded, spawn, stop
+from ecstore.nodes.client.node_client import Traffic, add_to_meters, metered
 from ecstore.store.definition import Definition
-from ecstore.store.draft import warn_of_missed
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
+from ecstore.store.write.publish import warn_of_missed
+from ecstore.util.tasks import map_bounded, spawn, stop
 
 try:
     import distributed

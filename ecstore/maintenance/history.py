@@ -5,11 +5,11 @@ import errno
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
-from ecstore.store.catalog import Name
 from ecstore.store.changes import Target, copy_version
-from ecstore.store.copies import no_copy
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, open_version
+from ecstore.store.read.reader import Reader, open_version
 
 
 async def versions(pool: Pool, path: str) -> list[Version]:

@@ -6,13 +6,13 @@ from ecstore.coding.code import Code
 from ecstore.errors import StorageError
 from ecstore.maintenance.reports import RecodeReport
 from ecstore.maintenance.runner import Runner, run_here
-from ecstore.nodes.link import metered
-from ecstore.store import tree
-from ecstore.store.catalog import Name
+from ecstore.nodes.client.node_client import metered
 from ecstore.store.changes import Target, rewrite
-from ecstore.store.placement import check_fit
+from ecstore.store.cluster.placement import check_fit
+from ecstore.store.namespace import tree
+from ecstore.store.namespace.catalog import Name
 from ecstore.store.pool import Pool
-from ecstore.store.reader import Reader, with_current
+from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.weakness import weakness
 
 _TO_DROP = "see drop_secrecy, or --drop-secrecy"

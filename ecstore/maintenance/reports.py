@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from ecstore.nodes.link import Traffic
+from ecstore.nodes.client.node_client import Traffic
 
 FINE, FAILED, DAMAGED, UNREADABLE = 0, 1, 3, 4
 

@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 from importlib import import_module
 from typing import Any, Protocol, TypeVar
 
-from ecstore.store.concurrency import map_bounded
 from ecstore.store.pool import Pool
-from ecstore.threads import blocking
+from ecstore.util.tasks import map_bounded
+from ecstore.util.threads import blocking
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -9,11 +9,11 @@ from ecstore.errors import StorageError, UnavailableError
 from ecstore.format.records import UnsupportedFormatError
 from ecstore.maintenance.reports import NodeStatus, PoolStatus, WriteState
 from ecstore.nodes.base import NodeError, NodeFullError
-from ecstore.nodes.link import Link
-from ecstore.store.draft import write_margin
-from ecstore.store.placement import place, survival
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.placement import place, survival
+from ecstore.store.cluster.probes import probe_on
 from ecstore.store.pool import Pool
-from ecstore.store.probes import probe_on
+from ecstore.store.write.publish import write_margin
 
 
 async def status(pool: Pool) -> PoolStatus:

@@ -20,7 +20,7 @@ from ecstore.nodes.base import (
 from ecstore.nodes.keys import check_key, check_prefix, is_hidden
 from ecstore.nodes.progress import report_progress
 from ecstore.nodes.urls import parse_options
-from ecstore.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor
 
 __all__ = [
     "DaemonExecutor",

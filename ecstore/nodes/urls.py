@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import cast
 from urllib.parse import quote, unquote, unquote_to_bytes
 
-from ecstore.entry_points import load_plugin, plugin_names
 from ecstore.nodes.base import Node, Timeouts
-from ecstore.text import did_you_mean
+from ecstore.util.plugins import load_plugin, plugin_names
+from ecstore.util.text import did_you_mean
 
 NO_CREDENTIALS = (
     "a node URL must not hold credentials; "
@@ -129,7 +129,8 @@ def _file_url_path(address: str) -> str:
 @cache
 def _driver(scheme: str) -> Callable[[str, Timeouts], Node]:
     if scheme not in plugin_names("ecstore.nodes"):
-        from ecstore.nodes import remote, remote_address  # imports fsspec, and this module
+        from ecstore.nodes.remote import address as remote_address
+        from ecstore.nodes.remote import node as remote
 
         if remote_address.fsspec_knows(scheme):
             return remote.RemoteNode

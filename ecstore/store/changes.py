@@ -11,21 +11,21 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.nodes.link import Link
-from ecstore.nodes.reserve import using_reserve
-from ecstore.store import tree
-from ecstore.store.catalog import Name, Scan
-from ecstore.store.concurrency import map_bounded
-from ecstore.store.copies import no_copy
-from ecstore.store.draft import Draft, Order
-from ecstore.store.last_resort import delete_without_room
-from ecstore.store.lease import Lease
+from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.local.reserve import using_reserve
+from ecstore.store.cluster.quorum import NoRoomError, full_nodes, not_taken, put_manifest
+from ecstore.store.data.layout import Segment, Striped
+from ecstore.store.namespace import tree
+from ecstore.store.namespace.catalog import Name, Scan
+from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
-from ecstore.store.quorum import NoRoomError, full_nodes, not_taken, put_manifest
-from ecstore.store.reader import Reader, with_current
+from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.same_pool import same_pool
-from ecstore.store.striped import Segment, Striped
-from ecstore.store.writer import Precondition, Writer
+from ecstore.store.write.deadline import Lease
+from ecstore.store.write.full_pool import delete_without_room
+from ecstore.store.write.publish import Draft, Order
+from ecstore.store.write.writer import Precondition, Writer
+from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
 _SEGMENTS_AT_ONCE = 4

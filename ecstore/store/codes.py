@@ -8,11 +8,11 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, StoredCode
 from ecstore.nodes.base import KeyMissingError
-from ecstore.nodes.link import Link
-from ecstore.store.asking import Answers, race
-from ecstore.store.copies import BadCopyError, no_copy, read_record
-from ecstore.store.quorum import put_on_majority
-from ecstore.store.roster import Roster
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.members import Roster
+from ecstore.store.cluster.quorum import put_on_majority
+from ecstore.store.cluster.requests import Answers, race
+from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
 from ecstore.store.runtime import Runtime
 
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ecstore.nodes import disk
+from ecstore.nodes.local import disk
 from ecstore.nodes.urls import open_node
-from ecstore.text import did_you_mean
+from ecstore.util.text import did_you_mean
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
 _KEYS = ("id", "epoch", "nodes")

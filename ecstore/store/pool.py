@@ -5,13 +5,13 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from ecstore.format.records import Manifest
-from ecstore.store.catalog import Catalog
+from ecstore.store.cluster.members import Roster
 from ecstore.store.codes import Codes
-from ecstore.store.concurrency import Budget
 from ecstore.store.definition import Definition
-from ecstore.store.roster import Roster
+from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
+from ecstore.util.tasks import Budget
 
 
 class Memory:

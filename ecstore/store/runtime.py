@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ecstore.nodes.base import Node, Timeouts
 from ecstore.nodes.urls import open_node
-from ecstore.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor
 
 T = TypeVar("T")
 

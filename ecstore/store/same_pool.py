@@ -5,9 +5,9 @@ from weakref import WeakKeyDictionary
 
 from ecstore.errors import UnavailableError
 from ecstore.nodes.base import KeyMissingError, NodeError
-from ecstore.nodes.link import Link
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.probes import probe_on
 from ecstore.store.pool import Pool
-from ecstore.store.probes import probe_on
 
 _known: WeakKeyDictionary[Pool, WeakKeyDictionary[Pool, bool]] = WeakKeyDictionary()
 

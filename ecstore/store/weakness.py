@@ -5,7 +5,7 @@ from functools import lru_cache
 from ecstore.coding.code import Code
 from ecstore.errors import StorageError
 from ecstore.format.records import Slot, UnsupportedFormatError
-from ecstore.store.placement import survival
+from ecstore.store.cluster.placement import survival
 from ecstore.store.pool import Pool
 
 

@@ -6,7 +6,7 @@ pytest, which `pip install 'ecstore[testing]'` brings along with an S3 server.
 
 from typing import TYPE_CHECKING
 
-from ecstore.exports import on_first_use
+from ecstore.util.exports import on_first_use
 
 if TYPE_CHECKING:
     from ecstore.testing.codecs import check_codec

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ecstore.nodes.base import NodeUnreachableError, Timeouts
 from ecstore.nodes.faulty import FaultyNode
-from ecstore.nodes.local import LocalNode
+from ecstore.nodes.local.node import LocalNode
 from ecstore.nodes.urls import format_options, parse_directory
 
 _POLL_SECONDS = 0.02

@@ -13,7 +13,7 @@ LIMIT_MIB = 512
 SLOW_COMMAND = """
 import itertools, time
 from ecstore.cli import main
-from ecstore.nodes import disk
+from ecstore.nodes.local import disk
 
 write_file, turns = disk.write_file, itertools.count(1)
 

@@ -14,12 +14,12 @@ from botocore.config import Config
 import ecstore
 from ecstore.format.framing import BLOCK_SIZE, Framing
 from ecstore.nodes.urls import open_node
-from ecstore.testing.proxy import Stall
 from ecstore.testing.servers import Cluster
 from tests.benchmarks.results import Result, cost, rate, speed
 from tests.benchmarks.scratch import KIB, MIB, random_bytes, scratch, shards_of
 from tests.benchmarks.timing import compare
 from tests.support.pools import new_fs
+from tests.support.proxy import Stall
 from tests.support.wired import wired_pool
 
 # As fast as boto3 gets, and as ecstore sets it: no checksums of its own, no payload signing.

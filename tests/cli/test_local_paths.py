@@ -9,7 +9,7 @@ import pytest
 
 import ecstore
 from ecstore.errors import UsageError
-from ecstore.store import local_paths
+from ecstore.transfer.local import long_paths
 from tests.support.trees import contents, plant, stored
 
 NAME = "men\u00fc"
@@ -80,8 +80,8 @@ def test_of_two_spellings_sync_restores_the_later_and_cp_refuses(cli, disks, tmp
 def deep(cli):
     """A file's name that is deeper than Python can recurse, and longer than PATH_MAX."""
     folder = "/".join(["dir"] * 1100)
-    local_paths.make_folders(f"src/{folder}")
-    with local_paths.open_file(f"src/{folder}/f", "xb") as file:
+    long_paths.make_folders(f"src/{folder}")
+    with long_paths.open_file(f"src/{folder}/f", "xb") as file:
         file.write(b"deep")
     yield f"{folder}/f"
     subprocess.run(["rm", "-rf", *os.listdir()], check=True)  # pytest's own removal recurses
@@ -94,7 +94,7 @@ def test_a_tree_of_any_depth_goes_up_and_down(cli, disks, deep):
     disks.fs.put("src/**/f", "vault/put/")
     assert disks.fs.find("vault") == [f"vault/moved/{deep}", "vault/put/f", f"vault/synced/{deep}"]
     cli("sync", "ecstore://vault/moved", "back")
-    with local_paths.open_file(f"back/{deep}", "rb") as file:
+    with long_paths.open_file(f"back/{deep}", "rb") as file:
         assert file.read() == b"deep"
     cli("sync", "ecstore://vault/put", "back", "--delete")
     assert (sorted(os.listdir()), os.listdir("back")) == (["back", "src"], ["f"])

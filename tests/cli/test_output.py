@@ -7,7 +7,7 @@ import pytest
 from ecstore.cli.app import COMMANDS
 from ecstore.cli.output import size, without_secrets
 from ecstore.coding.kernel import kernel_name
-from ecstore.text import plain
+from ecstore.util.text import plain
 
 NASTY = "[red]a\x1b[2J\n\x9b\u202e\udcff"
 SPELLED = r"[red]a\x1b[2J\n\x9b\u202e\xff"

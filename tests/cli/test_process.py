@@ -83,11 +83,12 @@ def test_a_listing_loads_nothing_heavy(spawn, disks, program):
     report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
     process = spawn(python=("-c", f"{report}; {program}"))
     loaded = set(process.communicate()[1].decode().split())
-    assert process.returncode == 0 and "ecstore.store.catalog" in loaded
+    assert process.returncode == 0 and "ecstore.store.namespace.catalog" in loaded
     assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "dask", "distributed"}
-    upkeep = ("sync", "drill", "gc", "replace", "scrub", "recode", "dask_runner")
+    upkeep = "drill", "gc", "membership", "repair.scrub", "recode", "dask_runner"
     unneeded = {f"ecstore.maintenance.{name}" for name in upkeep}
-    unneeded |= {"ecstore.coding.analysis", "ecstore.coding.advice", "ecstore.fs.copying"}
+    unneeded |= {"ecstore.transfer.sync", "ecstore.fs.copying"}
+    unneeded |= {f"ecstore.coding.advisor.{name}" for name in ("analysis", "advice")}
     assert all(map(importlib.util.find_spec, unneeded))  # or a move would make this pass
     assert not loaded & unneeded
 

@@ -8,23 +8,24 @@ import pytest
 # A shell's background job would pass on an ignored SIGINT and SIGQUIT.
 STALLED = """
 import asyncio, signal, sys
-from ecstore.store import transfer
+from ecstore.transfer import streams
+from ecstore.util import threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGQUIT, signal.SIG_DFL)
 signal.signal(signal.SIGHUP, signal.{hang_up})
-receive = transfer.receive
+receive = streams.receive
 async def stall(*arguments):
     await receive(*arguments)
     print("stalled", flush=True)
     try:
-        await transfer.blocking(sys.stdin.buffer.raw.read, 1)
+        await threads.blocking(sys.stdin.buffer.raw.read, 1)
     finally:
         await asyncio.sleep(0.2)  # for a second signal to land in
-transfer.receive = stall
+streams.receive = stall
 """
 HALF_WRITTEN = """
 import threading
-from ecstore.nodes import disk
+from ecstore.nodes.local import disk
 write_file, all_begun = disk.write_file, threading.Barrier(6, lambda: print("stalled", flush=True))
 def hang(path, *arguments, **options):
     write_file(path, *arguments, **options)

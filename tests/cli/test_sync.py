@@ -15,7 +15,7 @@ FILES = {"a": b"tiny", "big": noise(2**20)}
 
 # Small segments, and a pace that lets the first 600 KB through and then stalls.
 STALLING = """
-import signal, ecstore.cli, ecstore.fs.options as options, ecstore.maintenance.sync.pace as pace
+import signal, ecstore.cli, ecstore.client.options as options, ecstore.transfer.rate_limit as pace
 from ecstore.store.settings import Settings
 signal.signal(2, signal.default_int_handler)
 options.Options.settings = Settings(shard_size=65536, block_size=4096)

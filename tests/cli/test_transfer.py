@@ -6,9 +6,10 @@ import fsspec
 import pytest
 
 import ecstore
-from ecstore.fs.upload import Upload
-from ecstore.nodes.local import LocalNode
-from ecstore.store import changes, transfer
+from ecstore.nodes.local.node import LocalNode
+from ecstore.store import changes
+from ecstore.store.write.upload import Upload
+from ecstore.transfer import streams
 from tests.support.pools import flip, noise
 
 BIG = noise(300_000)
@@ -164,7 +165,7 @@ def test_a_move_that_cannot_store_keeps_its_source(cli, disks):
 
 
 def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
-    publish, receive = Upload.publish, transfer.receive
+    publish, receive = Upload.publish, streams.receive
 
     async def publish_then_rewrite(upload):
         await publish(upload)
@@ -175,7 +176,7 @@ def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
         await disks.fs._pipe_file("vault/f", b"newest")
 
     monkeypatch.setattr(Upload, "publish", publish_then_rewrite)
-    monkeypatch.setattr(transfer, "receive", receive_then_rewrite)
+    monkeypatch.setattr(streams, "receive", receive_then_rewrite)
     plant(".", {"f": b"old"})
     assert "Changed" in cli("mv", "f", "ecstore://vault/f", status=1).err
     assert "Changed" in cli("mv", "ecstore://vault/f", "g", status=1).err

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from ecstore.coding import compiler
-from ecstore.coding.analysis import explain
+from ecstore.coding.advisor.analysis import explain
 from ecstore.coding.certify import certify
 from ecstore.coding.code import Code
 from ecstore.coding.registry import get_code

@@ -160,7 +160,8 @@ def test_imports_stay_light():
     script = """if True:
         import sys, ecstore.coding
         assert "numpy" not in sys.modules
-        from ecstore.coding import analysis, certify, registry
+        from ecstore.coding import certify, registry
+        from ecstore.coding.advisor import analysis
         for spec in ["rs:k=4,m=2", "clay:k=4,m=2", "lrc:k=6,l=2,g=2"]:
             for precode in ["", "+secure:nodes=1"]:
                 code = registry.get_code(spec + precode)

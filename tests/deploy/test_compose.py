@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from ecstore.testing.proxy import Proxy, Response
 from ecstore.testing.servers import ACCESS_KEY, SECRET_KEY
+from tests.support.proxy import Proxy, Response
 
 COMPOSE = yaml.safe_load((Path(__file__).parents[2] / "deploy/compose.yaml").read_text())
 

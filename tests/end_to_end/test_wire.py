@@ -6,10 +6,10 @@ import random
 import pytest
 
 import ecstore
-from ecstore.maintenance import replace
-from ecstore.nodes import s3_bucket
-from ecstore.testing.proxy import Cut, Hang, Response
+from ecstore.maintenance.membership import replace
+from ecstore.nodes.s3 import bucket
 from tests.support.pools import new_fs, noise
+from tests.support.proxy import Cut, Hang, Response
 from tests.support.wired import wired_pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
@@ -26,8 +26,8 @@ def wired(busy_server, prefix):
 @pytest.fixture
 def unhedged(monkeypatch):
     """A busy test machine makes requests late, and counts must not depend on that."""
-    monkeypatch.setattr("ecstore.nodes.latency.Latency.patience", lambda *args: 60.0)
-    monkeypatch.setattr("ecstore.store.speed._NEAR_SECONDS", 60.0)
+    monkeypatch.setattr("ecstore.nodes.client.latency.Latency.patience", lambda *args: 60.0)
+    monkeypatch.setattr("ecstore.store.cluster.health._NEAR_SECONDS", 60.0)
 
 
 def test_requests_for_each_call(wired, unhedged):
@@ -145,7 +145,7 @@ def test_throttling_and_cut_bodies_are_retried(wired):
 
 
 def test_a_failing_second_page_gives_the_full_list_or_an_error(wired, monkeypatch):
-    monkeypatch.setattr(s3_bucket, "PAGE_KEYS", 10)
+    monkeypatch.setattr(bucket, "PAGE_KEYS", 10)
     paths = [f"vault/d/{index:02}" for index in range(25)]
     wired.fs.pipe(dict.fromkeys(paths, b""))
 

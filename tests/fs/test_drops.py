@@ -17,7 +17,7 @@ import pyarrow.fs
 import pyarrow.parquet as pq
 import pytest
 
-from ecstore.fs.bridge import io_loop
+from ecstore.util.loop import io_loop
 from tests.support.pools import SMALL_SEGMENT, noise
 
 DATA = noise(SMALL_SEGMENT * 2 + 77)

@@ -110,7 +110,7 @@ fs = fsspec.filesystem("ecstore", request_timeout=3)
 owner = Owner(fs.open("vault/a", "wb"))
 print(flush=True)
 input()
-from ecstore.nodes.s3 import S3Node
+from ecstore.nodes.s3.node import S3Node
 S3Node._call = eval(  # with globals of its own, so that the program's can go
     "lambda *request: (sys.is_finalizing() and os.write(1, b'asked'), call(*request))[1]",
     {"sys": sys, "os": os, "call": S3Node._call},

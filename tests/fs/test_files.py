@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import ecstore
-from ecstore.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor
 from tests.support.pools import SMALL_SEGMENT, noise
 
 DATA = noise(SMALL_SEGMENT * 3 + 77)

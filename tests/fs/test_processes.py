@@ -15,7 +15,7 @@ import pytest
 import ecstore
 from ecstore.coding.code import Code
 from ecstore.format.framing import Framing
-from ecstore.fs.bridge import io_loop
+from ecstore.util.loop import io_loop
 from tests.support.pools import new_fs, noise
 
 DATA = noise(700_000)

@@ -19,7 +19,7 @@ from ecstore.format import framing, keys, names
 from ecstore.format.records import Descriptor, Manifest, StoredCode, UnsupportedFormatError
 from ecstore.nodes.urls import open_node
 from ecstore.store.definition import load_definition
-from ecstore.units import parse_duration, parse_size
+from ecstore.util.units import parse_duration, parse_size
 from tests.hostile import cage
 from tests.hostile.forgery import Forgery
 

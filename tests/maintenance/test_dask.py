@@ -15,10 +15,10 @@ import pytest
 
 import ecstore
 from ecstore.cli.app import execute
-from ecstore.fs.bridge import run
 from ecstore.maintenance import dask_runner
 from ecstore.maintenance.runner import runner_for
-from ecstore.maintenance.sync import run as sync_run
+from ecstore.transfer.sync import run as sync_run
+from ecstore.util.loop import run
 from tests.support.pools import SMALL_SEGMENT, flip, noise
 from tests.support.trees import contents, metadata, plant, stored
 
@@ -152,7 +152,7 @@ def test_a_repair_outlives_a_killed_worker(disks, src, cluster, tmp_path):
     note = str(tmp_path / "killed")
 
     def die_after_one_shard():
-        from ecstore.nodes.link import Link
+        from ecstore.nodes.client.node_client import Link
 
         write = Link.write
 

@@ -6,8 +6,8 @@ import pytest
 
 import ecstore
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.local import LocalNode
-from ecstore.store.draft import Draft
+from ecstore.nodes.local.node import LocalNode
+from ecstore.store.write.publish import Draft
 from tests.support.pools import Disks, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")

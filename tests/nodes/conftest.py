@@ -4,7 +4,7 @@ from asyncio import run
 import pytest
 
 from ecstore.nodes.urls import open_node
-from ecstore.testing.proxy import Proxy
+from tests.support.proxy import Proxy
 from tests.support.s3 import VALUE
 
 

@@ -2,10 +2,11 @@ import uuid
 
 import pytest
 
-from ecstore.nodes import s3_bucket, walk
+from ecstore.nodes import paging
+from ecstore.nodes.s3 import bucket as s3_bucket
 from ecstore.nodes.urls import open_node
-from ecstore.testing.memory import FaultyNode, MemoryNode
 from ecstore.testing.nodes import NodeContract
+from tests.support.memory import FaultyNode, MemoryNode
 
 
 class TestLocal(NodeContract):
@@ -13,7 +14,7 @@ class TestLocal(NodeContract):
 
     @pytest.fixture
     def node(self, tmp_path, monkeypatch):
-        monkeypatch.setattr(walk, "PAGE_ENTRIES", 37)
+        monkeypatch.setattr(paging, "PAGE_ENTRIES", 37)
         return open_node(tmp_path / "disk" / "node")
 
 

@@ -14,10 +14,10 @@ import pytest
 
 from ecstore.nodes.base import Listed, NodeError, NodeUnreachableError, Timeouts
 from ecstore.nodes.urls import open_node
-from ecstore.testing.memory import FaultyNode, MemoryNode
 from ecstore.testing.nodes import listed, read, write
-from ecstore.testing.proxy import Proxy, Response, Stall
 from ecstore.testing.servers import Cluster, S3Server
+from tests.support.memory import FaultyNode, MemoryNode
+from tests.support.proxy import Proxy, Response, Stall
 
 
 def test_a_server_is_frozen_killed_and_restarted(tmp_path):

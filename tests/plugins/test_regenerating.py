@@ -5,7 +5,7 @@ from statistics import mean
 
 import pytest
 
-from ecstore.coding.analysis import explain
+from ecstore.coding.advisor.analysis import explain
 from ecstore.coding.registry import get_code
 from ecstore_plugins import clay
 from tests.coding.words import Word, symbols

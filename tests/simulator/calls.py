@@ -7,10 +7,14 @@ from dataclasses import replace as changed
 
 from ecstore.errors import DataLossError, StorageError
 from ecstore.format import names
-from ecstore.maintenance import gc, history, recode, replace, scrub
-from ecstore.store import changes, tree
-from ecstore.store.reader import open_path, with_current
-from ecstore.store.writer import Writer
+from ecstore.maintenance import history, recode
+from ecstore.maintenance.gc import collector
+from ecstore.maintenance.membership import replace
+from ecstore.maintenance.repair import scrub
+from ecstore.store import changes
+from ecstore.store.namespace import tree
+from ecstore.store.read.reader import open_path, with_current
+from ecstore.store.write.writer import Writer
 from tests.simulator.clock import Violation
 from tests.simulator.wire import CALL
 from tests.simulator.world import INLINE
@@ -248,7 +252,7 @@ async def examine(this):
 
 @call
 async def collect(this):
-    report = await gc.collect(this.pool)
+    report = await collector.collect(this.pool)
     for kind in ("versions", "tombstones", "orphans"):
         this.world.counts[f"{kind} collected"] += getattr(report, kind)
     return report

@@ -1,8 +1,8 @@
 """What goes wrong. Each seed switches on its own mix, so that rare pairs get their turn."""
 
 from ecstore.format import keys, names
-from ecstore.testing.memory import Stored
 from tests.simulator.world import GRACE
+from tests.support.memory import Stored
 
 LATEST = GRACE / 4
 """How long after it was sent a change may land."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ecstore.format import keys, names
 from ecstore.format.records import Manifest
-from ecstore.store.striped import Striped
+from ecstore.store.data.layout import Striped
 from tests.simulator.clock import Violation
 
 

@@ -10,19 +10,23 @@ from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
-from ecstore.maintenance import mend, recode
-from ecstore.maintenance.election import Election
-from ecstore.maintenance.examine import _Examination
-from ecstore.maintenance.gc import Collector
-from ecstore.maintenance.handover import Handover
-from ecstore.maintenance.replace import Replacement
-from ecstore.store import changes, draft, proof, quorum, verdict
-from ecstore.store.catalog import Catalog
+from ecstore.maintenance import recode
+from ecstore.maintenance.gc.collector import Collector
+from ecstore.maintenance.membership.handover import Handover
+from ecstore.maintenance.membership.paxos import Election
+from ecstore.maintenance.membership.replace import Replacement
+from ecstore.maintenance.repair import repair
+from ecstore.maintenance.repair.check import _Examination
+from ecstore.store import changes
+from ecstore.store.cluster import proof, quorum
+from ecstore.store.cluster.members import Roster
 from ecstore.store.codes import Codes
-from ecstore.store.draft import Draft
-from ecstore.store.lease import Lease
-from ecstore.store.roster import Roster
-from ecstore.store.writer import Writer
+from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.read import verdict
+from ecstore.store.write import publish
+from ecstore.store.write.deadline import Lease
+from ecstore.store.write.publish import Draft
+from ecstore.store.write.writer import Writer
 from tests.simulator import replacements as r
 from tests.simulator import scenarios as s
 
@@ -62,7 +66,7 @@ def without(name):
 rule("shards-first", s.slow_shards, "published early",
      (Writer.finish, "await self._drain(0)", "pass"))
 rule("write-margin", s.only_k_shards_are_taken, "published early",
-     (draft.write_margin, "min(code.tolerance, margin)", "0"))
+     (publish.write_margin, "min(code.tolerance, margin)", "0"))
 rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
      (Draft._spread, "self._roster.has_majority(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
@@ -157,7 +161,7 @@ rule("lease-before-each-attempt", s.writer_sleeps_before_retry, "lost",
 rule("lease-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
      (Draft.publish, "self._lease.check()\n        if not self._shards", "if not self._shards"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
-     (mend.spread, ", lease.check)", ")"))
+     (repair.spread, ", lease.check)", ")"))
 
 # Not knowing is not loss, and what was interrupted can be run again.
 rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",

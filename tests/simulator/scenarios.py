@@ -6,7 +6,7 @@ Most end in a plain read: `calls` checks every result against the model.
 import functools
 
 from ecstore.store import changes
-from ecstore.store.reader import open_path
+from ecstore.store.read.reader import open_path
 from tests.simulator.calls import (
     collect,
     examine,

@@ -12,9 +12,9 @@ from ecstore.nodes.base import (
     ThrottledError,
     TransientNodeError,
 )
-from ecstore.testing.memory import MemoryNode, Stored
 from tests.simulator.clock import Violation
 from tests.simulator.no_room import is_excused, note_refusal
+from tests.support.memory import MemoryNode, Stored
 
 CALL = ContextVar("call", default=None)
 """The user's call that a request belongs to."""

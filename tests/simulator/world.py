@@ -14,9 +14,9 @@ from ecstore.coding.registry import get_code
 from ecstore.errors import DegradedWriteWarning
 from ecstore.format import keys
 from ecstore.format.records import Descriptor
-from ecstore.maintenance.healer import Healer
+from ecstore.maintenance.repair.background import Healer
 from ecstore.store import codes
-from ecstore.store.creation import Founding
+from ecstore.store.create import Founding
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings

@@ -11,16 +11,16 @@ import tracemalloc
 
 import pytest
 
-from ecstore.nodes import disk
-from ecstore.nodes.link import CONCURRENCY, Link
-from ecstore.store import asking
-from ecstore.store.concurrency import Budget
-from ecstore.store.creation import Founding
+from ecstore.nodes.client.node_client import CONCURRENCY, Link
+from ecstore.nodes.local import disk
+from ecstore.store.cluster import requests
+from ecstore.store.create import Founding
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
-from ecstore.store.writer import Writer
-from ecstore.testing.memory import FaultyNode, MemoryNode
+from ecstore.store.write.writer import Writer
+from ecstore.util.tasks import Budget
+from tests.support.memory import FaultyNode, MemoryNode
 from tests.support.pools import noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
@@ -119,8 +119,8 @@ def test_a_thousand_calls_at_once_never_crowd_a_node():
 
 
 def test_hedges_are_capped_when_every_node_is_merely_late(monkeypatch):
-    monkeypatch.setattr("ecstore.nodes.latency.Latency.patience", lambda *args: 0.001)
-    monkeypatch.setattr(asking, "MIN_PATIENCE", 0.001)
+    monkeypatch.setattr("ecstore.nodes.client.latency.Latency.patience", lambda *args: 0.001)
+    monkeypatch.setattr(requests, "MIN_PATIENCE", 0.001)
 
     async def dawdle(operation, key):
         await asyncio.sleep(0.005)
@@ -128,10 +128,10 @@ def test_hedges_are_capped_when_every_node_is_merely_late(monkeypatch):
     async def ask_often():
         links, hedging = (
             [Link(FaultyNode(MemoryNode(), dawdle), 30) for _ in "ab"],
-            asking.Hedging(),
+            requests.Hedging(),
         )
         for _ in range(300):
-            assert (await asking.race(links, lambda link: link.page(""), hedging)).values
+            assert (await requests.race(links, lambda link: link.page(""), hedging)).values
         return sum(link.traffic.requests for link in links)
 
     assert 300 < asyncio.run(ask_often()) <= 300 * 1.03 + 10
@@ -162,13 +162,13 @@ def test_a_pause_of_the_client_is_not_blamed_on_a_node():
     async def ask():
         nodes = MemoryNode(), FaultyNode(MemoryNode(), answer_after_a_pause)
         links = [Link(node, timeout=0.3) for node in nodes]
-        return await asking.fan_out(links, lambda link: link.page(""), bool, 0.2, {})
+        return await requests.fan_out(links, lambda link: link.page(""), bool, 0.2, {})
 
     assert asyncio.run(ask()).failures == {}
 
 
 def test_a_node_that_timed_out_takes_the_first_write_after_its_return(monkeypatch):
-    monkeypatch.setattr("ecstore.store.roster.TRUST_SECONDS", 0.05)
+    monkeypatch.setattr("ecstore.store.cluster.members.TRUST_SECONDS", 0.05)
     settings, runtime = Settings(request_timeout=0.2), InMemory()
     node = runtime.nodes["memory://2"]
 

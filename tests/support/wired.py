@@ -3,8 +3,8 @@
 from contextlib import ExitStack, contextmanager
 
 import ecstore
-from ecstore.testing.proxy import Proxy
 from tests.support.pools import new_fs
+from tests.support.proxy import Proxy
 
 
 class Wired:

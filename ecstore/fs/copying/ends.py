@@ -13,7 +13,7 @@ import fsspec
 
 from ecstore.errors import cause
 from ecstore.fs.sides import Contents, Local, Side
-from ecstore.threads import blocking
+from ecstore.util.threads import blocking
 
 T = TypeVar("T")
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from ecstore.errors import UsageError
 from ecstore.fs.base import Base
-from ecstore.fs.bridge import run
 from ecstore.fs.copying.ends import Disk, End, Pipe
 from ecstore.fs.selection import Selection, check_targets, land, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
-from ecstore.maintenance.fences import Fences, keep_out, node_folders
-from ecstore.store import tree
-from ecstore.threads import blocking
+from ecstore.store.namespace import tree
+from ecstore.transfer.node_guard import Fences, keep_out, node_folders
+from ecstore.util.loop import run
+from ecstore.util.threads import blocking
 
 _FEW = 8
 

@@ -9,20 +9,20 @@ from typing import Any
 
 from fsspec.callbacks import Callback
 
+from ecstore.client.client import Client
 from ecstore.errors import UnavailableError
 from ecstore.fs import local_files
 from ecstore.fs.base import Base
-from ecstore.fs.bridge import run
-from ecstore.fs.client import Client
 from ecstore.fs.copying.ends import Foreign, Pipe
 from ecstore.fs.copying.plan import Job, Plan
 from ecstore.fs.selection import AT_ONCE
 from ecstore.fs.sides import Side, Stored
-from ecstore.store import local_paths
-from ecstore.store.concurrency import map_bounded
-from ecstore.store.roster import Trouble
+from ecstore.store.cluster.members import Trouble
 from ecstore.store.weakness import weakness
-from ecstore.threads import blocking
+from ecstore.transfer.local import long_paths
+from ecstore.util.loop import run
+from ecstore.util.tasks import map_bounded
+from ecstore.util.threads import blocking
 
 Advance = Callable[[int, int], None]
 """Takes the bytes and the files that were done since the last call."""
@@ -143,7 +143,7 @@ def _remove_emptied_folders(plan: Plan) -> None:
             emptied.update(above)
     for folder in sorted(emptied, reverse=True):
         with suppress(OSError):
-            local_paths.remove_folder(folder)
+            long_paths.remove_folder(folder)
 
 
 async def _after_reading(client: Client, plan: Plan, done: int) -> Result:

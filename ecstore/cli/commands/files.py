@@ -1,0 +1,151 @@
+"""Commands that read, write and delete files."""
+
+import errno
+import sys
+from typing import Annotated
+
+import typer
+
+from ecstore.cli import problems
+from ecstore.cli.arguments import (
+    SCHEME,
+    AllowStale,
+    DryRun,
+    Json,
+    Url,
+    Urls,
+    WriteMargin,
+    connect,
+    stored_path,
+)
+from ecstore.cli.output import counted, moment, say, say_json, size, tell
+from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
+from ecstore.errors import cause
+from ecstore.fs.copying.plan import make_plan
+from ecstore.fs.removal import Removal, emptied_pools
+from ecstore.util.local_names import to_local
+from ecstore.util.loop import run
+
+Sources = Annotated[list[str], typer.Argument(metavar="SRC", help="Paths, URLs or patterns.")]
+Target = Annotated[str, typer.Argument(metavar="DST", help="A path or URL.")]
+Recursive = Annotated[
+    bool, typer.Option("--recursive", "-r", "-R", help="Take directories with all that they hold.")
+]
+Code = Annotated[str | None, typer.Option(metavar="SPEC", help="Store with this code.")]
+
+
+def cp(
+    sources: Sources,
+    target: Target,
+    recursive: Recursive = False,
+    code: Code = None,
+    write_margin: WriteMargin = None,
+    allow_stale: AllowStale = False,
+) -> int:
+    """Copy files into, out of or between pools.
+
+    The other side is a local path, any fsspec URL, or - for a pipe. A DST that is a directory or
+    ends in / takes the sources into it. A SRC that ends in / means its contents.
+
+    Examples:
+      ecstore cp -r photos ecstore://vault/
+      ecstore cp ecstore://vault/photos/cat.jpg .
+      tar c docs | ecstore cp - ecstore://vault/docs.tar --code clay:k=4,m=2
+    """
+    fs = connect(allow_stale=allow_stale, write_margin=write_margin)
+    ends = [parse_end(fs, source) for source in sources]
+    plan = make_plan(fs, ends, parse_end(fs, target), recursive=recursive, code=code)
+    return show_transfer(fs, plan)
+
+
+def mv(sources: Sources, target: Target, write_margin: WriteMargin = None) -> int:
+    """Move files and directories into, out of or between pools.
+
+    Times and permissions are kept, and each source is deleted only once its copy is safely stored.
+    Paths work as for cp.
+
+    Example: ecstore mv ecstore://vault/inbox ecstore://archive/2026/
+    """
+    fs = connect(write_margin=write_margin)
+    ends = [parse_end(fs, source, follow_links=False) for source in sources]
+    plan = make_plan(fs, ends, parse_end(fs, target), recursive=True, moving=True)
+    return show_transfer(fs, plan)
+
+
+def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
+    """Write files to standard output.
+
+    Example: ecstore cat ecstore://vault/docs.tar | tar x
+    """
+    fs = connect(allow_stale=allow_stale)
+    ends = [parse_end(fs, SCHEME + to_local(stored_path(url))) for url in urls]
+    return show_transfer(fs, make_plan(fs, ends, parse_end(fs, "-")), bar=False)
+
+
+def rm(
+    urls: Urls,
+    recursive: Recursive = False,
+    dry_run: DryRun = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", "-y", help="Do not ask before emptying a pool.")
+    ] = False,
+    as_json: Json = False,
+) -> int:
+    """Delete files.
+
+    On a terminal, it asks before it empties a whole pool.
+
+    Example: ecstore rm -r ecstore://vault/photos/2019
+    """
+    paths = [stored_path(url, spelled_out=True) + "/" * is_slashed(url) for url in urls]
+    fs = connect()
+    named = fs._named(paths)
+    if not (dry_run or yes) and sys.stdin and sys.stdin.isatty():
+        for pool, sizes in run(emptied_pools(fs, named, recursive=recursive)).items():
+            files = f"{counted(len(sizes), 'file')}, {size(sum(sizes))}"
+            tell(f"Delete everything in the pool {pool} ({files})? [y/N]")
+            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+                tell("Nothing was deleted.")
+                return problems.FAILED
+    removal = Removal(fs, recursive=recursive, dry_run=dry_run)
+    status, errors = 0, {}
+    for path in named:
+        try:
+            run(removal.remove([path]))
+        except OSError as error:
+            problem = error
+            if isinstance(error, IsADirectoryError):
+                advice = "Is a directory; add -r to delete all that it holds"
+                problem = OSError(errno.EISDIR, advice, SCHEME + path)
+            status, errors[path] = problems.report(problem), cause(problem)
+    deleted = sorted(removal.deleted)
+    if as_json:
+        say_json({"dry_run": dry_run, "deleted": deleted, "errors": errors})
+    elif dry_run:
+        for path in deleted:
+            say(f"would delete {SCHEME}{path}")
+        say(f"Would delete {counted(len(deleted), 'file')}.")
+    return status
+
+
+def restore(
+    url: Url,
+    version: Annotated[
+        str | None,
+        typer.Argument(metavar="VERSION", help="An id from 'ecstore versions', or its start."),
+    ] = None,
+    write_margin: WriteMargin = None,
+    as_json: Json = False,
+) -> None:
+    """Bring back a deleted file, or an earlier version of one.
+
+    With no VERSION, it undoes the last write or delete.
+
+    Example: ecstore restore ecstore://vault/notes.txt
+    """
+    path = stored_path(url)
+    restored = connect(write_margin=write_margin).restore(path, version=version)
+    if as_json:
+        say_json(restored.model_dump())
+    else:
+        say(f"Restored {SCHEME}{path}: {size(restored.size)}, modified {moment(restored.mtime)}.")

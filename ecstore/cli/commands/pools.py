@@ -1,0 +1,123 @@
+"""Commands that make a pool, find it again, and show its nodes."""
+
+from typing import Annotated
+
+import typer
+
+import ecstore
+from ecstore.cli.arguments import SCHEME, Json, PoolName, connect, pool_name
+from ecstore.cli.output import counted, say, say_json, say_table, size, warn
+from ecstore.maintenance.reports import NodeStatus, PoolStatus
+from ecstore.util.units import spell_duration
+
+Nodes = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="NODE",
+        help="/mnt/disk[?domain=NAME] or s3://bucket/prefix[?endpoint=URL&profile=NAME]",
+    ),
+]
+
+
+def init(
+    pool: PoolName,
+    nodes: Nodes,
+    code: Annotated[
+        str | None,
+        typer.Option(metavar="SPEC", help="The pool's code. Default: RS, to suit the nodes."),
+    ] = None,
+    keep_versions: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Keep replaced and deleted files this long, as in 30d or 6mo."
+        ),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Make a pool, creating missing folders and buckets.
+
+    Example: ecstore init vault /mnt/a /mnt/b s3://bucket/vault --code rs:k=2,m=1
+    """
+    report = ecstore.create_pool(pool_name(pool), nodes, code, keep_versions=keep_versions)
+    _warn_of(report)
+    if as_json:
+        say_json(report.model_dump())
+        return
+    say(f"Created {SCHEME}{report.pool}.")
+    _show(report)
+    say(f"Next: ecstore cp FILE {SCHEME}{report.pool}/")
+
+
+def attach(pool: PoolName, nodes: Nodes, as_json: Json = False) -> None:
+    """Rebuild a pool's local definition from any of its nodes.
+
+    Example: ecstore attach vault /mnt/b /mnt/a
+    """
+    report = ecstore.attach_pool(pool_name(pool), nodes)
+    _warn_of(report)
+    if as_json:
+        say_json(report.model_dump())
+        return
+    say(f"Attached {SCHEME}{report.pool}.")
+    _show(report)
+    _advise(report)
+
+
+def status(pool: PoolName, as_json: Json = False) -> int:
+    """Show each node's state, latency and space, and what to run next.
+
+    Exits with 3 if a node is down, full or read-only, and with 4 if too many are down.
+
+    Example: ecstore status vault
+    """
+    name = pool_name(pool)
+    report = connect().status(name)
+    _warn_of(report)
+    if as_json:
+        say_json(report.model_dump())
+    else:
+        online = sum(node.state == "online" for node in report.nodes)
+        reading = "readable" if report.readable else "NOT readable"
+        writing = "writable" if report.writable else "NOT writable"
+        say(f"{report.pool}: {online} of {len(report.nodes)} nodes online; {reading}, {writing}.")
+        _show(report)
+        _advise(report)
+    return report.exit_status
+
+
+def _warn_of(report: PoolStatus) -> None:
+    for warning in report.warnings:
+        warn(warning)
+
+
+def _show(report: PoolStatus) -> None:
+    if report.code and report.overhead:
+        say(f"Code {report.code} stores {report.overhead:.3g} bytes for each byte.")
+    if report.survives_nodes is not None:
+        domains = counted(len({node.domain for node in report.nodes}), "domain")
+        say(
+            f"When whole, it survives losing {report.survives_nodes} of "
+            f"{counted(len(report.nodes), 'node')}, or {report.survives_domains} of {domains}."
+        )
+    if seconds := report.keep_versions_seconds:
+        span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else spell_duration(seconds)
+        say(f"Replaced and deleted files are kept for {span}.")
+    say()
+    say_table([("NODE", "STATE", "LATENCY", "FREE", "DOMAIN"), *map(_row, report.nodes)])
+    say()
+    for node in report.nodes:
+        if node.problem:
+            say(f"{node.name}: {node.problem}")
+
+
+def _row(node: NodeStatus) -> tuple[str, ...]:
+    latency = "-" if node.latency_seconds is None else f"{node.latency_seconds * 1000:.1f} ms"
+    space = f"{size(node.free_bytes or 0)} of {size(node.total_bytes)}" if node.total_bytes else "-"
+    domain = "its own" if node.domain in (node.name, node.url) else node.domain
+    state = node.state if node.write_state in ("ok", None) else f"{node.state}, {node.write_state}"
+    return node.name, state, latency, space, domain
+
+
+def _advise(report: PoolStatus) -> None:
+    for step in report.advice:
+        say(f"Next: {step}")

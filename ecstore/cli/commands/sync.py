@@ -1,0 +1,120 @@
+"""The command that makes one folder match another."""
+
+from contextlib import ExitStack
+from typing import Annotated
+
+import typer
+from fsspec.callbacks import Callback
+
+from ecstore.cli.arguments import DryRun, Json, Scheduler, WriteMargin, connect
+from ecstore.cli.output import counted, say, say_json, size, tell, warn
+from ecstore.cli.progress import transfer_bar
+from ecstore.cli.transfer import parse_end
+from ecstore.errors import UsageError
+from ecstore.fs.copying.ends import Disk
+from ecstore.fs.copying.run import Advance
+from ecstore.fs.sides import Stored
+from ecstore.maintenance.reports import SyncReport
+from ecstore.util.local_names import to_stored
+
+
+def sync(
+    source: Annotated[str, typer.Argument(metavar="SRC", help="A folder, or one file.")],
+    target: Annotated[str, typer.Argument(metavar="DST", help="A folder.")],
+    delete: Annotated[
+        bool, typer.Option("--delete", help="Delete the files that SRC does not have.")
+    ] = False,
+    dry_run: DryRun = False,
+    checksum: Annotated[
+        bool, typer.Option("--checksum", help="Compare contents even if size and time agree.")
+    ] = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Store files that grow or change while they are read.")
+    ] = False,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GLOB", help="Leave matching names alone on both sides. Repeatable."),
+    ] = None,
+    limit_rate: Annotated[
+        str | None, typer.Option(metavar="RATE", help="File bytes a second, such as 50M.")
+    ] = None,
+    code: Annotated[
+        str | None, typer.Option(metavar="SPEC", help="Store what is copied with this code.")
+    ] = None,
+    scheduler: Scheduler = None,
+    write_margin: WriteMargin = None,
+    as_json: Json = False,
+) -> int:
+    """Make the contents of DST match those of SRC.
+
+    One side is in a pool, and the other in a pool or on a disk. Only what differs is copied, with
+    its time and permissions. If it is cut short, run it again.
+
+    Examples:
+      ecstore sync photos ecstore://vault/photos --exclude '*.tmp'
+      ecstore sync ecstore://vault/photos restored
+    """
+    fs = connect(write_margin=write_margin)
+    ends = [parse_end(fs, argument) for argument in (source, target)]
+    if not all(isinstance(end.side, Stored | Disk) for end in ends):
+        raise UsageError("sync works on pools and local paths; for anything else, use cp")
+    source, target = (end.label for end in ends)
+    with ExitStack() as stack:
+        report = fs.sync(
+            source,
+            target,
+            delete=delete,
+            dry_run=dry_run,
+            checksum=checksum,
+            live=live,
+            exclude=map(to_stored, exclude or ()),
+            limit_rate=limit_rate,
+            code=code,
+            scheduler=scheduler,
+            callback=_Bar(stack),
+        )
+    _complain(report)
+    if as_json:
+        say_json(report.model_dump())
+    else:
+        _show(report)
+    return report.exit_status
+
+
+class _Bar(Callback):  # type: ignore[misc]
+    """Appears once both sides are listed, and the total is known."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        super().__init__()
+        self._stack = stack
+        self._advance: Advance = lambda count, finished: None
+
+    def set_size(self, size: int) -> None:
+        self._advance = self._stack.enter_context(transfer_bar(None, size))
+
+    def relative_update(self, inc: int = 1) -> None:
+        self._advance(inc, 0)
+
+
+def _complain(report: SyncReport) -> None:
+    for warning in report.warnings:
+        warn(warning)
+    for name, why in report.skipped.items():
+        warn(f"{name}: skipped: {why}")
+    for name, problem in report.errors.items():
+        tell(f"error: {problem}" if name == "." else f"error: {name}: {problem}")
+
+
+def _show(report: SyncReport) -> None:
+    if report.dry_run:
+        steps = {"copy": report.copied, "update": report.updated, "delete": report.deleted}
+        for step, names in steps.items():
+            for name in names:
+                say(f"would {step:<6} {name}")
+    resumed = f", {size(report.bytes_resumed)} of it earlier" if report.bytes_resumed else ""
+    say(
+        f"{'Dry run: ' if report.dry_run else ''}{counted(len(report.copied), 'file')} copied "
+        f"({size(report.bytes_copied)}{resumed}), {len(report.updated):,} updated, "
+        f"{len(report.deleted):,} deleted, {report.unchanged:,} unchanged, "
+        f"{counted(len(report.errors), 'error')}."
+    )

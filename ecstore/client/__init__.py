@@ -1,0 +1,1 @@
+"""One process's pools: its options, and how it makes and finds them."""

@@ -1,0 +1,1 @@
+"""Compares codes, and picks one for a pool."""

@@ -1,0 +1,271 @@
+"""The filesystem's maintenance methods. Each `name` blocks, and `_name` is its async twin.
+
+Each imports its work when it is called, since most programs only read and write.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+from fsspec.callbacks import DEFAULT_CALLBACK
+
+from ecstore.fs.base import Base
+from ecstore.fs.listing import file_info
+from ecstore.maintenance.drill.sampling import Limits
+from ecstore.maintenance.reports import (
+    DrillReport,
+    GcReport,
+    HealthReport,
+    PoolStatus,
+    RecodeReport,
+    SyncReport,
+    Version,
+)
+from ecstore.maintenance.runner import runner_for
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import open_path
+from ecstore.util.loop import blocking_twin, on_io_loop
+from ecstore.util.threads import blocking
+from ecstore.util.units import parse_size
+
+Folder = str | os.PathLike[str]
+
+
+class Upkeep(Base):
+    def _whole_pool(self, name: str) -> Pool:
+        pool, path = self._locate(name)
+        if path:
+            raise ValueError(f"this works on a whole pool: give {pool.name!r}, not {name!r}")
+        return pool
+
+    @on_io_loop
+    async def _sync(
+        self,
+        source: Folder,
+        target: Folder,
+        *,
+        delete: bool = False,
+        dry_run: bool = False,
+        checksum: bool = False,
+        exclude: str | Iterable[str] = (),
+        limit_rate: int | str | None = None,
+        code: str | None = None,
+        scheduler: str | None = None,
+        callback: Any = DEFAULT_CALLBACK,
+        live: bool = False,
+    ) -> SyncReport:
+        """Make the contents of `target` match those of `source`.
+
+        Each is `ecstore://POOL/PATH` or a local path. A file that fails raises nothing: it is in
+        the report's `errors`.
+
+        Options:
+            delete: Delete the files that the source does not have, if all else went well.
+            dry_run: Only report.
+            checksum: Compare contents even where size and time agree.
+            exclude: Patterns of names to leave alone, on both sides.
+            limit_rate: File bytes a second, as a number or as text such as "50M".
+            code: The spec to store with.
+            scheduler: The address of a Dask cluster to run on.
+            callback: An fsspec callback, which counts bytes.
+            live: Store files that grow or change while they are read, up to the size they had.
+        """
+        from ecstore.transfer import rate_limit
+        from ecstore.transfer.sync import ends
+        from ecstore.transfer.sync.run import Options, sync
+
+        client = self._client
+        options = Options(
+            delete=delete,
+            dry_run=dry_run,
+            checksum=checksum,
+            live=live,
+            exclude=[exclude] if isinstance(exclude, str) else list(exclude),
+            limit_rate=rate_limit.parse_rate(limit_rate),
+            code=code,
+            scheduler=scheduler,
+            callback=callback,
+            home=client.home,
+            known_pools=client.definitions(),
+        )
+        return await sync(
+            ends.parse(source, self._locate), ends.parse(target, self._locate), options
+        )
+
+    sync = blocking_twin(_sync)
+
+    @on_io_loop
+    async def _scrub(
+        self, path: str, *, deep: bool = False, scheduler: str | None = None
+    ) -> HealthReport:
+        """Check every file under a path from listings or, if `deep`, by reading every block."""
+        from ecstore.maintenance.repair.scrub import Pass, scrub
+
+        async with runner_for(scheduler) as runner:
+            how = Pass(deep=deep, allow_stale=self._client.settings.allow_stale, runner=runner)
+            return await scrub(*self._locate(path), how)
+
+    scrub = blocking_twin(_scrub)
+
+    @on_io_loop
+    async def _repair(
+        self, path: str, *, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
+    ) -> HealthReport:
+        """Scrub, then rebuild what is damaged, the most endangered first."""
+        from ecstore.maintenance.repair.scrub import Pass, scrub
+
+        async with runner_for(scheduler) as runner:
+            how = Pass(deep=deep, mend=not dry_run, runner=runner)
+            return await scrub(*self._locate(path), how)
+
+    repair = blocking_twin(_repair)
+
+    @on_io_loop
+    async def _drill(
+        self,
+        path: str,
+        *,
+        max_files: int = Limits.max_files,
+        max_bytes: int | str = Limits.max_bytes,
+        max_sets: int = Limits.max_sets,
+        seed: int = Limits.seed,
+    ) -> DrillReport:
+        """Read the files under a path with each tolerated loss masked, and change nothing.
+
+        `max_files`, `max_bytes` and `max_sets` bound the work, and `seed` chooses the samples.
+        """
+        from ecstore.maintenance.drill.run import drill
+
+        limits = Limits(max_files, parse_size(max_bytes), max_sets, seed)
+        return await drill(*self._locate(path), limits)
+
+    drill = blocking_twin(_drill)
+
+    @on_io_loop
+    async def _wait_for_repairs(self) -> None:
+        """Block until the repairs that reads have queued are done."""
+        await self._client.healer.wait()
+
+    wait_for_repairs = blocking_twin(_wait_for_repairs)
+
+    @on_io_loop
+    async def _gc(self, pool: str, *, dry_run: bool = False) -> GcReport:
+        """Remove superseded versions, spent tombstones and orphans. Every node must answer."""
+        from ecstore.maintenance.gc.collector import collect
+
+        return await collect(self._whole_pool(pool), dry_run=dry_run)
+
+    gc = blocking_twin(_gc)
+
+    @on_io_loop
+    async def _recode(
+        self,
+        path: str,
+        code: str,
+        *,
+        drop_secrecy: bool = False,
+        dry_run: bool = False,
+        scheduler: str | None = None,
+    ) -> RecodeReport:
+        """Store the files under a path with another code. Secret ones stay so by default."""
+        from ecstore.maintenance.recode import recode
+
+        async with runner_for(scheduler) as runner:
+            pool, path = self._locate(path)
+            return await recode(
+                pool, path, code, drop_secrecy=drop_secrecy, dry_run=dry_run, runner=runner
+            )
+
+    recode = blocking_twin(_recode)
+
+    @on_io_loop
+    async def _replace_node(
+        self, pool: str, old: str, new: str, *, dry_run: bool = False
+    ) -> HealthReport:
+        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again.
+
+        It refuses what would leave a file unreadable. A `dry_run` only checks for that.
+        """
+        from ecstore.maintenance.membership.replace import replace_node
+        from ecstore.maintenance.repair.scrub import Pass
+
+        how = Pass(allow_stale=self._client.settings.allow_stale)
+        report, definition = await replace_node(
+            self._whole_pool(pool), old, new, how, dry_run=dry_run
+        )
+        if not dry_run:
+            await blocking(self._client.redefine, definition)
+        return report
+
+    replace_node = blocking_twin(_replace_node)
+
+    @on_io_loop
+    async def _versions(self, path: str) -> list[Version]:
+        """The versions that are kept of a path, newest first."""
+        from ecstore.maintenance.history import versions
+
+        return await versions(*self._locate_file(path))
+
+    versions = blocking_twin(_versions)
+
+    @on_io_loop
+    async def _restore(self, path: str, *, version: str | None = None) -> Version:
+        """Make a kept version current again: the one named, or else the one before the last."""
+        from ecstore.maintenance.history import restore
+
+        return await restore(*self._locate_file(path), version)
+
+    restore = blocking_twin(_restore)
+
+    @on_io_loop
+    async def _status(self, pool: str) -> PoolStatus:
+        """Each node's state, what the pool survives, and what to run next."""
+        from ecstore.maintenance.status import status
+
+        return await status(self._whole_pool(pool))
+
+    status = blocking_twin(_status)
+
+    @on_io_loop
+    async def _describe(self, path: str) -> dict[str, Any]:
+        """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
+        reader = await open_path(*self._locate_file(path))
+        striped, roster = reader.striped, reader.pool.roster
+        return file_info(reader.path, reader.entry) | {
+            "blake3": await reader.digest(),
+            "permissions": reader.manifest.mode,
+            "code": striped.code.spec if striped else None,
+            "segments": striped.segments if striped else 0,
+            "nodes": list(map(roster.name_of, striped.striping.slots if striped else roster.links)),
+        }
+
+    describe = blocking_twin(_describe)
+
+    @on_io_loop
+    async def _stats(self) -> dict[str, Any]:
+        """This filesystem's counts in this process, as plain values. It makes no request."""
+        pools, healer = self._client.pools.values(), self._client.healer
+        return {
+            "nodes": {
+                k.name: _node_stats(pool, k) for pool in pools for k in pool.roster.links.values()
+            },
+            "hedges": sum(pool.roster.hedging.hedges for pool in pools),
+            "degraded_reads": sum(pool.degraded_reads for pool in pools),
+            "repairs": {
+                "queued": healer.queued,
+                "done": healer.repaired,
+                "failed": healer.failed,
+                "dropped": healer.dropped,
+            },
+        }
+
+    stats = blocking_twin(_stats)
+
+
+def _node_stats(pool: Pool, link: Link) -> dict[str, Any]:
+    small = link.latency.small
+    latency = {"p50": small.quantile(0.5), "p90": small.quantile(0.9), "p99": small.quantile(0.99)}
+    total = link.traffic.bytes_read + link.traffic.bytes_written
+    return {"pool": pool.name, **asdict(link.traffic), "bytes": total, "latency": latency}

@@ -1,0 +1,1 @@
+"""Rehearses the loss of nodes."""

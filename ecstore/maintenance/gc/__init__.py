@@ -1,0 +1,1 @@
+"""Frees the room of whatever is certainly unwanted."""

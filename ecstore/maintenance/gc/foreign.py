@@ -1,0 +1,59 @@
+"""Files on a node that are not ecstore's. They are named, and never removed."""
+
+import re
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+
+from ecstore.format import keys, names
+from ecstore.format.records import Manifest
+from ecstore.nodes.base import NodeError
+from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.keys import is_key, parent_of
+from ecstore.store.cluster.admission import SYSTEM_FOLDERS
+from ecstore.store.cluster.probes import is_probe
+from ecstore.store.namespace.inventory import Stock
+
+SMALL_FOLDERS = (keys.POOL, keys.CODES, keys.PROBES)
+
+_OWN_FOLDERS = (*SMALL_FOLDERS, names.NAMES, keys.DATA)
+_ID = re.compile(r"(?=([0-9a-f]{32}))")
+
+
+async def foreign_at_top(link: Link) -> list[str]:
+    """What lies beside ecstore's own folders. A folder that cannot be listed stands for itself."""
+    top = await link.listing("", recursive=False)
+    found = [listed.key for listed in top.keys]
+    for folder in top.folders:
+        if folder not in (*_OWN_FOLDERS, *SYSTEM_FOLDERS):
+            inside = []
+            with suppress(NodeError):
+                inside = [listed.key for listed in (await link.listing(folder, bulk=True)).keys]
+            found += inside or [folder]
+    return found
+
+
+def foreign_in(stock: Stock, link: Link) -> list[str]:
+    def is_own(key: str) -> bool:
+        if key.startswith(names.NAMES):
+            return parent_of(key) in stock.names and bool(keys.parse_entry(key.rpartition("/")[2]))
+        in_pool = any(keys.parse_identity([key])) or keys.claimed_key(key)
+        return bool(in_pool or keys.fingerprint_of(key) or is_probe(key))
+
+    return [key for key in stock.listed[link] if not is_own(key)]
+
+
+def ids_in(text: str) -> set[str]:
+    return set(_ID.findall(text.lower()))
+
+
+async def versions_named(link: Link, foreign: Iterable[str], among: Collection[str]) -> set[str]:
+    """The versions that foreign files mention: each may be a manifest under a mangled name."""
+    named: set[str] = set()
+    for key in foreign:
+        if not key.startswith(keys.DATA):
+            named |= ids_in(key)
+        if key.startswith(names.NAMES) and is_key(key):
+            with suppress(NodeError):
+                content = await link.read(key, 0, Manifest.MAX_BYTES, small=True)
+                named |= ids_in(str(content, "latin-1")).intersection(among)
+    return named.intersection(among)

@@ -1,0 +1,118 @@
+"""Finds out a node that cuts its listings short and reports success.
+
+Shards do not say which file they belong to, so only a listing of all names shows an orphan. The
+test is the same for every driver: a key that can be read before and after a listing must be in it.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.nodes.base import KeyMissingError, NodeError, NodeFullError
+from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.keys import is_key, parent_of
+from ecstore.nodes.local.reserve import using_reserve
+from ecstore.store.namespace.inventory import Shards, Stock
+from ecstore.store.pool import Pool
+from ecstore.util.tasks import map_bounded
+
+_SAMPLE = 64
+_AT_ONCE = 8
+
+
+class ShortListingError(NodeError):
+    def __init__(self, key: str) -> None:
+        super().__init__(f"it holds {key!r}, but left that out of a listing")
+
+
+async def list_names_again(pool: Pool, stock: Stock, link: Link, *, may_write: bool) -> set[str]:
+    """The node's keys under `names/`, or `ShortListingError`."""
+    first = {key for key in stock.listed[link] if key.startswith(names.NAMES)}
+    only_elsewhere = {
+        name.folder + str(entry)
+        for name in stock.names.values()
+        for entry, holders in name.holders.items()
+        if link not in holders
+    }
+    expected = first.union(await _held(link, only_elsewhere))
+    canary = await pool.runtime.compute(_canary, pool, first) if may_write else None
+    try:
+        if canary:
+            with suppress(NodeFullError), using_reserve():
+                await link.write(canary, [b""])
+                expected.add(canary)
+        second = {listed.key for listed in (await link.listing(names.NAMES, bulk=True)).keys}
+        hidden = await _held(link, expected - second)
+    finally:
+        if canary and not link.silent():
+            await link.delete([canary])
+    if hidden:
+        raise ShortListingError(hidden[0])
+    return second
+
+
+async def check_shards_listed(
+    stock: Stock, link: Link, shards: Mapping[str, Shards], before_ns: int
+) -> None:
+    """Ask for the shards of versions that showed none. Those older than the listing betray it."""
+    unseen = (
+        entry.version_id
+        for name in stock.names.values()
+        for entry in name.holders
+        if entry.kind == keys.STRIPED and stock.slots[link] not in shards.get(entry.version_id, {})
+    )
+
+    async def check(version_id: str) -> None:
+        for listed in (await link.listing(keys.shards_prefix(version_id), details=True)).keys:
+            if keys.version_of_shard(listed.key) and listed.mtime_ns < before_ns:
+                raise ShortListingError(listed.key)
+
+    await map_bounded(check, _sample(unseen), _AT_ONCE)
+
+
+def _canary(pool: Pool, listed: Collection[str]) -> str | None:
+    """A key that adds an entry to the folder with the most, which any limit cuts first.
+
+    A listing at its limit must then leave out this key or another. It is a tombstone that outranks
+    nothing, so every client passes over it, and gc removes one that a crash has left.
+    """
+    entries: set[str] = set()
+    for key in listed:
+        while key != names.NAMES and key not in entries:
+            entries.add(key)
+            key = parent_of(key)
+    widths = Counter(map(parent_of, entries))
+    runtime = pool.runtime
+    unique = runtime.random(8).hex()
+    version_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
+    entry = Entry(0, unique, 0, version_id, keys.TOMBSTONE, 0, 0)
+    for folder in [*sorted(widths, key=lambda each: (-widths[each], len(each), each)), names.NAMES]:
+        # It holds directories, or a directory's files, or a file's versions.
+        for rest in (f"{unique}/{names.FILES}{unique}/", f"{unique}/", ""):
+            with suppress(ValueError):
+                names.path_of(folder + rest)
+                if is_key(key := f"{folder}{rest}{entry}"):
+                    return key
+    return None
+
+
+async def _held(link: Link, candidates: Iterable[str]) -> list[str]:
+    """Those of an even sample of the keys that the node gives when it is asked for them by name."""
+
+    async def holds(key: str) -> bool:
+        try:
+            await link.read(key, 0, 1)
+        except KeyMissingError:
+            return False
+        return True
+
+    sample = _sample(filter(is_key, candidates))
+    found = await map_bounded(holds, sample, _AT_ONCE)
+    return [key for key, held in zip(sample, found, strict=True) if held]
+
+
+def _sample(candidates: Iterable[str]) -> list[str]:
+    ordered = sorted(candidates)
+    return ordered[:: len(ordered) // _SAMPLE + 1]

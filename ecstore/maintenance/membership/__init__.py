@@ -1,0 +1,1 @@
+"""Changes which nodes a pool has."""

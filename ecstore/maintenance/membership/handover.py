@@ -1,0 +1,228 @@
+"""Gets from a node that is being replaced what it holds, and finds what would go with it."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from ecstore.errors import DataLossError, StorageError, UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.maintenance.repair.check import list_proven_shards, worth_examining
+from ecstore.maintenance.repair.rebuild import read_shard
+from ecstore.maintenance.repair.scrub import Pass, scrub
+from ecstore.nodes.base import Listed, NodeError
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster import admission
+from ecstore.store.cluster.faults import OBSTACLES
+from ecstore.store.cluster.members import read_identity
+from ecstore.store.cluster.proof import may_return
+from ecstore.store.cluster.requests import Answers, race
+from ecstore.store.data.layout import Segment, admit_shard, load_striped
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.inventory import Shards, Stock, held_shards, kept_versions
+from ecstore.store.namespace.records import is_lost
+from ecstore.store.pool import Pool
+from ecstore.store.read import verdict
+from ecstore.util.tasks import map_bounded
+
+_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class _Version:
+    name: Name
+    entry: Entry
+    path: str
+
+
+@dataclass
+class Survey:
+    shards: list[tuple[_Version, Segment, int]] = field(default_factory=list)
+    """Those that the old node has and the new one lacks."""
+    manifests: list[tuple[_Version, Manifest]] = field(default_factory=list)
+    """Those of which only the old node has a whole copy."""
+    stranded: set[str] = field(default_factory=set)
+    """The files that cannot be read without something that the old node does not give."""
+
+
+class Handover:
+    """Shards prove themselves, so the old node may lend them even after it has left the pool.
+
+    Its names never count once it has left: an old manifest could bring a deleted file back.
+    """
+
+    def __init__(self, pool: Pool, slot: int, old: Link | None, new: Link) -> None:
+        """`old` is None if the new node is at its place."""
+        self.old = old
+        self.problem: str | None = None
+        """Why the old node did not answer the last survey."""
+        self._pool = pool
+        self._slot = slot
+        self._new = new
+        self._lost: set[str] = set()
+        """Shard keys that even the old node's help, as a member, did not bring back."""
+
+    async def survey(self, stock: Stock) -> Survey:
+        """Changes nothing."""
+        pool, survey = self._pool, Survey()
+        others = [link for link, slot in stock.slots.items() if slot != self._slot]
+        on_old, on_new = await self._list_old(stock), await self._list_new()
+        listed, failed = await list_proven_shards(pool, keys.DATA, [stock.slots[k] for k in others])
+        online = {stock.slots[link] for link in others}.difference(failed)
+
+        async def look(name: Name, entry: Entry) -> None:
+            copies = await self._read_manifest(name, entry, others)
+            manifest = next(iter(copies.values.values()), None)
+            path = pool.catalog.full_path(manifest.path if manifest else _path_of(name))
+            version = _Version(name, entry, path)
+            if manifest is None and not (manifest := await self._ask_old(version, stock, survey)):
+                return
+            if not (striped := await load_striped(pool, manifest)):
+                return
+            shards = listed.get(entry.version_id, {})
+            held = (on_old or {}).get(entry.version_id, {})
+            for segment in map(
+                striped.segment, worth_examining(striped, shards | {self._slot: held})
+            ):
+                for shard in (s for s in range(striped.code.n) if segment.slot(s) == self._slot):
+                    if shard in held_shards(segment, {self._slot: on_new}):
+                        continue
+                    if on_old is not None and segment.key(shard) not in held:
+                        continue
+                    if await self._is_stranded(segment, shard, shards, online):
+                        await self._strand(version, survey)
+                    elif on_old is not None:
+                        survey.shards.append((version, segment, shard))
+
+        async def look_at_name(name: Name) -> None:
+            for entry in (max(name.holders), *kept_versions(pool, stock, name)):
+                # No node can bring back what is wrong in itself, and the fill reports it.
+                with suppress(DataLossError, UnsupportedFormatError):
+                    if entry.live:
+                        await look(name, entry)
+
+        await map_bounded(look_at_name, stock.names.values(), _AT_ONCE)
+        return survey
+
+    async def save_manifests(self, survey: Survey) -> None:
+        """Repair the files whose only whole manifest is on the old node, while that is a member."""
+        pool = self._pool
+        for version, manifest in survey.manifests:
+            with suppress(FileNotFoundError):
+                report = await scrub(pool, manifest.path, Pass(deep=True, mend=True))
+                if version.path in report.lost and version.path not in report.unavailable:
+                    continue
+            others = [link for slot, link in pool.roster.links.items() if slot != self._slot]
+            if not (await self._read_manifest(version.name, version.entry, others)).values:
+                await self._strand(version, survey)
+
+    async def copy_shards(self, survey: Survey, member: Link | None = None) -> None:
+        """`member` is the new node once it has joined. No secret may go to it before that."""
+        pool, sources = self._pool, {self._slot: self.old} if self.old else {}
+
+        async def copy(item: tuple[_Version, Segment, int]) -> None:
+            version, segment, shard = item
+            if (segment.striping.secret and not member) or segment.key(shard) in self._lost:
+                return
+            async with pool.memory.shards.hold((segment.code.n + 1) * segment.stored_size):
+                try:
+                    value = await read_shard(pool, segment, version.path, shard, sources)
+                except DataLossError:
+                    self._lost.add(segment.key(shard))
+                    return
+                except StorageError:
+                    await self._strand(version, survey)
+                    return
+
+                async def put(link: Link) -> None:
+                    if member:
+                        await admit_shard(pool, link, segment, shard)
+                    await link.write(segment.key(shard), value)
+
+                problem = "the new node cannot be filled"
+                await admission.on_each([member or self._new], put, problem, pool.name)
+
+        await map_bounded(copy, survey.shards, _AT_ONCE)
+
+    async def _list_old(self, stock: Stock) -> dict[str, dict[str, Listed]] | None:
+        """Its shard keys by version id, or None if it does not answer."""
+        roster, old = self._pool.roster, self.old
+        if old is None:
+            self.problem = "it holds nothing of the pool any more"
+            return None
+        if old in roster.links.values() and old not in stock.slots:
+            self.problem = stock.offline.get(old.name, "not answering")
+            return None
+        try:
+            page = await old.listing(keys.DATA, bulk=True, details=True)
+            if roster.descriptor.pool_id not in (await read_identity(old)).pools:
+                raise NodeError("it has no marker of this pool: is it unmounted or emptied?")
+        except NodeError as error:
+            self.problem = str(error)
+            return None
+        self.problem = None
+        found: dict[str, dict[str, Listed]] = {}
+        for listed in page.keys:
+            if version_id := keys.version_of_shard(listed.key):
+                found.setdefault(version_id, {})[listed.key] = listed
+        return found
+
+    async def _list_new(self) -> dict[str, Listed]:
+        try:
+            page = await self._new.listing(keys.DATA, bulk=True, details=True)
+        except NodeError:  # it may not exist yet
+            return {}
+        return {listed.key: listed for listed in page.keys}
+
+    async def _read_manifest(
+        self, name: Name, entry: Entry, links: list[Link]
+    ) -> Answers[Manifest]:
+        pool, key = self._pool, name.folder + str(entry)
+        links = sorted(links, key=lambda link: link not in name.holders[entry])
+        return await race(links, lambda k: pool.catalog.read_copy(k, key), pool.roster.hedging)
+
+    async def _ask_old(self, version: _Version, stock: Stock, survey: Survey) -> Manifest | None:
+        """For a manifest that no other node gives."""
+        if self.old is None or self.old not in stock.slots:
+            if self.problem:
+                await self._strand(version, survey)
+            return None
+        copies = await self._read_manifest(version.name, version.entry, [self.old])
+        if manifest := copies.values.get(self.old):
+            survey.manifests.append((version, manifest))
+        elif not is_lost(copies.failures.get(self.old)):
+            await self._strand(version, survey)
+        return manifest
+
+    async def _is_stranded(
+        self, segment: Segment, shard: int, listed: Shards, online: set[int]
+    ) -> bool:
+        """Whether the segment needs this shard, and the old node does not give it."""
+        pool, code = self._pool, segment.code
+        faults = await verdict.listed_faults(pool, segment, listed, online)
+        whole = [each for each in range(code.n) if each not in faults]
+        if len(faults) <= code.tolerance or await pool.runtime.compute(code.decodes, whole):
+            return False
+        away = [s for s, fault in faults.items() if may_return(pool.roster, segment.slot(s), fault)]
+        if not await pool.runtime.compute(code.decodes, whole + away):
+            return False
+        if self.old is None or self.problem:
+            return True
+        probed = await verdict.probe_shards(pool, segment, {shard: self.old})
+        return probed.get(shard) in OBSTACLES
+
+    async def _strand(self, version: _Version, survey: Survey) -> None:
+        if version.path in survey.stranded:
+            return
+        with suppress(UnavailableError):
+            folder, entry = version.name.folder, version.entry
+            if await verdict.look_again(self._pool, folder, entry, version.path) == "superseded":
+                return
+        survey.stranded.add(version.path)
+
+
+def _path_of(name: Name) -> str:
+    """A name that is hashed goes by its folder."""
+    with suppress(ValueError):
+        return names.path_of(name.folder) or name.folder
+    return name.folder

@@ -1,0 +1,90 @@
+"""Makes a new descriptor the pool's, so that no rival or interrupted replacement can undo it.
+
+This is Paxos with the nodes as shared disks. Claim the descriptor's key on a majority, then see
+that the descriptor it builds on is still the newest. Write it to a majority, then see that no claim
+is higher. So of two replacements, the higher builds on the lower, or the lower learns that it lost.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from ecstore.errors import UnavailableError
+from ecstore.format import keys
+from ecstore.format.records import MAX_EPOCH, Descriptor
+from ecstore.nodes.base import NodeError
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.requests import Request
+from ecstore.store.pool import Pool
+
+T = TypeVar("T")
+
+
+def overtaken(pool: Pool) -> UnavailableError:
+    return UnavailableError("another replacement overtook this one; run it again", pool.name)
+
+
+class Election:
+    """Chooses the successor of the descriptor that the pool has now."""
+
+    def __init__(self, pool: Pool, outgoing: Sequence[Link], allow_stale: bool) -> None:
+        """`outgoing` stands for a slot from which an interrupted replacement has dropped it."""
+        self._pool = pool
+        self._roster = pool.roster
+        self._base = pool.roster.descriptor
+        self._outgoing = outgoing
+        self._need = 1 if allow_stale else self._base.majority
+        self._electors = [*pool.roster.links.values(), *outgoing]
+        self._problems: dict[str, str] = {}
+
+    async def next_epoch(self) -> int:
+        claimed = map(keys.epoch_of, await self._claims(prove=True))
+        newest = max([self._roster.newest_epoch(), *claimed])
+        if newest >= MAX_EPOCH:
+            raise UnavailableError(
+                f"a key under {keys.POOL} has the last epoch, {MAX_EPOCH}; remove it if it is junk",
+                self._pool.name,
+            )
+        return newest + 1
+
+    async def announce(self, descriptor: Descriptor) -> None:
+        """Once this returns, every vote shows the descriptor or one that builds on it."""
+        await self._ask(lambda link: link.write(keys.claim_key(descriptor.key), [b"\n"]))
+        highest = max(await self._claims(prove=True), default="")
+        if highest > descriptor.key or self._roster.descriptor is not self._base:
+            raise overtaken(self._pool)
+        await self._ask(lambda link: link.write(descriptor.key, [descriptor.encode()]))
+        if max(await self._claims(prove=False), default="") > descriptor.key:
+            raise overtaken(self._pool)
+
+    async def _claims(self, *, prove: bool) -> list[str]:
+        """The keys of the descriptors that have been claimed. To `prove` also reads the newest."""
+
+        async def look(link: Link) -> list[str]:
+            if prove and link in self._outgoing:
+                with suppress(NodeError):
+                    await self._roster.confirm(link, fresh=True)
+            elif prove:
+                await self._roster.confirm(link, fresh=True)
+            listed = [each.key for each in (await link.listing(keys.POOL)).keys]
+            if self._base.pool_id not in keys.parse_identity(listed).pools:
+                raise NodeError("it has no marker of this pool")
+            return list(filter(None, map(keys.claimed_key, listed)))
+
+        return [key for claims in await self._ask(look) for key in claims]
+
+    async def _ask(self, request: Request[T]) -> Iterable[T]:
+        """A node that misses one step has no part in the later ones."""
+        need = self._need
+        answers = await self._roster.ask_all(request, lambda k: len(k) >= need, self._electors)
+        self._electors = list(answers.values)
+        self._problems |= answers.problems()
+        if len(answers.values) < need:
+            raise UnavailableError(
+                f"a replacement needs {need} of the {len(self._base.slots)} nodes. If the others "
+                "are gone for good, allow_stale, or --allow-stale, goes on without the changes "
+                "that only they knew of",
+                self._pool.name,
+                self._roster.describe(answers) | self._problems,
+            )
+        return answers.values.values()

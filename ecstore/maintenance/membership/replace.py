@@ -1,0 +1,353 @@
+"""Puts a new node in a slot and fills it. Every step can be run again."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from ecstore.errors import DataLossError, UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.records import Descriptor, PastDomain, Slot
+from ecstore.maintenance.membership.handover import Handover, Survey
+from ecstore.maintenance.membership.paxos import Election, overtaken
+from ecstore.maintenance.repair.pool_records import check_records, stored_codes
+from ecstore.maintenance.repair.repair import spread
+from ecstore.maintenance.repair.scrub import Pass, scrub
+from ecstore.maintenance.reports import HealthReport
+from ecstore.nodes.base import Node, NodeError
+from ecstore.nodes.client.node_client import Link, metered
+from ecstore.store.changes import recover_manifest
+from ecstore.store.cluster import admission
+from ecstore.store.cluster.members import TRUST_SECONDS, read_identity
+from ecstore.store.cluster.placement import check_fit, overexposure
+from ecstore.store.data.layout import load_striped
+from ecstore.store.definition import Definition
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.inventory import Stock, take_stock
+from ecstore.store.namespace.records import is_lost
+from ecstore.store.pool import Pool
+from ecstore.store.write.deadline import Lease
+from ecstore.util.tasks import map_bounded
+
+_AT_ONCE = 16
+_MOST_NAMED = 3
+# Shards and codes prove themselves; an old manifest could bring a deleted file back.
+_HARMLESS = (keys.DATA, keys.CODES)
+
+
+async def replace_node(
+    pool: Pool, old: str, new: str, how: Pass, *, dry_run: bool = False
+) -> tuple[HealthReport, Definition]:
+    """Returns how the fill went, and the local definition that now describes the pool."""
+    with metered() as traffic:
+        replacement = Replacement(pool, old, new, replace(how, mend=not dry_run))
+        report = await (replacement.rehearse() if dry_run else replacement.run())
+    report.charge(traffic)
+    descriptor, links = pool.roster.descriptor, pool.roster.links
+    nodes = tuple(links[s.id].node.url if s.id in links else s.url for s in descriptor.slots)
+    return report, Definition(pool.name, nodes, descriptor.pool_id, descriptor.epoch)
+
+
+class Replacement:
+    def __init__(self, pool: Pool, old: str, new: str, how: Pass) -> None:
+        self._pool = pool
+        self._roster = pool.roster
+        self._how = how
+        self._voters: list[Link] = []
+        self._old = self._open(old)
+        # A link of its own, which no roster has tied to an earlier node's marker.
+        self._new = Link(self._open(new), pool.settings.request_timeout)
+
+    async def run(self) -> HealthReport:
+        slot, handover = await self._begin()
+        installed = await self._is_installed(slot)
+        if not installed:
+            slot = await self._install(slot, handover)
+        link = self._roster.adopt(self._new.node.url)
+        await self._on_new(lambda _: self._roster.confirm(link, fresh=True))
+        if installed or not handover.problem:
+            await self._catch_up(handover, link)
+        report = await scrub(self._pool, "", self._how)
+        if not self._roster.votes(link):
+            await self._complete_names(link)
+            await self._on_new(lambda _: self._mark_ready(link, slot))
+            if report.unavailable:  # what a node lacks proves nothing until it is ready
+                final = await scrub(self._pool, "", self._how)
+                report.lost, report.unavailable = final.lost, final.unavailable
+                report.obstacles, report.errors = final.obstacles, final.errors
+        return report
+
+    async def rehearse(self) -> HealthReport:
+        """Refuse what `run` would, as far as reading shows it, and report the pool as it is."""
+        slot, handover = await self._begin()
+        if not await self._is_installed(slot):
+            election = Election(self._pool, self._outgoing(slot), self._how.allow_stale)
+            await self._check(*self._successor(slot, await election.next_epoch()), handover)
+            with suppress(NodeError):  # it may not exist yet
+                if not await self._spent_markers(self._new, slot):
+                    await admission.refuse_occupied(self._new, _HARMLESS)
+        elif not self._roster.votes(self._roster.links[slot.id]):
+            survey = await handover.survey(await self._take_stock(names.NAMES))
+            self._refuse_stranded(survey, handover, joined=True)
+        return await scrub(self._pool, "", self._how)
+
+    async def _begin(self) -> tuple[Slot, Handover]:
+        await self._roster.connect()
+        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
+        self._roster.descriptor.features.require("write")
+        slot = await self._pool.runtime.compute(self._find_slot)
+        return slot, Handover(self._pool, slot.id, self._source(slot), self._new)
+
+    def _source(self, slot: Slot) -> Link | None:
+        """The slot's node or, once the new place has the slot, the node that was named as old."""
+        roster, old, new = self._roster, self._old.location(), self._new.node.location()
+        if (current := roster.links.get(slot.id)) and current.node.location() != new:
+            return current
+        if old == new:
+            return None
+        # The definition's address may have options that the command's lacks.
+        defined = map(roster.link_to, self._pool.definition.nodes)
+        same = [link for link in defined if link.node.location() == old]
+        return same[0] if same else roster.link_to(self._old.url)
+
+    def _open(self, url: str) -> Node:
+        return self._pool.runtime.open_node(url, self._pool.settings.timeouts)
+
+    def _find_slot(self) -> Slot:
+        slots, links = self._roster.descriptor.slots, self._roster.links
+        nodes = {s.id: links[s.id].node if s.id in links else self._open(s.url) for s in slots}
+        listed = dict(zip(nodes, map(self._open, self._pool.definition.nodes), strict=False))
+        old, new = self._old.location(), self._new.node.location()
+        matches = [
+            *(s for s in slots if nodes[s.id].location() == old),
+            *(s for s in slots if s.id in listed and listed[s.id].location() == old),
+            # The same command again, after the local definition was brought up to date.
+            *(s for s in slots if s.since_epoch > 1 and nodes[s.id].location() == new),
+        ]
+        if not matches:
+            known = ", ".join(node.url for node in nodes.values())
+            raise ValueError(
+                f"{self._old.name} is not a node of {self._pool.name}, which has {known}"
+            )
+        others = [node for slot_id, node in nodes.items() if slot_id != matches[0].id]
+        admission.refuse_overlap([*others, self._new.node])
+        return matches[0]
+
+    async def _is_installed(self, slot: Slot) -> bool:
+        """Whether the new place already is the slot's node, and so needs only filling."""
+        link = self._roster.links.get(slot.id)
+        if link is None or link.node.location() != self._new.node.location():
+            return False
+        try:
+            identity = await read_identity(self._new)
+        except NodeError:  # if it matters, installing it fails with the cause
+            return False
+        return slot.node_id in identity.pools.get(self._roster.descriptor.pool_id, ())
+
+    async def _install(self, old: Slot, handover: Handover) -> Slot:
+        election = Election(self._pool, self._outgoing(old), self._how.allow_stale)
+        descriptor, slot = self._successor(old, await election.next_epoch())
+        survey = await self._check(descriptor, slot, handover)
+        try:
+            await self._on_new(lambda link: link.call(lambda node: node.create()))
+            await self._on_new(lambda link: self._clear_new(link, old))
+            await admission.probe([self._new], self._pool.runtime, self._pool.name)
+            if not handover.problem:
+                await self._take_over(handover, survey)
+                await self._check_secrecy(descriptor, slot)  # copying may have taken hours
+            await election.announce(descriptor)
+        except BaseException:
+            with suppress(NodeError):
+                await self._new.call(lambda node: node.undo_create())
+            raise
+        await self._outwait_trust()
+        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
+        if slot not in self._roster.descriptor.slots:
+            raise overtaken(self._pool)
+        marker = keys.marker_key(descriptor.pool_id, slot.node_id)
+        await self._on_new(lambda link: link.write(marker, [b"\n"]))
+        return slot
+
+    async def _check(self, descriptor: Descriptor, slot: Slot, handover: Handover) -> Survey:
+        """Refuse, before anything changes, what would cost a secret, the vote or a file."""
+        await self._check_secrecy(descriptor, slot)
+        stock = await self._take_stock(names.NAMES)
+        old, half = handover.old, descriptor.half
+        if old and old in stock.voters and len(stock.voters) <= half:
+            step = (
+                "bring back or replace the other nodes first"
+                if len(descriptor.slots) > 1
+                else "to move a pool's only node, copy it and run 'ecstore attach'"
+            )
+            raise UnavailableError(
+                f"{old.name} was not replaced: it is healthy, and without it only "
+                f"{len(stock.voters) - 1} of {len(descriptor.slots)} nodes could vote where "
+                f"{half} must; {step}",
+                self._pool.name,
+                stock.offline,
+            )
+        survey = await handover.survey(stock)
+        self._refuse_stranded(survey, handover)
+        return survey
+
+    async def _take_over(self, handover: Handover, survey: Survey) -> None:
+        """Copy while the old node still counts, so that a failure here costs nothing."""
+        await check_records(self._pool, list(self._roster.links.values()), deep=True, mend=True)
+        await handover.save_manifests(survey)
+        await handover.copy_shards(survey)
+        self._refuse_stranded(survey, handover)
+
+    async def _catch_up(self, handover: Handover, link: Link) -> None:
+        """Copy the secrets, and what was written until the old node left."""
+        survey = await handover.survey(await self._take_stock(names.NAMES))
+        await handover.copy_shards(survey, link)
+        if not self._roster.votes(link):
+            self._refuse_stranded(survey, handover, joined=True)
+
+    def _refuse_stranded(self, survey: Survey, handover: Handover, joined: bool = False) -> None:
+        if not survey.stranded or self._how.allow_stale:
+            return
+        paths = sorted(survey.stranded)
+        named = ", ".join(paths[:_MOST_NAMED])
+        if len(paths) > _MOST_NAMED:
+            named += f" and {len(paths) - _MOST_NAMED:,} more"
+        raise UnavailableError(
+            f"{'the new node is not filled yet' if joined else 'no node was replaced'}: {named} "
+            "cannot be read without the old node. Bring that back, or the nodes that are offline, "
+            "and run this again with it as OLD. If they are gone for good, allow_stale, or "
+            "--allow-stale, goes on without those files",
+            self._pool.name,
+            {(handover.old or self._old).name: handover.problem or "it does not give its shards"},
+        )
+
+    def _successor(self, old: Slot, epoch: int) -> tuple[Descriptor, Slot]:
+        runtime, descriptor, node = self._pool.runtime, self._roster.descriptor, self._new.node
+        if old not in descriptor.slots:
+            raise overtaken(self._pool)
+        past = {each.domain: each for each in old.past}
+        past[old.domain] = PastDomain(domain=old.domain, until_epoch=epoch)
+        slot = Slot(
+            id=old.id,
+            node_id=runtime.random(16).hex(),
+            url=node.url,
+            domain=node.domain,
+            since_epoch=epoch,
+            past=tuple(past.values()),
+        )
+        slots = tuple(slot if each == old else each for each in descriptor.slots)
+        fresh_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
+        return descriptor.model_copy(update={"epoch": epoch, "id": fresh_id, "slots": slots}), slot
+
+    async def _check_secrecy(self, descriptor: Descriptor, slot: Slot) -> None:
+        pool = self._pool
+        check_fit(await pool.codes.choose(None), descriptor.slots)
+        fingerprints = await stored_codes(pool, list(self._roster.links.values()))
+        if not any([await self._is_secret(fingerprint) for fingerprint in fingerprints]):
+            return
+
+        async def check(name: Name) -> None:
+            for entry in name.holders:
+                copies = (
+                    (await pool.catalog.read_copies(name, entry)).values
+                    if entry.kind == keys.STRIPED
+                    else {}
+                )
+                for manifest in list(copies.values())[:1]:
+                    if striped := await load_striped(pool, manifest):
+                        segments = range(striped.segments)
+                        why = overexposure(
+                            striped.code, striped.striping, segments, descriptor.slots, slot.domain
+                        )
+                        if why:
+                            path = pool.catalog.full_path(manifest.path)
+                            raise ValueError(f"{path}: {why}; choose a node in another domain")
+
+        stock = await self._take_stock(names.NAMES)
+        await map_bounded(check, stock.names.values(), _AT_ONCE)
+
+    async def _is_secret(self, fingerprint: str) -> bool:
+        try:
+            return bool((await self._pool.codes.load(fingerprint, self._pool.name)).secrecy)
+        except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
+            return False
+
+    def _outgoing(self, slot: Slot) -> list[Link]:
+        """The old node, if an interrupted run gave its slot to the new place and got no further."""
+        roster, old, new = self._roster, self._old.location(), self._new.node.location()
+        places = {slot_id: link.node.location() for slot_id, link in roster.links.items()}
+        interrupted = places.get(slot.id) == new and old not in places.values()
+        return [roster.link_to(self._old.url)] if interrupted else []
+
+    async def _clear_new(self, link: Link, old: Slot) -> None:
+        await link.delete(await self._spent_markers(link, old))
+        await admission.refuse_occupied(link, _HARMLESS)
+
+    async def _spent_markers(self, link: Link, old: Slot) -> list[str]:
+        """A marker alone, of no node of the pool, is what an overtaken run left behind."""
+        descriptor = self._roster.descriptor
+        identity = await read_identity(link)
+        node_ids = identity.pools.get(descriptor.pool_id, [])
+        if old.node_id in node_ids and await self._is_installed(old):
+            raise NodeError("it did not answer at first; run the same command again")
+        in_use = any(slot.node_id in node_ids for slot in descriptor.slots)
+        if not (in_use or identity.ready or identity.descriptors):
+            return [keys.marker_key(descriptor.pool_id, each) for each in node_ids]
+        return []
+
+    async def _outwait_trust(self) -> None:
+        """After this, no client still counts the old node."""
+        await asyncio.sleep(2 * TRUST_SECONDS)
+
+    async def _complete_names(self, link: Link) -> None:
+        """Before a node may vote, it must hold each name's version, or a later one."""
+        lease = Lease(self._pool, "")
+        stock = await self._take_stock(names.NAMES)
+        if link not in stock.slots:
+            raise self._unfinished(stock.offline)
+        lacking = [n for n in stock.names.values() if link not in n.holders[max(n.holders)]]
+        await map_bounded(lambda name: self._hand_on(name, link, lease), lacking, _AT_ONCE)
+
+    async def _hand_on(self, name: Name, link: Link, lease: Lease) -> None:
+        """Give the node the newest version of a name that has a whole copy."""
+        pool = self._pool
+        for entry in sorted(name.holders, reverse=True):
+            if link in name.holders[entry]:
+                return
+            if manifest := await recover_manifest(pool, name, entry):
+                took, problems = await spread(pool, manifest, [link], lease)
+                if not took:
+                    raise self._unfinished(problems)
+                return
+            later = (await self._take_stock(name.folder)).names.get(name.folder, name)
+            if max(later.holders) > max(name.holders):
+                await self._hand_on(later, link, lease)
+                return
+            failures = (await pool.catalog.read_copies(name, entry)).failures
+            if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
+                raise self._unfinished({k.name: str(why) for k, why in failures.items()})
+            # It may have been acknowledged, and then an older version must not win by default.
+            unknown = len(self._roster.descriptor.slots) - len(self._voters)
+            if len(name.holders[entry]) + unknown >= self._roster.descriptor.majority:
+                key = name.folder + str(entry)
+                await self._on_new(lambda _: link.write(key, [b""], lease.check))  # noqa: B023
+                return
+
+    async def _take_stock(self, prefix: str) -> Stock:
+        stock = await take_stock(self._pool, "", [prefix], allow_stale=self._how.allow_stale)
+        self._voters = stock.voters
+        return stock
+
+    async def _mark_ready(self, link: Link, slot: Slot) -> None:
+        if (await self._roster.confirm(link, fresh=True)).node_id != slot.node_id:
+            raise NodeError("it was replaced again")
+        descriptor = self._roster.descriptor
+        await link.write(descriptor.key, [descriptor.encode()])
+        await link.write(keys.ready_key(slot.node_id), [b"\n"])
+        await self._roster.confirm(link, fresh=True)
+
+    async def _on_new(self, work: Callable[[Link], Awaitable[object]]) -> None:
+        await admission.on_each([self._new], work, "the new node cannot be used", self._pool.name)
+
+    def _unfinished(self, answers: dict[str, str]) -> UnavailableError:
+        problem = "the new node is not filled yet; run the same command again"
+        return UnavailableError(problem, self._pool.name, answers)

@@ -1,0 +1,1 @@
+"""Finds damage, and mends it."""

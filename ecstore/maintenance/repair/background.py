@@ -1,0 +1,99 @@
+"""Repairs in the background the shards that reads found damaged."""
+
+import asyncio
+import contextvars
+import logging
+from collections.abc import Collection
+from functools import partial
+
+from ecstore.format import names
+from ecstore.format.records import Manifest
+from ecstore.store.data.layout import load_striped
+from ecstore.store.pool import Pool
+from ecstore.store.read.verdict import look_again
+from ecstore.store.write.deadline import Lease
+
+log = logging.getLogger(__name__)
+
+_MAX_QUEUED = 1024
+_REST_SECONDS = 60.0
+
+_Key = tuple[Pool, str, int]
+
+
+class Healer:
+    """One repair at a time. What does not fit in the queue is left for `repair`."""
+
+    def __init__(self) -> None:
+        self.repaired = self.failed = self.dropped = 0
+        self._queue: dict[_Key, tuple[Manifest, set[int]]] = {}
+        self._resting: dict[tuple[Pool, int], float] = {}
+        self._worker: asyncio.Task[None] | None = None
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
+
+    def watch(self, pool: Pool) -> None:
+        pool.on_damage = partial(self._report, pool)
+
+    async def wait(self) -> None:
+        if self._worker:
+            await asyncio.shield(self._worker)
+
+    def _report(
+        self, pool: Pool, manifest: Manifest, segment: int, shards: Collection[int]
+    ) -> None:
+        key = pool, manifest.entry.version_id, segment
+        if key not in self._queue and len(self._queue) >= _MAX_QUEUED:
+            self.dropped += 1
+            return
+        self._queue.setdefault(key, (manifest, set()))[1].update(shards)
+        if self._worker is None:
+            # A context of its own, so that its requests are not counted as the read's.
+            self._worker = asyncio.create_task(self._work(), context=contextvars.Context())
+
+    async def _work(self) -> None:
+        try:
+            while self._queue:
+                key, (manifest, shards) = next(iter(self._queue.items()))
+                pool, _, segment = key
+                tried = set(shards)
+                try:
+                    await self._repair(pool, manifest, segment, tried)
+                except Exception as error:  # the read has long returned, so there is no one to tell
+                    self.failed += 1
+                    log.warning("%r was not repaired: %s", manifest.path, error)
+                shards -= tried
+                if not shards:
+                    del self._queue[key]
+        finally:
+            self._worker = None
+
+    async def _repair(self, pool: Pool, manifest: Manifest, index: int, shards: set[int]) -> None:
+        # Most programs never meet damage, and need not load the code that mends it.
+        from ecstore.maintenance.repair.rebuild import rebuild
+        from ecstore.maintenance.repair.repair import clear_if_superseded
+
+        lease = Lease(pool, manifest.path)
+        if (striped := await load_striped(pool, manifest)) is None:
+            return
+        segment, now = striped.segment(index), pool.runtime.steady()
+        wanted = [
+            s for s in sorted(shards) if self._resting.get((pool, segment.slot(s)), now) <= now
+        ]
+        path, folder = pool.catalog.full_path(manifest.path), names.folder_of(manifest.path)
+        if not wanted or await look_again(pool, folder, striped.entry, path) != "current":
+            return
+        rebuilt = await rebuild(pool, segment, path, wanted, (), lease)
+        self.repaired += len(rebuilt.shards)
+        # A node that refuses, as under read-only credentials, is not worth more reading yet.
+        for shard in set(wanted).difference(rebuilt.shards):
+            self.failed += 1
+            self._resting[pool, segment.slot(shard)] = pool.runtime.steady() + _REST_SECONDS
+        for node, problem in rebuilt.problems.items():
+            log.info("%r was not repaired on %s: %s", path, node, problem)
+        if rebuilt.shards:
+            log.info("repaired shards %s of segment %d of %r", rebuilt.shards, index, path)
+            name = await pool.catalog.lookup(manifest.path, everyone=True)
+            await clear_if_superseded(pool, name, striped.entry)

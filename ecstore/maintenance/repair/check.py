@@ -1,0 +1,355 @@
+"""Finds what is wrong with one version. It changes nothing."""
+
+import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+from blake3 import blake3
+
+from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
+from ecstore.format import framing, keys
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.maintenance.reports import Fault, FaultKind
+from ecstore.nodes.base import NodeError, NodeUnreachableError
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.faults import OBSTACLES, fault_of
+from ecstore.store.cluster.proof import unproven, verified
+from ecstore.store.cluster.requests import Answers
+from ecstore.store.data.layout import Segment, Striped, load_striped
+from ecstore.store.namespace import tree
+from ecstore.store.namespace.catalog import Name, require_known
+from ecstore.store.namespace.inventory import Shards, list_shards
+from ecstore.store.namespace.records import BadCopyError, no_copy
+from ecstore.store.pool import Pool
+from ecstore.store.read import verdict
+from ecstore.store.read.fetch import SegmentFetch
+from ecstore.store.read.plan import payload_wants
+from ecstore.store.read.verdict import Faults
+from ecstore.store.weakness import weakness
+from ecstore.store.write.writer import encode_segment
+
+_MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent makes it lost
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One version, as the nodes' listings showed it."""
+
+    folder: str
+    entry: Entry
+    current: bool
+    online: frozenset[int]
+    copies: dict[int, int]
+    """The size of its manifest on each slot that has it."""
+    shards: Shards | None
+    """None if they are still to be listed."""
+    deep: bool = False
+
+
+@dataclass
+class Readability:
+    """Whether a version can be read, and if not, why."""
+
+    failure: StorageError | None = None
+    superseded: bool = False
+    """It was replaced or deleted meanwhile, so nothing about it matters."""
+
+    @property
+    def lost(self) -> bool:
+        return isinstance(self.failure, DataLossError)
+
+    def fail(self, error: StorageError) -> None:
+        """One part that is lost outweighs any that are only unavailable."""
+        if self.failure is None or (isinstance(error, DataLossError) and not self.lost):
+            self.failure = copy(error)  # without its frames, which hold whole segments
+
+    async def judge(self, pool: Pool, sighting: Sighting, path: str) -> None:
+        if self.failure and not self.superseded:
+            found = await verdict.judge(pool, sighting.folder, sighting.entry, self.failure, path)
+            self.failure, self.superseded = copy(found), found is None
+
+
+@dataclass
+class Health:
+    sighting: Sighting
+    path: str
+    manifest: Manifest | None = None
+    faults: list[Fault] = field(default_factory=list)
+    shards: dict[int, Faults] = field(default_factory=dict)
+    """By segment, what is wrong with each shard that is not known to be whole."""
+    bad_copies: set[int] = field(default_factory=set)
+    spare: int = 0
+    """About how many more losses it survives."""
+    weak: bool = False
+    readability: Readability = field(default_factory=Readability)
+    error: str | None = None
+    offline: dict[str, str] = field(default_factory=dict)
+    """The nodes that stopped answering while it was examined, and why."""
+
+
+async def examine(pool: Pool, sighting: Sighting) -> Health:
+    await pool.roster.connect()
+    health = await _Examination(pool, sighting).run()
+    # There may be millions of results, and they may travel; an inline manifest holds its content.
+    if not health.faults or sighting.entry.kind == keys.INLINE:
+        health.manifest = None
+    # A writer may have been at work on this very name.
+    if health.readability.failure:
+        await health.readability.judge(pool, sighting, health.path)
+    elif any(fault.kind not in OBSTACLES for fault in health.faults):
+        with suppress(UnavailableError):
+            standing = await verdict.look_again(pool, sighting.folder, sighting.entry, health.path)
+            health.readability.superseded = standing == "superseded"
+    return health
+
+
+async def list_proven_shards(
+    pool: Pool, prefix: str, slots: Iterable[int]
+) -> tuple[dict[str, Shards], dict[int, str]]:
+    """The shard keys under a prefix by version id, and why each slot that gave none did not."""
+    roster = pool.roster
+    links = {slot: roster.links[slot] for slot in slots if slot in roster.links}
+    failures: dict[Link, NodeError] = {}
+    found, answered = await list_shards(pool, prefix, links.values(), failures=failures)
+    holding = {slot for shards in found.values() for slot in shards}
+    failures |= await unproven(roster, [k for k, slot in answered.items() if slot not in holding])
+    return found, {
+        slot: str(failures.get(link, "it has changed places with another node"))
+        for slot, link in links.items()
+        if link in failures or answered.get(link) != slot
+    }
+
+
+class _Examination:
+    def __init__(self, pool: Pool, sighting: Sighting) -> None:
+        self._pool = pool
+        self._sighting = sighting
+        self._online = sighting.online
+        links = pool.roster.links
+        holders = [links[slot] for slot in sighting.copies if slot in links]
+        self._name = Name(sighting.folder, {sighting.entry: holders})
+        self._health = Health(sighting, pool.catalog.full_path(sighting.folder))
+        self._faults: dict[tuple[FaultKind, int | None, int | None], int | None] = {}
+
+    async def run(self) -> Health:
+        health, sighting = self._health, self._sighting
+        try:
+            manifest = await self._check_manifest()
+            health.spare = len(sighting.copies) - self._pool.roster.descriptor.half
+            if manifest and (striped := await load_striped(self._pool, manifest)):
+                health.weak = await weakness(self._pool, striped.code) is not None
+                await (self._read_shards if sighting.deep else self._count_shards)(striped)
+            elif (
+                manifest
+                and manifest.digest
+                and blake3(manifest.attachment).hexdigest() != manifest.digest
+            ):
+                self._wrong_digest()
+        except StorageError as error:
+            if sighting.entry.live:
+                health.readability.fail(error)
+            else:
+                health.error = error.strerror
+        except UnsupportedFormatError as error:
+            # With no faults, nothing tries to mend what it does not understand.
+            health.readability.fail(UnavailableError(cause(error), obstacles=["newer-format"]))
+            return health
+        version = None if sighting.current else sighting.entry.version_id
+        for (kind, slot, segment), shard in self._faults.items():
+            node = None if slot is None else self._pool.roster.name_of(slot)
+            health.faults.append(
+                Fault(
+                    path=health.path,
+                    node=node,
+                    shard=shard,
+                    segment=segment,
+                    kind=kind,
+                    version=version,
+                )
+            )
+        return health
+
+    async def _check_manifest(self) -> Manifest | None:
+        """Reads none where the listings say all that is needed."""
+        pool, sighting, health, entry = (
+            self._pool,
+            self._sighting,
+            self._health,
+            self._sighting.entry,
+        )
+        path = tree.spelled_path(pool.catalog, self._name)
+        if path is not None:
+            health.path = pool.catalog.full_path(path)
+        require_known(entry)
+        for slot in (each.id for each in pool.roster.descriptor.slots):
+            if slot not in self._online:
+                if entry.live:
+                    self._faults["offline", slot, None] = None
+            elif slot not in sighting.copies:
+                self._faults[
+                    "manifest-missing" if entry.live else "tombstone-missing", slot, None
+                ] = None
+        if sighting.deep or len(set(sighting.copies.values())) > 1 or 0 in sighting.copies.values():
+            copies = await self._read_every_copy()
+        elif path is None or entry.kind == keys.STRIPED:
+            copies = await pool.catalog.read_copies(self._name, entry)
+        else:
+            return None
+        for slot, link in pool.roster.links.items():
+            if isinstance(copies.failures.get(link), BadCopyError):
+                health.bad_copies.add(slot)
+                self._faults["manifest-corrupt", slot, None] = None
+        if not copies.values:
+            await self._note_obstacles(copies.failures)
+            if entry.live or path is None:
+                raise no_copy("its manifest", health.path, copies)
+            return None
+        health.manifest = next(iter(copies.values.values()))
+        health.path = pool.catalog.full_path(health.manifest.path)
+        return health.manifest
+
+    async def _read_every_copy(self) -> Answers[Manifest]:
+        pool, entry = self._pool, self._sighting.entry
+        key = self._name.folder + str(entry)
+        holders = self._name.holders[entry]
+        copies = await pool.roster.ask_all(
+            lambda link: pool.catalog.read_copy(link, key), bool, holders
+        )
+        await self._note_obstacles(copies.failures)
+        if not copies.values:  # a node that was not listed may have the one whole copy
+            others = await pool.catalog.read_copies(self._name, entry)
+            return Answers(others.values, copies.failures | others.failures)
+        return copies
+
+    async def _note_obstacles(self, failures: dict[Link, NodeError]) -> None:
+        """Also corrects `failures`: a node that cannot prove its identity is offline."""
+        roster = self._pool.roster
+        blocked = {link: why for link, why in failures.items() if fault_of(why) in OBSTACLES}
+        blocked = await verified(roster, blocked)
+        failures |= blocked
+        for slot, link in roster.links.items():
+            if link in blocked:
+                self._faults.setdefault((fault_of(blocked[link]), slot, None), None)
+                self._note_if_offline(slot, blocked[link])
+
+    def _note_if_offline(self, slot: int, why: NodeError) -> None:
+        if slot in self._online and fault_of(why) == "offline":
+            self._health.offline[self._pool.roster.name_of(slot)] = str(why)
+
+    async def _list_shards(self) -> Shards:
+        if self._sighting.shards is not None:
+            return self._sighting.shards
+        pool, version_id = self._pool, self._sighting.entry.version_id
+        found, failed = await list_proven_shards(pool, keys.shards_prefix(version_id), self._online)
+        self._online = self._online.difference(failed)
+        self._health.offline |= {pool.roster.name_of(slot): why for slot, why in failed.items()}
+        return found.get(version_id, {})
+
+    async def _count_shards(self, striped: Striped) -> None:
+        pool, health = self._pool, self._health
+        listed = await self._list_shards()
+        for segment in map(striped.segment, worth_examining(striped, listed)):
+            bad = await verdict.listed_faults(pool, segment, listed, self._online)
+            self._note(segment, bad)
+            if not health.readability.lost and (
+                error := await verdict.check_segment(pool, segment, health.path, bad)
+            ):
+                health.readability.fail(error)
+            if segment.index % 256 == 255:
+                await asyncio.sleep(0)
+
+    async def _read_shards(self, striped: Striped) -> None:
+        hasher, trailer = blake3(), b""
+        compute = self._pool.runtime.compute
+        listed = await self._list_shards() if striped.segments > _MAX_ABSENT else {}
+        for segment in map(striped.segment, worth_examining(striped, listed)):
+            async with self._pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
+                payload = await self._read_segment(segment)
+                if payload is not None:
+                    content = max(0, striped.entry.size - segment.start)
+                    await compute(hasher.update, payload[:content], size=len(payload))
+                    trailer += payload[content:]
+        if not self._health.readability.failure and hasher.hexdigest() != (
+            striped.manifest.digest or trailer.hex()
+        ):
+            self._wrong_digest()
+
+    async def _read_segment(self, segment: Segment) -> memoryview | None:
+        pool, health = self._pool, self._health
+        patience = pool.settings.straggler_timeout
+        fetch = SegmentFetch(pool, segment, health.path, thrifty=True)
+        for shard in range(segment.code.n):
+            link = pool.roster.links.get(segment.slot(shard))
+            if link and segment.slot(shard) not in self._online:
+                fetch.failed[shard] = NodeUnreachableError(link.unreachable or "not answering")
+            elif link and link.silent(patience):
+                fetch.failed[shard] = link.why_silent()
+        footers = await fetch.read_everything()
+        bad = await fetch.faults()
+        for shard, why in fetch.failed.items():
+            self._note_if_offline(segment.slot(shard), why)
+        whole: dict[int, list[bytes]] = {}
+        for shard, footer in footers.items():
+            if bad.get(shard) in OBSTACLES:
+                continue
+            if footer is None:
+                bad[shard] = "wrong-size"
+            elif shard in fetch.corrupt or (digests := _digests(segment, shard, footer)) is None:
+                bad[shard] = "corrupt"
+            else:
+                whole[shard] = digests
+        payload = np.empty(segment.size, np.uint8).data
+        try:
+            await fetch.run(payload_wants(segment, 0, payload))
+        except StorageError as error:
+            health.readability.fail(error)
+            self._note(segment, bad)
+            return None
+        bad |= dict.fromkeys(
+            await pool.runtime.compute(_inconsistent, segment, payload, whole), "inconsistent"
+        )
+        self._note(segment, bad)
+        return payload
+
+    def _note(self, segment: Segment, bad: Faults) -> None:
+        self._health.spare = min(self._health.spare, segment.code.tolerance - len(bad))
+        if any(kind not in OBSTACLES for kind in bad.values()):
+            self._health.shards[segment.index] = bad
+        for shard, kind in sorted(bad.items()):
+            # An obstacle on a node is one fault, however many segments it has a share of.
+            fault = kind, segment.slot(shard), None if kind in OBSTACLES else segment.index
+            if self._faults.get(fault) is None:
+                self._faults[fault] = shard
+
+    def _wrong_digest(self) -> None:
+        error = DataLossError("its content does not match its digest", self._health.path)
+        self._health.readability.fail(error)
+        self._faults["wrong-digest", None, None] = None
+
+
+def worth_examining(striped: Striped, listed: Shards) -> list[int]:
+    """Every segment with a shard in the listing, and the first few with none."""
+    every = range(striped.segments)
+    present = {keys.segment_of_shard(key) for shards in listed.values() for key in shards}
+    absent = islice((index for index in every if index not in present), _MAX_ABSENT)
+    return sorted([*(index for index in present if index in every), *absent])
+
+
+def _digests(segment: Segment, shard: int, footer: bytes) -> list[bytes] | None:
+    """None if the footer is damaged. A secret version's shards have an empty one."""
+    return framing.parse_footer(footer, segment.code.n, segment.seed(shard)) if footer else []
+
+
+def _inconsistent(
+    segment: Segment, payload: memoryview, digests: dict[int, list[bytes]]
+) -> list[int]:
+    """Shards that pass their checksums but are not the payload's, as after a fault in memory."""
+    if segment.striping.secret:  # its random symbols cannot be drawn again
+        return []
+    expected = _digests(segment, 0, bytes(encode_segment(segment, payload)[0][-1])) or []
+    return [shard for shard, stored in digests.items() if stored[shard] != expected[shard]]

@@ -1,0 +1,123 @@
+"""Rebuilds shards of one segment from the others, by the cheapest plan."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ecstore.errors import DataLossError
+from ecstore.format import framing
+from ecstore.nodes.base import Bytes, NodeError
+from ecstore.nodes.client.node_client import Link, Traffic, metered
+from ecstore.store.cluster.requests import race
+from ecstore.store.data.layout import Segment, admit_shard
+from ecstore.store.pool import Pool
+from ecstore.store.read.fetch import SegmentFetch
+from ecstore.store.read.plan import Want
+from ecstore.store.write.deadline import Lease
+
+
+@dataclass
+class Rebuilt:
+    shards: list[int] = field(default_factory=list)
+    problems: dict[str, str] = field(default_factory=dict)
+    """Why a node did not take its shard."""
+    read: Traffic = field(default_factory=Traffic)
+
+
+async def rebuild(
+    pool: Pool,
+    segment: Segment,
+    path: str,
+    shards: Collection[int],
+    unreadable: Collection[int],
+    lease: Lease,
+) -> Rebuilt:
+    """Write `shards` again, as they first were. Those not `unreadable` lend their good blocks."""
+    roster = pool.roster
+    roster.descriptor.features.require("write")
+    links = {shard: roster.links.get(segment.slot(shard)) for shard in sorted(shards)}
+    shard_on = {link: shard for shard, link in links.items() if link}
+    admitted = await roster.ask_all(
+        lambda k: admit_shard(pool, k, segment, shard_on[k]), links=shard_on
+    )
+    rebuilt = Rebuilt(problems=admitted.problems())
+    if not admitted.values:
+        return rebuilt
+    wanted = [shard_on[link] for link in admitted.values]
+    async with pool.memory.shards.hold((segment.code.n + len(wanted)) * segment.stored_size):
+        with metered() as rebuilt.read:
+            values = await _compute(pool, segment, path, wanted, unreadable)
+        lease.check()
+
+        async def put(link: Link) -> None:
+            await admit_shard(pool, link, segment, shard_on[link])
+            await link.write(segment.key(shard_on[link]), values[shard_on[link]])
+
+        # These nodes are the whole point, so each is waited for.
+        written = await roster.ask_all(put, lambda done: len(done) == len(wanted), admitted.values)
+    rebuilt.shards = [shard_on[link] for link in written.values]
+    rebuilt.problems |= written.problems()
+    return rebuilt
+
+
+async def read_shard(
+    pool: Pool, segment: Segment, path: str, shard: int, sources: Mapping[int, Link]
+) -> list[Bytes]:
+    """A shard's key as it was written. Damaged blocks are rebuilt from the other shards."""
+    return (await _compute(pool, segment, path, [shard], (), sources))[shard]
+
+
+async def _compute(
+    pool: Pool,
+    segment: Segment,
+    path: str,
+    wanted: list[int],
+    unreadable: Collection[int],
+    sources: Mapping[int, Link] | None = None,
+) -> dict[int, list[Bytes]]:
+    grid, code = segment.framing, segment.code
+    recorded = await _read_footer(pool, segment, unreadable) if segment.footer_size else []
+    # With every footer damaged, a new one needs the digests of all the shards.
+    shards = range(code.n) if recorded is None else wanted
+    data = {shard: np.empty(code.alpha * grid.width, np.uint8).data for shard in shards}
+    wants = [
+        Want(shard * code.alpha + row, range(grid.width), data[shard], row * grid.width)
+        for shard in shards
+        for row in range(code.alpha)
+    ]
+    await SegmentFetch(pool, segment, path, unreadable, thrifty=True, sources=sources).run(wants)
+
+    def frame() -> dict[int, list[Bytes]]:
+        framed = {s: grid.frame(data[s], segment.seed(s)) for s in shards}
+        digests = [digest for _, digest in framed.values()] if recorded is None else recorded
+        for shard, (_, digest) in framed.items():
+            if digests and digest != digests[shard]:
+                raise DataLossError(
+                    f"shard {shard} of segment {segment.index} came out other than it was written, "
+                    "so it was not stored; copy the file to a new name to make fresh shards",
+                    path,
+                )
+        return {shard: [*framed[shard][0], *segment.footer(shard, digests)] for shard in wanted}
+
+    return await pool.runtime.compute(frame)
+
+
+async def _read_footer(
+    pool: Pool, segment: Segment, unreadable: Collection[int]
+) -> list[bytes] | None:
+    roster = pool.roster
+    links = {
+        s: roster.links.get(segment.slot(s)) for s in range(segment.code.n) if s not in unreadable
+    }
+    shard_on = {link: shard for shard, link in links.items() if link}
+
+    async def read(link: Link) -> list[bytes]:
+        shard, size = shard_on[link], segment.footer_size
+        footer = bytes(await link.read(segment.key(shard), segment.stored_size - size, size))
+        if (digests := framing.parse_footer(footer, segment.code.n, segment.seed(shard))) is None:
+            raise NodeError("its footer is damaged")
+        return digests
+
+    order = [link for link in roster.by_preference(segment.index) if link in shard_on]
+    return next(iter((await race(order, read, roster.hedging)).values.values()), None)

@@ -1,0 +1,180 @@
+"""Mends one version: its shards first, then its manifests."""
+
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+from ecstore.errors import StorageError, describe_answers
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
+from ecstore.maintenance.repair.check import Health, Readability
+from ecstore.maintenance.repair.rebuild import rebuild
+from ecstore.maintenance.reports import Fault
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.changes import recover_manifest
+from ecstore.store.cluster.faults import OBSTACLES
+from ecstore.store.data.layout import Striped, load_striped
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.inventory import Stock, kept_versions, take_stock
+from ecstore.store.namespace.records import no_copy
+from ecstore.store.pool import Pool
+from ecstore.store.read import verdict
+from ecstore.store.write.deadline import Lease
+from ecstore.store.write.reclaim import reclaim
+from ecstore.util.tasks import map_bounded
+
+_SEGMENTS_AT_ONCE = 3
+
+
+@dataclass
+class Outcome:
+    remaining: list[Fault]
+    readability: Readability
+    error: str | None = None
+    offline: dict[str, str] = field(default_factory=dict)
+    """The nodes that stopped answering while it was mended, and why."""
+    bytes_read: int = 0
+    requests: int = 0
+    """What rebuilding took."""
+    rs_bytes_read: int = 0
+    rs_requests: int = 0
+    """What plain Reed-Solomon would have taken."""
+
+
+@dataclass(frozen=True)
+class Job:
+    health: Health
+    allow_stale: bool = False
+
+
+async def mend(pool: Pool, job: Job) -> Outcome:
+    """Whatever goes wrong is in the outcome, so that one hopeless version stops no other."""
+    await pool.roster.connect()
+    pool.roster.descriptor.features.require("write")
+    mending = _Mending(pool, job)
+    try:
+        await mending.run()
+    except StorageError as error:
+        mending.outcome.error = error.strerror
+    await mending.outcome.readability.judge(pool, job.health.sighting, job.health.path)
+    return mending.outcome
+
+
+async def spread(
+    pool: Pool, manifest: Manifest, links: Collection[Link], lease: Lease
+) -> tuple[list[Link], dict[str, str]]:
+    """Write a manifest to these nodes. Returns those that took it, and why the others did not."""
+
+    async def put(link: Link) -> None:
+        await pool.roster.confirm(link)
+        await link.write(manifest.key, [manifest.encode()], lease.check)
+
+    answers = await pool.roster.ask_all(put, lambda done: len(done) == len(links), links)
+    return list(answers.values), answers.problems()
+
+
+async def clear_if_superseded(pool: Pool, name: Name, entry: Entry) -> None:
+    """Take back shards that were rebuilt for a version just as it was being reclaimed."""
+    newest = name.newest
+    superseded = verdict.standing_of(entry, name) == "superseded"
+    if newest and superseded and not pool.roster.descriptor.keep_seconds:
+        holders = name.holders[newest]
+        if pool.roster.has_majority(holders) and entry not in name.holders:
+            await reclaim(pool, name.folder, [entry], holders)
+
+
+class _Mending:
+    def __init__(self, pool: Pool, job: Job) -> None:
+        self._pool = pool
+        self._health = job.health
+        self._allow_stale = job.allow_stale
+        self._entry = job.health.sighting.entry
+        self._problems: dict[str, str] = {}
+        self._mended: set[tuple[str | None, int | None]] = set()
+        self.outcome = Outcome(
+            job.health.faults, deepcopy(job.health.readability), job.health.error
+        )
+
+    async def run(self) -> None:
+        health, outcome = self._health, self.outcome
+        if (
+            health.manifest
+            and health.shards
+            and (striped := await load_striped(self._pool, health.manifest))
+        ):
+            await self._mend_shards(striped)
+        lease = Lease(self._pool, health.sighting.folder)
+        folder = health.sighting.folder
+        stock = await take_stock(self._pool, "", [folder], allow_stale=self._allow_stale)
+        name = stock.names.get(folder) or Name(folder)
+        standing = verdict.standing_of(self._entry, name, kept_versions(self._pool, stock, name))
+        outcome.offline = stock.offline
+        if standing in ("current", "kept"):
+            await self._mend_manifests(stock, name, lease)
+        else:
+            outcome.readability.superseded = standing == "superseded"
+            if self._mended:
+                await clear_if_superseded(self._pool, name, self._entry)
+        outcome.remaining = [
+            fault
+            for fault in health.faults
+            if fault.kind in OBSTACLES or (fault.node, fault.segment) not in self._mended
+        ]
+        if self._problems and not outcome.error:
+            outcome.error = describe_answers(self._problems)
+
+    async def _mend_shards(self, striped: Striped) -> None:
+        pool, health, outcome = self._pool, self._health, self.outcome
+
+        async def mend_segment(index: int) -> None:
+            segment, bad = striped.segment(index), health.shards[index]
+            shards = [shard for shard, kind in bad.items() if kind not in OBSTACLES]
+            unreadable = [
+                s for s, kind in bad.items() if kind in (*OBSTACLES, "missing", "inconsistent")
+            ]
+            try:
+                rebuilt = await rebuild(
+                    pool, segment, health.path, shards, unreadable, Lease(pool, "")
+                )
+            except StorageError as error:
+                outcome.error = error.strerror
+                # Rot that the listings could not show may turn out to be fatal.
+                if not outcome.readability.lost and (
+                    failure := await verdict.read_segment(pool, segment, health.path)
+                ):
+                    outcome.readability.fail(failure)
+                return
+            self._problems |= rebuilt.problems
+            self._mended.update(
+                (pool.roster.name_of(segment.slot(s)), index) for s in rebuilt.shards
+            )
+            if rebuilt.shards:
+                outcome.bytes_read += rebuilt.read.bytes_read
+                outcome.requests += rebuilt.read.requests
+                outcome.rs_bytes_read += striped.code.k * segment.stored_size
+                outcome.rs_requests += striped.code.k
+
+        worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
+        await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
+
+    async def _mend_manifests(self, stock: Stock, name: Name, lease: Lease) -> None:
+        pool, entry = self._pool, self._entry
+        holders, failure = name.holders[entry], self.outcome.readability.failure
+        unknown = len(pool.roster.descriptor.slots) - len({*stock.voters, *holders})
+        if failure and len(holders) + unknown < pool.roster.descriptor.majority:
+            return  # never acknowledged, so it must not come to hide the version before it
+        bad = self._health.bad_copies
+        lacking = [link for link, slot in stock.slots.items() if link not in holders or slot in bad]
+        self._mended.update((link.name, None) for link in holders if link not in lacking)
+        if entry != name.newest:  # on its own, a kept version would pass for the current one
+            lacking = [link for link in lacking if link in name.holders[max(name.holders)]]
+        if lacking and (
+            manifest := self._health.manifest or await recover_manifest(pool, name, entry)
+        ):
+            took, problems = await spread(pool, manifest, lacking, lease)
+            self._mended.update((link.name, None) for link in took)
+            self._problems |= problems
+        elif lacking and entry.live:
+            copies = await pool.catalog.read_copies(name, entry)
+            if not copies.values:
+                self.outcome.readability.fail(no_copy("its manifest", self._health.path, copies))

@@ -1,0 +1,1 @@
+"""Nodes in use: limits, timeouts, retries and counts."""

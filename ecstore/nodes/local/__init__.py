@@ -1,0 +1,5 @@
+"""Nodes in local directories."""
+
+from ecstore.nodes.local.node import LocalNode
+
+__all__ = ["LocalNode"]

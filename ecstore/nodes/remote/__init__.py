@@ -1,0 +1,1 @@
+"""Nodes on FTP, SFTP and other fsspec filesystems."""

@@ -1,0 +1,1 @@
+"""A pool's nodes: who they are, how they fare, and how they are asked."""

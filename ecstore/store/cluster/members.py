@@ -1,0 +1,358 @@
+"""Which node fills which slot, and whether it has lately proved it."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TypeVar
+
+from ecstore.errors import UnavailableError
+from ecstore.format import keys
+from ecstore.format.records import CorruptRecordError, Descriptor, Slot
+from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
+from ecstore.nodes.client.activity import SILENT_SECONDS
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.health import distant, lagging
+from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
+from ecstore.store.definition import Definition
+from ecstore.store.namespace.records import read_record
+from ecstore.store.runtime import Runtime
+from ecstore.store.settings import Settings
+from ecstore.util.tasks import spawn
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+TRUST_SECONDS = 2.0
+
+_WARM_UP_SECONDS = 20.0
+
+
+class Trouble(IntEnum):
+    """Why reads avoid a node. One that fails at once costs less to try than a silent one."""
+
+    LATE = 1
+    OFFLINE = 2
+    SILENT = 3
+
+
+@dataclass
+class _Proof:
+    """The outcome of the last look at a node's markers."""
+
+    number: int = 0
+    started: float = float("-inf")
+    node_ids: Sequence[str] = ()
+    ready: frozenset[str] = frozenset()
+    problem: NodeError | None = None
+
+
+async def read_identity(link: Link) -> keys.Identity:
+    return keys.parse_identity(listed.key for listed in (await link.listing(keys.POOL)).keys)
+
+
+class Roster:
+    def __init__(self, definition: Definition, settings: Settings, runtime: Runtime) -> None:
+        self.hedging = Hedging()
+        self.links: dict[int, Link] = {}
+        """By slot id. A slot that the definition gives no place for is left out."""
+        self._definition = definition
+        self._settings = settings
+        self._runtime = runtime
+        self._pool_id = definition.id
+        self._descriptor: Descriptor | None = None
+        self._newest_epoch = 0
+        self._by_url: dict[str, Link] = {}
+        self._proofs: dict[Link, _Proof] = {}
+        self._probes: dict[Link, asyncio.Task[None]] = {}
+        self._probe_numbers = itertools.count(1)
+        self._loading: dict[str, asyncio.Task[None]] = {}
+        self._slots: dict[Link, Slot] = {}
+        self._defined = [self.link_to(url) for url in definition.nodes]
+
+    @property
+    def descriptor(self) -> Descriptor:
+        if self._descriptor is None:
+            raise RuntimeError("the pool is not connected yet")
+        return self._descriptor
+
+    def newest_epoch(self) -> int:
+        """The highest that any node has shown, even if no whole descriptor of it was found."""
+        return max(self._newest_epoch, self.descriptor.epoch)
+
+    def link_to(self, url: str) -> Link:
+        if url not in self._by_url:
+            node = self._runtime.open_node(url, self._settings.timeouts)
+            self._by_url[url] = link = Link(node, self._settings.request_timeout)
+            self._proofs[link] = _Proof()
+        return self._by_url[url]
+
+    def adopt(self, url: str) -> Link:
+        """Look for a node at one more place than the definition lists."""
+        link = self.link_to(url)
+        link.node.anchor = None
+        if link not in self._defined:
+            self._defined.append(link)
+        return link
+
+    async def connect(self) -> None:
+        """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
+        if self._descriptor is not None:
+            for link in self.reluctant():
+                if self._proofs[link].started < self._trusted_since():
+                    self._probe(link)
+            return
+        warming = [spawn(link.node.warm_up()) for link in self._defined]
+        await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
+        if self._pool_id is None:
+            self._pool_id = await self._find_pool_id()
+        for link in self._defined:
+            self._probe(link)
+        answers = await race(self._defined, self.confirm, self.hedging)
+        if not answers.values:
+            raise UnavailableError("no node is online", self._definition.name, answers.describe())
+
+    async def confirm(self, link: Link, *, fresh: bool = False) -> Slot:
+        """Return the slot that a node has lately proved to fill, or raise `NodeError`.
+
+        With `fresh`, the proof must date from after this call.
+        """
+        after = next(self._probe_numbers) if fresh else 0
+        since = self._trusted_since()
+        if link.unreachable or self._proofs[link].problem:
+            await asyncio.shield(self._probe(link))
+        while True:
+            proof = self._proofs[link]
+            if proof.problem:
+                raise type(proof.problem)(*proof.problem.args)
+            if proof.number > after and proof.started >= since:
+                break
+            await asyncio.shield(self._probe(link))
+        if slot := self.slot_of(link):
+            return slot
+        raise NodeUnreachableError("it was replaced, or is a copy of another node")
+
+    async def voter_id(self, link: Link) -> str | None:
+        """The id under which a node may vote, to be taken before it is asked and compared after.
+
+        What a node answered while it was being filled does not become a vote when it is ready.
+        """
+        if not self.votes(link):
+            await self.confirm(link)
+        return self._slots[link].node_id if self.votes(link) else None
+
+    async def vouch(self, link: Link, request: Awaitable[T]) -> T:
+        """Believe that a node lacks a key only if it then proves to be the node it should be."""
+        try:
+            return await request
+        except KeyMissingError:
+            await self.confirm(link, fresh=True)
+            raise
+
+    def slot_of(self, link: Link) -> Slot | None:
+        """The slot that a node's last proof entitles it to, under the newest descriptor."""
+        slot = self._slots.get(link)
+        return slot if slot and slot.node_id in self._proofs[link].node_ids else None
+
+    def votes(self, link: Link) -> bool:
+        slot = self.slot_of(link)
+        return slot is not None and slot.node_id in self._proofs[link].ready
+
+    def is_filling(self, link: Link) -> bool:
+        return self.slot_of(link) is not None and not self.votes(link)
+
+    def reluctant(self) -> dict[Link, Trouble]:
+        """The nodes that reads should avoid, each with how strongly."""
+        now = asyncio.get_running_loop().time()
+        slow = {*distant(self.links.values()), *lagging(self.links.values())}
+        ranks = {}
+        for link in self.links.values():
+            proof = self._proofs[link]
+            if link.silent():
+                ranks[link] = Trouble.SILENT
+            elif link.unreachable or proof.problem or (proof.number and not self.votes(link)):
+                ranks[link] = Trouble.OFFLINE
+            elif link in slow or now > link.late_at():
+                ranks[link] = Trouble.LATE
+        return ranks
+
+    def by_preference(self, spread: int = 0) -> list[Link]:
+        """Every link, the healthy first, starting from a place that `spread` picks."""
+        links = list(self.links.values())
+        start = spread % len(links)
+        ranks = self.reluctant()
+        return sorted(links[start:] + links[:start], key=lambda link: ranks.get(link, 0))
+
+    async def ask_all(
+        self,
+        request: Request[T],
+        enough: Callable[[Collection[Link]], bool] = lambda links: True,
+        links: Iterable[Link] | None = None,
+        skip: dict[Link, NodeError] | None = None,
+    ) -> Answers[T]:
+        """Ask every node. Silent ones, and those in `skip`, are asked only when needed."""
+        links = list(self.links.values() if links is None else links)
+        await self._hear_from_returned(links)
+        reserve = self._reserve(links) | (skip or {})
+        return await fan_out(links, request, enough, self._settings.straggler_timeout, reserve)
+
+    async def confirm_all(
+        self, links: Collection[Link], enough: Callable[[Collection[Link]], bool]
+    ) -> Answers[Slot]:
+        """`confirm` through `ask_all`, whose tasks are spared while every proof still holds."""
+        since = self._trusted_since()
+        trusted = {
+            link: slot
+            for link in links
+            if (proof := self._proofs[link]).started >= since
+            and not (proof.problem or link.unreachable)
+            and (slot := self.slot_of(link))
+        }
+        if len(trusted) == len(links) and not self._reserve(links):
+            return Answers(trusted)
+        return await self.ask_all(self.confirm, enough, links)
+
+    async def muster(self, needed: int) -> Answers[Slot]:
+        """Find which nodes can take writes now, waiting on silent ones only to reach `needed`."""
+        await self.connect()
+        return await self.confirm_all(self.links.values(), lambda links: len(links) >= needed)
+
+    def has_majority(self, links: Collection[Link]) -> bool:
+        return len(links) >= self.descriptor.majority
+
+    def describe(self, answers: Answers[T]) -> dict[str, str]:
+        unplaced = [slot for slot in self.descriptor.slots if slot.id not in self.links]
+        return answers.describe() | {slot.url: "not in the local definition" for slot in unplaced}
+
+    def name_of(self, slot_id: int) -> str:
+        return self.links[slot_id].name if slot_id in self.links else f"slot {slot_id}"
+
+    async def _hear_from_returned(self, links: Iterable[Link]) -> None:
+        """A node that timed out may be back since. Its new probe gets a moment to say so."""
+        now = asyncio.get_running_loop().time()
+        probes = [
+            self._probes[k]
+            for k in links
+            if k.timed_out and k in self._probes and k.late_at() > now
+        ]
+        if probes:
+            await asyncio.wait(probes, timeout=SILENT_SECONDS)
+
+    def _trusted_since(self) -> float:
+        return self._runtime.steady() - TRUST_SECONDS
+
+    def _reserve(self, links: Iterable[Link]) -> dict[Link, NodeError]:
+        patience = self._settings.straggler_timeout
+        return {link: link.why_silent() for link in links if link.silent(patience)}
+
+    async def _find_pool_id(self) -> str:
+        answers = await self.ask_all(read_identity, bool, self._defined)
+        found = {pool: link for link, seen in answers.values.items() for pool in seen.pools}
+        if len(found) > 1:
+            first, second, *_ = found.values()
+            raise ValueError(f"{first.name} and {second.name} belong to different pools")
+        if not found:
+            seen = answers.problems() | {link.name: "no pool there" for link in answers.values}
+            raise UnavailableError("no node is online", self._definition.name, seen)
+        return next(iter(found))
+
+    def _probe(self, link: Link) -> asyncio.Task[None]:
+        if link not in self._probes:
+            self._probes[link] = spawn(self._prove(link))
+        return self._probes[link]
+
+    async def _prove(self, link: Link) -> None:
+        last = self._proofs[link]
+        proof = _Proof(next(self._probe_numbers), self._runtime.steady())
+        try:
+            identity = await read_identity(link)
+            proof.node_ids, proof.ready = self._own_markers(identity), identity.ready
+            if identity.descriptors:
+                self._newest_epoch = max(
+                    self._newest_epoch, keys.epoch_of(identity.descriptors[-1])
+                )
+                await self._catch_up(identity.descriptors[-1], link)
+            if self._descriptor is None:
+                raise NodeUnreachableError("it holds no descriptor of the pool")
+        except NodeError as error:
+            # It keeps its slot, so that a read with no other choice knows where to try.
+            proof.node_ids, proof.problem = last.node_ids, error
+        finally:
+            del self._probes[link]
+        self._proofs[link] = proof
+        if proof.node_ids != last.node_ids or link.node.anchor is None:
+            self._assign_slots()
+        if bool(proof.problem) != bool(last.problem):
+            log.warning(
+                "%s is %s", link.name, f"offline: {proof.problem}" if proof.problem else "back"
+            )
+
+    def _own_markers(self, identity: keys.Identity) -> list[str]:
+        if self._pool_id in identity.pools:
+            return identity.pools[self._pool_id]
+        if identity.pools:
+            raise NodeUnreachableError("it belongs to another pool")
+        raise NodeUnreachableError("it has no marker of this pool: is it unmounted or emptied?")
+
+    async def _catch_up(self, key: str, seen_on: Link) -> None:
+        """A node proves nothing until the newest descriptor that it shows has been read."""
+        if self._descriptor is None or key > self._descriptor.key:
+            if key not in self._loading:
+                self._loading[key] = spawn(self._load_descriptor(key, seen_on))
+            await asyncio.shield(self._loading[key])
+
+    async def _load_descriptor(self, key: str, seen_on: Link) -> None:
+        def check(descriptor: Descriptor) -> Descriptor:
+            if (descriptor.pool_id, descriptor.key) != (self._pool_id, key):
+                raise CorruptRecordError("it belongs to another pool or epoch")
+            return descriptor
+
+        links = [seen_on, *(link for link in self._by_url.values() if link is not seen_on)]
+        try:
+            answers = await race(
+                links, lambda link: read_record(link, key, Descriptor, check), self.hedging
+            )
+        finally:
+            del self._loading[key]
+        if not answers.values:
+            raise NodeUnreachableError(
+                f"no node has a whole copy of {key}: {answers.failures[seen_on]}"
+            )
+        if self._descriptor is None or key > self._descriptor.key:
+            self._descriptor = next(iter(answers.values.values()))
+            self._assign_slots()
+
+    def _assign_slots(self) -> None:
+        """Markers decide. Until a node shows one, it is taken for the slot it is listed in."""
+        if self._descriptor is None:
+            return
+        slots, epoch = self._descriptor.slots, self._definition.epoch
+        # Older slots' addresses are never followed: this may be a copy of the pool they lead to.
+        joined: dict[int, Link] = {}
+        for slot in slots:
+            if epoch is not None and slot.since_epoch > epoch:
+                # An address that cannot be opened here costs one node, not the pool.
+                with suppress(ValueError, ImportError):
+                    joined[slot.id] = self.link_to(slot.url)
+        self._slots = {}
+        for slot in slots:
+            for link in (*self._defined, *joined.values()):
+                if slot.node_id in self._proofs[link].node_ids and link not in self._slots:
+                    self._slots[link] = slot
+                    link.node.anchor = keys.marker_key(self._descriptor.pool_id, slot.node_id)
+                    break
+        listed = dict(zip((slot.id for slot in slots), self._defined, strict=False))
+        for guess in (lambda s: joined.get(s.id), lambda s: listed.get(s.id), self._any_spare):
+            for slot in slots:
+                spare = None if slot in self._slots.values() else guess(slot)
+                if spare is not None and spare not in self._slots:
+                    self._slots[spare] = slot
+        by_slot = {slot.id: link for link, slot in self._slots.items()}
+        self.links = dict(sorted(by_slot.items()))
+
+    def _any_spare(self, slot: Slot) -> Link | None:
+        return next((link for link in self._defined if link not in self._slots), None)

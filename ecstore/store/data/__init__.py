@@ -1,0 +1,1 @@
+"""How a version's bytes lie in shards."""

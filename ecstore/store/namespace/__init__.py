@@ -1,0 +1,1 @@
+"""Names, their versions, and the records that describe them."""

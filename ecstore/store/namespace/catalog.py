@@ -1,0 +1,240 @@
+"""Finds a path's versions, and the files under a directory, by vote."""
+
+import errno
+import zlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ecstore.errors import UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.nodes.base import KeyMissingError, Listed, NodeError, Page
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.members import Roster
+from ecstore.store.cluster.quorum import poll
+from ecstore.store.cluster.requests import Answers, race
+from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
+from ecstore.store.runtime import Runtime
+
+MAX_RACES = 16
+"""How often a one-shot read starts over because the path was overwritten under it."""
+
+_GLIMPSE_KEYS = 32
+_BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
+
+
+def require_known(entry: Entry) -> None:
+    if entry.kind not in keys.KINDS:
+        raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
+
+
+@dataclass(slots=True)
+class Name:
+    """The versions of one path that the voters showed, and which of them holds each."""
+
+    folder: str
+    holders: dict[Entry, list[Link]] = field(default_factory=dict)
+    unproven: Sequence[Link] = ()
+    """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
+    path: str | None = None
+    """What the folder spells out, if a listing has shown it and it is not hashed."""
+
+    @property
+    def newest(self) -> Entry | None:
+        entry = max(self.holders, default=None)
+        if entry:
+            require_known(entry)
+        return entry
+
+    @property
+    def live(self) -> Entry | None:
+        entry = self.newest
+        return entry if entry and entry.live else None
+
+
+@dataclass
+class Scan:
+    names: dict[str, Name]
+    """By folder."""
+    folders: list[str]
+    voters: list[Link]
+
+
+def group_names(listings: Mapping[Link, Iterable[Listed]]) -> dict[str, Name]:
+    """Merge nodes' listings. Keys that are no manifest's, such as an editor's, are passed over."""
+    holders: dict[str, list[Link]] = {}
+    for link, listing in listings.items():
+        for key in dict.fromkeys(listed.key for listed in listing):
+            holders.setdefault(key, []).append(link)
+    found: dict[str, Name] = {}
+    for key, links in holders.items():
+        cut = key.rfind("/") + 1
+        if entry := keys.parse_entry(key[cut:]):
+            folder = key[:cut]
+            if folder not in found:
+                try:
+                    found[folder] = Name(folder, path=names.path_of(folder))
+                except ValueError:  # as in a file manager's copy of a folder
+                    continue
+            found[folder].holders[entry] = links
+    return found
+
+
+class Catalog:
+    def __init__(self, pool: str, roster: Roster, runtime: Runtime, allow_stale: bool) -> None:
+        self._pool = pool
+        self._roster = roster
+        self._runtime = runtime
+        self._allow_stale = allow_stale
+
+    def full_path(self, path: str) -> str:
+        return f"{self._pool}/{path}" if path else self._pool
+
+    def not_found(self, path: str) -> FileNotFoundError:
+        return FileNotFoundError(errno.ENOENT, "No such file", self.full_path(path))
+
+    async def lookup(self, path: str, *, everyone: bool = False) -> Name:
+        return await self.lookup_folder(names.folder_of(path), path, everyone=everyone)
+
+    async def lookup_folder(
+        self, folder: str, path: str, *, everyone: bool = False, distrust: Collection[Link] = ()
+    ) -> Name:
+        """`everyone` asks all nodes that answer, and takes no stale result: changes use it."""
+
+        async def ask(link: Link) -> Name:
+            if link in distrust:
+                raise BadCopyError("its copy of the manifest is damaged")
+            return _name_in(folder, {link: (await link.listing(folder)).keys})
+
+        async def vote(*, suspicious: bool) -> tuple[Name, bool]:
+            votes = await poll(
+                self._roster,
+                ask,
+                self.full_path(path),
+                shows_absence=lambda name: suspicious or not name.live,
+                everyone=everyone,
+                allow_stale=self._allow_stale and not everyone,
+                spread=zlib.crc32(folder.encode()),
+            )
+            return _merge(folder, votes.values()), any(name.live for name in votes.values())
+
+        name, any_live = await vote(suspicious=False)
+        if any_live and not name.live:  # a voter that showed a file was not checked afterwards
+            name, _ = await vote(suspicious=True)
+        return name
+
+    async def predecessors(self, path: str, *, checked: bool) -> Name:
+        """What a new version must outrank. Only a `checked` lookup may be used to say "absent"."""
+        folder = names.folder_of(path)
+        votes = await poll(
+            self._roster,
+            lambda link: link.listing(folder),
+            self.full_path(path),
+            shows_absence=lambda page: checked,
+            spread=zlib.crc32(folder.encode()),
+        )
+        name = _name_in(folder, {link: page.keys for link, page in votes.items()})
+        blank = [link for link, page in votes.items() if not page.keys]
+        if not checked and len(votes) - len(blank) < self._roster.descriptor.half:
+            name.unproven = blank
+        return name
+
+    async def resolve(self, path: str) -> Manifest:
+        """The current version's manifest."""
+        manifest = await self.current(await self.lookup(path), path)
+        if manifest is None:
+            raise self.not_found(path)
+        return manifest
+
+    async def current(self, name: Name, path: str) -> Manifest | None:
+        """Read the manifest of a name's live version, following overwrites. None if deleted."""
+        distrust: list[Link] = []
+        for _ in range(MAX_RACES):
+            if (entry := name.live) is None:
+                return None
+            copies = await self.read_copies(name, entry)
+            if copies.values:
+                return next(iter(copies.values.values()))
+            # Reclaimed, or left damaged by a write that was never acknowledged. If half the
+            # slots vote without its holders, it was on no majority and the one before it stands.
+            distrust += [k for k, why in copies.failures.items() if isinstance(why, BadCopyError)]
+            try:
+                name = await self.lookup_folder(name.folder, path, distrust=distrust)
+            except UnavailableError:
+                if not distrust:  # it may only have been reclaimed
+                    raise
+                break
+            if name.live == entry and not any(_is_news(copies, k) for k in name.holders[entry]):
+                break
+        else:
+            raise UnavailableError("it is overwritten too fast to read", self.full_path(path))
+        raise no_copy("its manifest", self.full_path(path), copies)
+
+    async def read_copies(self, name: Name, entry: Entry) -> Answers[Manifest]:
+        """Try the nodes, known holders first, until one gives a whole manifest."""
+        key = name.folder + str(entry)
+        links = self._roster.by_preference(entry.stamp)
+        links.sort(key=lambda link: link not in name.holders[entry])
+        return await race(links, lambda link: self.read_copy(link, key), self._roster.hedging)
+
+    async def read_copy(self, link: Link, key: str) -> Manifest:
+        pool_id = self._roster.descriptor.pool_id
+        reading = read_record(link, key, Manifest, lambda found: found.check(pool_id, key))
+        return await self._roster.vouch(link, reading)
+
+    async def scan(
+        self, directory: str, deep: Sequence[str], shallow: str = "", *, everyone: bool = False
+    ) -> Scan:
+        """List the names under the `deep` prefixes, and the folders right under a `shallow` one."""
+
+        async def ask(link: Link) -> Page:
+            listed: list[Listed] = []
+            for prefix in deep:
+                listed += (await link.listing(prefix, bulk=True)).keys
+            if not shallow:
+                return Page(listed)
+            return Page(listed, (await link.listing(shallow, bulk=True, recursive=False)).folders)
+
+        votes = await poll(
+            self._roster,
+            ask,
+            self.full_path(directory),
+            everyone=everyone,
+            allow_stale=self._allow_stale and not everyone,
+        )
+        listings = {link: page.keys for link, page in votes.items()}
+        size = _BYTES_PER_KEY * sum(map(len, listings.values()))
+        found = await self._runtime.compute(group_names, listings, size=size)
+        folders = sorted({folder for page in votes.values() for folder in page.folders})
+        return Scan(found, folders, list(votes))
+
+    async def glimpse(self, directory: str, prefix: str) -> tuple[dict[str, Name], bool]:
+        """A few of the names under a prefix, and whether they are all. If not, each is a guess."""
+        votes = await poll(
+            self._roster,
+            lambda link: link.page(prefix, limit=_GLIMPSE_KEYS),
+            self.full_path(directory),
+            shows_absence=lambda page: page.cursor is None,
+            allow_stale=self._allow_stale,
+        )
+        complete = all(page.cursor is None for page in votes.values())
+        return group_names({link: page.keys for link, page in votes.items()}), complete
+
+
+def _name_in(folder: str, listings: Mapping[Link, Iterable[Listed]]) -> Name:
+    return group_names(listings).get(folder) or Name(folder)
+
+
+def _merge(folder: str, votes: Iterable[Name]) -> Name:
+    merged = Name(folder)
+    for vote in votes:
+        for entry, links in vote.holders.items():
+            merged.holders.setdefault(entry, []).extend(links)
+    return merged
+
+
+def _is_news(copies: Answers[Manifest], holder: Link) -> bool:
+    """Whether a node that now lists the manifest said that it had none when it was asked."""
+    why: NodeError | None = copies.failures.get(holder)
+    return why is None or isinstance(why, KeyMissingError)

@@ -1,0 +1,1 @@
+"""Turns a version's shards back into its bytes."""

@@ -1,0 +1,1 @@
+"""Stores a version, publishes it, and reclaims what it replaces."""

@@ -1,0 +1,249 @@
+"""A version on its way to being current: shards first, then manifests, then reclaiming."""
+
+import logging
+import warnings
+from collections.abc import Awaitable, Callable, Collection
+from typing import Any
+
+from ecstore.coding.code import Code
+from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answers
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest, Slot
+from ecstore.nodes.base import KeyMissingError
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.quorum import full_nodes, not_taken, put_manifest
+from ecstore.store.cluster.requests import Answers
+from ecstore.store.data.layout import Segment, admit_shard
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.pool import Pool
+from ecstore.store.settings import Settings
+from ecstore.store.write.deadline import Lease
+from ecstore.store.write.full_pool import delete_without_room
+from ecstore.store.write.reclaim import delete_shards, reclaim, reclaim_where_full
+
+log = logging.getLogger(__name__)
+
+Order = tuple[int, str, int]
+"""A version's stamp, write id and generation."""
+
+
+def write_margin(code: Code, settings: Settings) -> int:
+    margin = int(code.tolerance > 1) if settings.write_margin is None else settings.write_margin
+    return min(code.tolerance, margin)
+
+
+class Draft:
+    """Invisible until `publish`. The pool must be connected."""
+
+    def __init__(self, pool: Pool, path: str, version_id: str | None = None) -> None:
+        pool.roster.descriptor.features.require("write")
+        self.path = path
+        self.version_id = version_id or keys.timed_id(pool.runtime.now_ns(), pool.runtime.random(8))
+        self._pool = pool
+        self._roster = pool.roster
+        self._subject = pool.catalog.full_path(path)
+        self._lease = Lease(pool, path, keys.created_ns(version_id) if version_id else None)
+        self._code: Code | None = None
+        # For each segment, the node id that took each shard. Few differ, so a set stays small.
+        self._takers: set[tuple[str | None, ...]] = set()
+        self._missed: dict[str, str] = {}
+        self._sent_to: dict[Link, None] = {}
+        self._full: set[Link] = set()
+        self._publishing = False
+        self.out_of_room = False
+        """Whether it failed while nodes were full, which makes its shards not worth keeping."""
+
+    async def muster(self) -> Answers[Slot]:
+        """Find the nodes that can take writes, and fail early if they are too few."""
+        self._lease.check()
+        online = await self._roster.muster(self._roster.descriptor.majority)
+        self._roster.descriptor.features.require("write")  # it may have only just been read
+        if not self._roster.has_majority(online.values):
+            raise UnavailableError(
+                f"only {len(online.values)} of {len(self._roster.descriptor.slots)} nodes are "
+                f"online, and a change needs {self._roster.descriptor.majority}",
+                self._subject,
+                self._roster.describe(online),
+            )
+        return online
+
+    async def place(self, segment: Segment, put: Callable[[Link, int], Awaitable[None]]) -> bool:
+        """Have `put` store each shard of a segment on its node. Returns whether all were."""
+        self._code = code = segment.code
+        online = await self.muster()
+        links = self._roster.links
+        shard_on = {links[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in links}
+
+        async def send(link: Link) -> str:
+            slot = await admit_shard(self._pool, link, segment, shard_on[link])
+            self._sent_to[link] = None
+            await put(link, shard_on[link])
+            return slot.node_id
+
+        def enough(takers: Collection[Link]) -> bool:
+            return self._is_safe([shard_on[link] for link in takers])
+
+        answers = await self._roster.ask_all(send, enough, shard_on, online.failures)
+        self._missed |= answers.problems()
+        self._full.update(full_nodes(answers))
+        if not enough(answers.values):
+            raise self._too_few_shards(self._roster.describe(answers))
+        taken = {shard_on[link]: node_id for link, node_id in answers.values.items()}
+        self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
+        return len(taken) == code.n
+
+    def successor(self, seen: Name) -> Order:
+        """The order of a new write: above all that was seen, whatever the clock says."""
+        newest = seen.newest
+        stamp = max(self._pool.runtime.now_ns(), newest.stamp + 1 if newest else 0)
+        return stamp, self._pool.runtime.random(8).hex(), 0
+
+    def manifest(
+        self, order: Order, kind: str, size: int = 0, mtime_ns: int | None = None, **fields: Any
+    ) -> Manifest:
+        mtime_ns = self._pool.runtime.now_ns() if mtime_ns is None else mtime_ns
+        entry = Entry(*order, self.version_id, kind, size, mtime_ns)
+        if keys.parse_entry(str(entry)) != entry:
+            raise ValueError(f"{self._subject}: its size or time is out of range: {entry}")
+        return Manifest(
+            pool_id=self._roster.descriptor.pool_id,
+            escaped_path=names.escape(self.path),
+            entry_name=str(entry),
+            **fields,
+        )
+
+    async def publish(self, manifest: Manifest, seen: Name) -> None:
+        """Make the version current, unless a higher one exists, and reclaim those it outranks."""
+        if self._code is not None:
+            await self._pool.codes.store(self._code)
+        online = await self.muster()
+        if not self._shards_are_safe(online.values.values()):
+            online = await self._roster.muster(len(self._roster.links))
+            if not self._shards_are_safe(online.values.values()):
+                raise self._too_few_shards(self._roster.describe(online) | self._missed)
+        self._lease.check()
+        self._publishing = True
+        if (holders := await self._spread(manifest, online)) is None:
+            return
+        if any(voter not in holders.values for voter in seen.unproven):
+            await self._check_rank(manifest.entry, holders)
+        # After a long pause the shards may have been collected, or their nodes replaced.
+        self._lease.check()
+        if not self._shards_are_safe(self._roster.descriptor.slots):
+            raise UnavailableError("its nodes were replaced while it was written", self._subject)
+        if not self._roster.descriptor.keep_seconds:
+            entry = manifest.entry
+            old = [other for other in seen.holders if other < entry and other.kind in keys.KINDS]
+            await reclaim(self._pool, seen.folder, old, holders.values)
+            await self._reclaim_where_full(manifest, old, holders)
+        self._warn(self._missed | holders.problems())
+
+    async def discard(self) -> None:
+        """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
+
+        async def remove(link: Link) -> None:
+            await self._roster.confirm(link)
+            await delete_shards(link, self.version_id)
+
+        if self._sent_to and not self._publishing:
+            self._takers.add(())  # so that it can never be published
+            await self._roster.ask_all(remove, bool, self._sent_to)
+
+    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot] | None:
+        """The nodes that took the manifest, or None for a delete that had to do without."""
+        attempts = 0
+
+        def guard() -> None:
+            nonlocal attempts
+            self._lease.check()
+            attempts += 1
+
+        holders = await put_manifest(self._roster, manifest, skip=online.failures, guard=guard)
+        if self._roster.has_majority(holders.values):
+            return holders
+        full, answers = full_nodes(holders), self._roster.describe(holders)
+        if full and not manifest.entry.live:
+            await delete_without_room(self._pool, manifest, self._lease, answers)
+            return None
+        problem = "too few nodes took the change, so it may or may not take effect"
+        # Each request that was sent was refused, so none can still arrive.
+        if full and attempts == len(full) and await self._is_on_none(manifest, full):
+            self._publishing, self.out_of_room = False, True
+            problem = "not written: no node took it"
+        raise not_taken(problem, self._subject, answers, len(full))
+
+    async def _is_on_none(self, manifest: Manifest, links: Collection[Link]) -> bool:
+        """A disk can run out of room after the rename, as it syncs the folder."""
+
+        async def lacks(link: Link) -> bool:
+            try:
+                await self._roster.vouch(link, link.read(manifest.key, 0, 1))
+            except KeyMissingError:
+                return True
+            return False
+
+        answers = await self._roster.ask_all(lacks, lambda done: len(done) == len(links), links)
+        return sum(answers.values.values()) == len(links)
+
+    async def _reclaim_where_full(
+        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
+    ) -> None:
+        if old and (full := full_nodes(holders)):
+            all_seen = len(holders.values) + len(full) == len(self._roster.descriptor.slots)
+            freed = await reclaim_where_full(
+                self._pool, manifest, old, full, self._lease.check, all_seen=all_seen
+            )
+            for link, took_it in freed.values.items():
+                if took_it:
+                    del holders.failures[link]
+
+    async def _check_rank(self, entry: Entry, holders: Answers[Slot]) -> None:
+        """A voter that showed nothing and then took no manifest may be unmounted.
+
+        It may so have hidden a version from a faster clock, which would win.
+        """
+        newest = (await self._pool.catalog.predecessors(self.path, checked=True)).newest
+        if newest and newest > entry:
+            raise UnavailableError(
+                "a node went offline, and another version outranks this one; write it again",
+                self._subject,
+                holders.problems(),
+            )
+
+    def _is_safe(self, shards: Collection[int]) -> bool:
+        return self._code is not None and self._code.survives(
+            shards, write_margin(self._code, self._pool.settings)
+        )
+
+    def _shards_are_safe(self, slots: Collection[Slot]) -> bool:
+        present = {slot.node_id for slot in slots}
+        return all(
+            self._is_safe([shard for shard, node_id in enumerate(takers) if node_id in present])
+            for takers in self._takers
+        )
+
+    def _too_few_shards(self, answers: dict[str, str]) -> UnavailableError:
+        margin = write_margin(self._code, self._pool.settings) if self._code else 0
+        goal = "to read it back"
+        if margin:
+            goal = f"to survive {margin} more lost (see write_margin, or --write-margin)"
+        self.out_of_room = bool(self._full)
+        problem = f"not written: too few nodes took shards {goal}"
+        return not_taken(problem, self._subject, answers, len(self._full))
+
+    def _warn(self, missed: dict[str, str]) -> None:
+        if missed:
+            log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
+            warn_of_missed(self._pool, missed)
+
+
+def warn_of_missed(pool: Pool, nodes: Collection[str]) -> None:
+    pool.missed_writes.update(list(nodes))
+    # Without the path and cause, Python shows this once for each set of nodes.
+    warnings.warn(
+        f"a write to {pool.name} missed {', '.join(sorted(nodes))}; "
+        f"run 'ecstore status {pool.name}'",
+        DegradedWriteWarning,
+        stacklevel=1,
+    )

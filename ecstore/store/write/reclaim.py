@@ -1,0 +1,83 @@
+"""Takes superseded versions off the nodes, in the reverse of the order they were written."""
+
+import logging
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
+from ecstore.nodes.base import NodeFullError
+from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.local.reserve import using_reserve
+from ecstore.store.cluster.requests import Answers
+from ecstore.store.pool import Pool
+
+log = logging.getLogger(__name__)
+
+
+async def reclaim(pool: Pool, folder: str, old: Sequence[Entry], links: Collection[Link]) -> None:
+    """Remove versions from `links`, which must be a majority and hold a newer one.
+
+    What cannot be removed is left for gc.
+    """
+
+    async def remove(link: Link) -> None:
+        await pool.roster.confirm(link)
+        await link.delete([folder + str(entry) for entry in old])
+        for entry in old:
+            if entry.kind == keys.STRIPED:
+                await delete_shards(link, entry.version_id)
+
+    if old:
+        for name, problem in (await pool.roster.ask_all(remove, bool, links)).problems().items():
+            log.info("%s keeps an old version until gc: %s", name, problem)
+
+
+async def reclaim_where_full(
+    pool: Pool,
+    successor: Manifest,
+    old: Sequence[Entry],
+    links: Collection[Link],
+    guard: Callable[[], None],
+    *,
+    all_seen: bool,
+) -> Answers[bool]:
+    """Remove versions from nodes that had no room for their successor, which a majority holds.
+
+    Shards go first, to make that room. A node that has lost its old manifests answers whether it
+    holds the successor. `all_seen` says that no node holds a version besides those in `old`.
+    """
+    manifests = [names.folder_of(successor.path) + str(entry) for entry in old]
+    # Nothing is left to come to light, and a node that shows nothing agrees with the tombstone.
+    can_forget = all_seen and len(old) == 1 and not successor.entry.live
+
+    async def put(link: Link) -> None:
+        with using_reserve(not successor.entry.live):
+            await link.write(successor.key, [successor.encode()], guard)
+
+    async def remove(link: Link) -> bool:
+        await pool.roster.confirm(link)
+        for entry in old:
+            if entry.kind == keys.STRIPED:
+                await delete_shards(link, entry.version_id)
+        try:
+            await put(link)
+        except NodeFullError:
+            if not can_forget:
+                raise
+        else:
+            await link.delete(manifests)
+            return True
+        await link.delete(manifests)
+        with suppress(NodeFullError):
+            await put(link)
+            return True
+        return False
+
+    return await pool.roster.ask_all(remove, lambda done: len(done) == len(links), links)
+
+
+async def delete_shards(link: Link, version_id: str) -> None:
+    listing = await link.listing(keys.shards_prefix(version_id))
+    await link.delete([listed.key for listed in listing.keys if keys.version_of_shard(listed.key)])

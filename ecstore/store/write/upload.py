@@ -1,0 +1,127 @@
+"""One write, in any of the modes that files and `pipe` and `put` offer."""
+
+import asyncio
+import errno
+from contextlib import aclosing
+from typing import Self
+
+from ecstore.format.records import Manifest
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import open_version
+from ecstore.store.write.writer import Precondition, Writer, must_be_new
+
+
+class Upload:
+    def __init__(
+        self, pool: Pool, path: str, writer: Writer, precondition: Precondition | None
+    ) -> None:
+        self.full_path = pool.catalog.full_path(path)
+        self.loop = asyncio.get_running_loop()
+        self.writer = writer
+        self.start = 0
+        """The size of what is being appended to."""
+        self.mtime_ns: int | None = None
+        self.permissions: int | None = None
+        self.ended = False
+        """Whether it has been published or aborted."""
+        self._pool, self._path = pool, path
+        self._precondition = precondition
+        self._published: Manifest | None = None
+        self._earlier: Upload | None = None
+
+    @classmethod
+    async def open(
+        cls, pool: Pool, path: str, mode: str, code: str | None, earlier: "Upload | None"
+    ) -> Self:
+        """`mode` is `w`, `x` or `a`. The last two see an `earlier` write that is unpublished."""
+        full_path = pool.catalog.full_path(path)
+        if mode == "w":
+            upload = cls(pool, path, await Writer.open(pool, path, code), None)
+            upload._earlier = earlier
+            return upload
+        if mode == "x":
+            if earlier:
+                raise FileExistsError(errno.EEXIST, "File exists", full_path)
+            must_be_new(pool, path)(await pool.catalog.lookup(path))
+            return cls(pool, path, await Writer.open(pool, path, code), must_be_new(pool, path))
+        if earlier:
+            staged = earlier.writer.staged(mode=earlier.permissions)
+            upload = await cls._append(pool, staged, code, earlier._still_current)
+            upload._earlier = earlier
+            return upload
+        if base := await pool.catalog.current(await pool.catalog.lookup(path), path):
+            return await cls._append(pool, base, code, unchanged(full_path, base.entry[:2]))
+        return cls(pool, path, await Writer.open(pool, path, code), unchanged(full_path, None))
+
+    @classmethod
+    async def _append(
+        cls, pool: Pool, base: Manifest, code: str | None, precondition: Precondition
+    ) -> Self:
+        reader = await open_version(pool, base)
+        kept = reader.striped.code if reader.striped else None
+        upload = cls(
+            pool, base.path, await Writer.open(pool, base.path, code or kept), precondition
+        )
+        upload.permissions, upload.start = base.mode, reader.size
+        try:
+            async with aclosing(reader.stream()) as pieces:
+                await upload.writer.write_all(pieces)
+        except BaseException:
+            await upload.abort()
+            raise
+        return upload
+
+    @property
+    def needs_threads(self) -> bool:
+        links = self._pool.roster.links.values()
+        return any(getattr(link.node, "needs_threads", False) for link in links)
+
+    async def replace_nothing(self) -> None:
+        """Raise `FileExistsError` if the path exists, now and again before publishing."""
+        if self._earlier:
+            raise FileExistsError(errno.EEXIST, "File exists", self.full_path)
+        self._precondition = must_be_new(self._pool, self._path)
+        self._precondition(await self._pool.catalog.lookup(self._path))
+
+    async def finish(self, *, publish: bool) -> None:
+        try:
+            await self.writer.finish()
+        except BaseException:
+            await self.writer.abort()  # but not ended: a transaction that holds it must fail
+            raise
+        if publish:
+            await self.publish()
+
+    async def publish(self) -> None:
+        """Does nothing once it has ended."""
+        if self.ended:
+            return
+        self.ended = True
+        async with self.writer:
+            self._published = await self.writer.commit(
+                mtime_ns=self.mtime_ns, mode=self.permissions, precondition=self._precondition
+            )
+
+    async def abort(self) -> None:
+        if not self.ended:
+            self.ended = True
+            await self.writer.abort()
+
+    def _still_current(self, name: Name) -> None:
+        """The precondition of an append that began before this was published."""
+        if self._published is None:
+            raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
+        unchanged(self.full_path, self._published.entry[:2])(name)
+
+
+def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
+    """An append or an edit rewrites the file, so would silently undo a write made meanwhile."""
+
+    def check(name: Name) -> None:
+        if (name.live[:2] if name.live else None) != write:
+            raise OSError(
+                errno.ESTALE, "The file changed while it was appended to or edited", full_path
+            )
+
+    return check

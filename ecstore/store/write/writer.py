@@ -1,0 +1,316 @@
+"""Codes a stream of segments into a new version."""
+
+import asyncio
+import errno
+from collections.abc import AsyncIterable, Callable, Collection
+from typing import Protocol, Self
+
+import numpy as np
+from blake3 import blake3
+
+from ecstore.coding.code import Code
+from ecstore.format import keys
+from ecstore.format.records import Manifest, Striping
+from ecstore.nodes.base import Bytes
+from ecstore.nodes.client.node_client import Link
+from ecstore.store.cluster.placement import check_fit, place
+from ecstore.store.data.layout import Segment
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.pool import Pool
+from ecstore.store.settings import Settings
+from ecstore.store.write.publish import Draft, Order
+from ecstore.util.tasks import spawn, stop
+
+_SHARDS_PER_SEGMENT = 7  # with more, each is smaller, so that wide codes need no more memory
+_SEGMENTS_AT_ONCE = 3
+_FIRST_BUFFER = 64 * 1024
+
+Precondition = Callable[[Name], None]
+"""Raises if the path's versions, as found just before publishing, forbid the write."""
+
+
+class Journal(Protocol):
+    """Keeps account of a write, so that another process can take it up where it stopped."""
+
+    version_id: str | None
+    """Set if it takes one up."""
+    resumable: bool
+    """While this holds, a write that stops leaves its shards on the nodes."""
+
+    async def begin(self, version_id: str, striping: Striping) -> Striping:
+        """The striping to use: the one given, or that of the write which is taken up."""
+
+    async def note(self, segment: Segment, payload: memoryview) -> Collection[int]:
+        """Called before a segment is sent. Returns the shards that the nodes already hold."""
+
+    async def forget(self) -> None:
+        """The write is not to be taken up."""
+
+    async def seal(self) -> None:
+        """Called before publishing. The version must never be taken up afterwards."""
+
+
+def segment_size_for(code: Code, settings: Settings) -> int:
+    shard = settings.shard_size * min(code.n, _SHARDS_PER_SEGMENT) // code.n
+    width = max(1, shard // code.alpha)
+    unit = next(unit for unit in (settings.block_size, 64, 1) if unit <= width)
+    return width // unit * unit * len(code.message)
+
+
+def must_be_new(pool: Pool, path: str) -> Precondition:
+    def check(name: Name) -> None:
+        if name.live:
+            raise FileExistsError(errno.EEXIST, "File exists", pool.catalog.full_path(path))
+
+    return check
+
+
+class SegmentBuffer:
+    """Gathers writes of any size into segments. It grows as needed, so small files stay cheap."""
+
+    def __init__(self, segment_size: int) -> None:
+        self._segment_size = segment_size
+        self._capacity = min(segment_size, _FIRST_BUFFER)
+        self._buffer = np.empty(0, np.uint8)
+        self._used = 0
+
+    @property
+    def empty(self) -> bool:
+        return not self._used
+
+    @property
+    def room(self) -> int:
+        return self._segment_size - self._used
+
+    def fill(self, data: memoryview) -> None:
+        """Copy in data for which there is `room`."""
+        end = self._used + len(data)
+        if end > len(self._buffer):
+            while self._capacity < end:
+                self._capacity = min(self._capacity * 8, self._segment_size)
+            grown = np.empty(self._capacity, np.uint8)
+            grown[: self._used] = self._buffer[: self._used]
+            self._buffer = grown
+        # From a view of its own, so that a cancelled caller may release `data` meanwhile.
+        self._buffer[self._used : end] = np.frombuffer(data[:], np.uint8)
+        self._used = end
+
+    def take(self) -> memoryview:
+        segment = self._buffer[: self._used].data
+        self._buffer, self._used = np.empty(0, np.uint8), 0
+        return segment
+
+
+class Writer:
+    """Call `write`, `finish` and `commit` inside `async with`. An error makes the rest fail."""
+
+    def __init__(self, pool: Pool, path: str, code: Code, journal: Journal | None = None) -> None:
+        check_fit(code, pool.roster.descriptor.slots)
+        self.size = 0
+        self.segment_size = segment_size_for(code, pool.settings)
+        self._pool = pool
+        self._code = code
+        self._journal = journal
+        self._draft = Draft(pool, path, journal.version_id if journal else None)
+        self._hasher = blake3()
+        self._buffer = SegmentBuffer(self.segment_size)
+        self._striping: Striping | None = None
+        self._inline = b""
+        self._segments = 0
+        self._uploads: list[asyncio.Task[None]] = []
+        self._state = "open"
+
+    @classmethod
+    async def open(cls, pool: Pool, path: str, code: str | Code | None = None) -> Self:
+        await pool.roster.connect()
+        return cls(pool, path, code if isinstance(code, Code) else await pool.codes.choose(code))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.abort()
+
+    def try_write(self, data: memoryview) -> bool:
+        """Buffer the data if that takes no I/O. Any one thread may call this."""
+        fits = self._state == "open" and len(data) < self._buffer.room
+        if fits:
+            self._buffer.fill(data)
+        return fits
+
+    async def write(self, data: memoryview, *, stable: bool = False) -> None:
+        """Returns while full segments are still being stored.
+
+        `stable` data never changes again, so it is not copied: a slow node may read it late.
+        """
+        self._advance("open", "busy")
+        await self._buffer_all(await self._add_segments(data) if stable else data)
+        self._state = "open"
+
+    async def write_all(self, pieces: AsyncIterable[memoryview]) -> None:
+        async for piece in pieces:
+            await self.write(piece, stable=True)
+
+    async def wait_for_segments(self) -> None:
+        """Until none is on its way. A failure is left for the next step to raise."""
+        if self._uploads:
+            await asyncio.wait(self._uploads)
+
+    async def finish(self, last: bytes | memoryview = b"") -> None:
+        """Add the last bytes, which must be stable, and wait until every shard is stored."""
+        self._advance("open", "busy")
+        tail = await self._add_segments(memoryview(last))
+        if not self._buffer.empty:
+            await self._buffer_all(tail)
+            tail = self._buffer.take()
+        if self._code.secrecy:
+            await self._absorb(tail)
+            payload = memoryview(b"".join([tail, self._hasher.digest()]))
+            for start in range(0, len(payload), self.segment_size):
+                await self._upload(payload[start : start + self.segment_size])
+        else:
+            if not self._segments and len(tail) <= self._pool.settings.inline_size:
+                self._inline = bytes(tail)
+            elif tail:
+                await self._upload(tail)
+            await self._absorb(tail)
+        await self._drain(0)
+        self._state = "finished"
+
+    async def commit(
+        self,
+        *,
+        mtime_ns: int | None = None,
+        mode: int | None = None,
+        precondition: Precondition | None = None,
+        order: Order | None = None,
+    ) -> Manifest:
+        """Publish. With an `order`, the version takes that place and not the top one."""
+        self._advance("finished", "publishing")
+        checked = precondition is not None
+        seen = await self._pool.catalog.predecessors(self._draft.path, checked=checked)
+        if precondition:
+            precondition(seen)
+        manifest = self._manifest(order or self._draft.successor(seen), mtime_ns, mode)
+        if self._journal:
+            await self._journal.seal()
+        await self._draft.publish(manifest, seen)
+        return manifest
+
+    def staged(self, *, mode: int | None) -> Manifest:
+        """A manifest by which to read what is finished but unpublished. It is never stored."""
+        self._advance("finished", "finished")
+        return self._manifest(self._draft.successor(Name("")), None, mode)
+
+    async def abort(self) -> None:
+        """Drop what was not published. Harmless after `commit`."""
+        self._state = "closed"
+        self._buffer = SegmentBuffer(self.segment_size)
+        if self._uploads:
+            # Shards already on their way would land after the clean-up.
+            await asyncio.wait(self._uploads, timeout=self._pool.settings.straggler_timeout)
+            await stop(self._uploads)
+        if self._journal and self._draft.out_of_room:
+            await self._journal.forget()
+        if not (self._journal and self._journal.resumable):
+            await self._draft.discard()
+
+    def _manifest(self, order: Order, mtime_ns: int | None, mode: int | None) -> Manifest:
+        return self._draft.manifest(
+            order,
+            keys.STRIPED if self._striping else keys.INLINE,
+            self.size,
+            mtime_ns,
+            mode=mode,
+            digest=None if self._code.secrecy else self._hasher.hexdigest(),
+            striping=self._striping,
+            attachment=self._inline,
+        )
+
+    def _advance(self, expected: str, state: str) -> None:
+        if self._state != expected:
+            path = self._pool.catalog.full_path(self._draft.path)
+            unclosed = self._state == "open"
+            why = "it is still open" if unclosed else "an earlier step failed or was cancelled"
+            raise OSError(errno.EIO, f"The file was not stored: {why}", path)
+        self._state = state
+
+    async def _add_segments(self, data: memoryview) -> memoryview:
+        """Store the whole segments that need no gathering, and return the rest."""
+        while self._buffer.empty and len(data) >= self.segment_size:
+            await self._add_segment(data[: self.segment_size])
+            data = data[self.segment_size :]
+        return data
+
+    async def _buffer_all(self, data: memoryview) -> None:
+        while data:
+            # A thread may keep its argument a moment too long, while the caller resizes its buffer.
+            with data[: self._buffer.room] as part:
+                await self._pool.runtime.compute(self._buffer.fill, part, size=len(part))
+                data = data[len(part) :]
+            if not self._buffer.room:
+                await self._add_segment(self._buffer.take())
+
+    async def _add_segment(self, segment: memoryview) -> None:
+        await self._upload(segment)
+        await self._absorb(segment)
+
+    async def _absorb(self, data: memoryview) -> None:
+        self.size += len(data)
+        await self._pool.runtime.compute(self._hasher.update, data, size=len(data))
+
+    async def _drain(self, running: int) -> None:
+        while self._uploads and (len(self._uploads) > running or self._uploads[0].done()):
+            await asyncio.shield(self._uploads[0])
+            del self._uploads[0]
+
+    async def _upload(self, payload: memoryview) -> None:
+        striping = self._striping = self._striping or await self._stripe()
+        segment = Segment(
+            self._draft.version_id, striping, self._code, self._segments, len(payload)
+        )
+        self._segments += 1
+        await self._drain(_SEGMENTS_AT_ONCE - 1)
+        footprint = self._code.n * segment.stored_size + (len(payload) if striping.secret else 0)
+        give_back = await self._pool.memory.shards.claim(footprint)
+        self._uploads.append(spawn(self._store(segment, payload)))
+        self._uploads[-1].add_done_callback(lambda task: give_back())
+
+    async def _stripe(self) -> Striping:
+        online = [slot.id for slot in (await self._draft.muster()).values.values()]
+        runtime, descriptor = self._pool.runtime, self._pool.roster.descriptor
+        nonce = runtime.random(16)
+        placement = await runtime.compute(place, self._code, descriptor.slots, online, nonce)
+        striping = Striping(
+            code=self._code.fingerprint,
+            secret=bool(self._code.secrecy),
+            nonce=nonce.hex(),
+            segment_size=self.segment_size,
+            block_size=self._pool.settings.block_size,
+            slots=placement.slots,
+            rotation=placement.rotation,
+            epoch=descriptor.epoch,
+        )
+        if self._journal:
+            return await self._journal.begin(self._draft.version_id, striping)
+        return striping
+
+    async def _store(self, segment: Segment, payload: memoryview) -> None:
+        held = await self._journal.note(segment, payload) if self._journal else ()
+        if len(held) < self._code.n:
+            shards = await self._pool.runtime.compute(encode_segment, segment, payload)
+
+        async def put(link: Link, shard: int) -> None:
+            if shard not in held:
+                await link.write(segment.key(shard), shards[shard])
+
+        await self._draft.place(segment, put)
+
+
+def encode_segment(segment: Segment, payload: memoryview) -> list[list[Bytes]]:
+    """For each shard, the chunks of its key."""
+    grid = segment.framing
+    shards = segment.code.encode(payload)
+    framed = [grid.frame(memoryview(shard), segment.seed(i)) for i, shard in enumerate(shards)]
+    digests = [digest for _, digest in framed]
+    return [[*chunks, *segment.footer(i, digests)] for i, (chunks, _) in enumerate(framed)]

@@ -1,0 +1,1 @@
+"""Moves files between pools, disks and other filesystems."""

@@ -1,0 +1,1 @@
+"""The local disk, as a source or target of files."""

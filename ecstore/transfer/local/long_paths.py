@@ -1,0 +1,159 @@
+"""The calls of `os`, for paths of any length and depth.
+
+A disk holds trees far deeper than the longest path that the system takes in one call. Such a path
+is followed in stages, each relative to the folder that the last one opened.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO, Any
+
+from ecstore.nodes.local import disk
+
+_STAGE_BYTES = 1000  # PATH_MAX is 1,024 on macOS and the BSDs
+_OPEN_FILES = "/proc/self/fd"
+_FOLDER: int = getattr(os, "O_DIRECTORY", 0)
+_PASS_THROUGH: int = getattr(os, "O_PATH", os.O_RDONLY) | _FOLDER
+
+
+@contextmanager
+def _near(path: str, keyword: str = "dir_fd") -> Iterator[tuple[str, dict[str, Any]]]:
+    """A short path, and the keyword argument that says where it starts. Errors name `path`."""
+    if os.name == "nt" or len(rest := os.fsencode(path)) <= _STAGE_BYTES:
+        yield path, {}
+        return
+    folder = None
+    try:
+        while len(rest) > _STAGE_BYTES and (cut := rest.rfind(b"/", 0, _STAGE_BYTES)) > 0:
+            above, folder = folder, os.open(rest[:cut], _PASS_THROUGH, dir_fd=folder)
+            if above is not None:
+                os.close(above)
+            rest = rest[cut:].lstrip(b"/")
+        yield os.fsdecode(rest or b"."), {keyword: folder}
+    except OSError as error:
+        error.filename = path
+        raise
+    finally:
+        if folder is not None:
+            os.close(folder)
+
+
+def status(path: str, *, follow_links: bool = False) -> os.stat_result:
+    with _near(path) as (rest, start):
+        return os.stat(rest, **start) if follow_links else os.lstat(rest, **start)
+
+
+def find(path: str, *, follow_links: bool = False) -> os.stat_result | None:
+    """None where `os.path.exists` says no."""
+    try:
+        return status(path, follow_links=follow_links)
+    except (OSError, ValueError):
+        return None
+
+
+def is_directory(path: str) -> bool:
+    found = find(path, follow_links=True)
+    return found is not None and stat.S_ISDIR(found.st_mode)
+
+
+def descriptor(path: str, flags: int, mode: int = 0o666) -> int:
+    with _near(path) as (rest, start):
+        return os.open(rest, flags, mode, **start)
+
+
+def open_file(path: str, mode: str, permissions: int = 0o666) -> IO[bytes]:
+    """Unbuffered."""
+    return open(path, mode, 0, opener=lambda _, flags: descriptor(path, flags, permissions))
+
+
+def open_unnamed(folder: str, permissions: int) -> IO[bytes] | None:
+    """A file that goes with its process until `give_name`. None if the system has none."""
+    if not (hasattr(os, "O_TMPFILE") and os.path.isdir(_OPEN_FILES)):
+        return None
+    try:
+        file = open(descriptor(folder, os.O_TMPFILE | os.O_WRONLY, permissions), "wb", 0)  # noqa: SIM115
+    except OSError:
+        return None
+    with suppress(OSError):
+        disk.try_lock(file.fileno())
+    return file
+
+
+def give_name(file: IO[bytes], path: str) -> None:
+    # Python follows the link in /proc only when it is given a folder to start from.
+    with _near(path, "dst_dir_fd") as (rest, start), ExitStack() as stack:
+        open_files = os.open(_OPEN_FILES, _PASS_THROUGH)
+        stack.callback(os.close, open_files)
+        os.link(str(file.fileno()), rest, src_dir_fd=open_files, **start)
+
+
+def list_folder(path: str) -> list[str]:
+    with _near(path) as (rest, start), ExitStack() as stack:
+        if not start:
+            return os.listdir(rest)
+        folder = os.open(rest, os.O_RDONLY | _FOLDER, **start)
+        stack.callback(os.close, folder)
+        return os.listdir(folder)
+
+
+def make_folder(path: str) -> None:
+    """Durably. It may exist already, or be made by another process meanwhile."""
+    try:
+        with _near(path) as (rest, start):
+            os.mkdir(rest, **start)
+    except FileExistsError:
+        return
+    with suppress(PermissionError):  # the folder above may be one that cannot be read
+        sync_folder(os.path.dirname(path) or ".")
+
+
+def make_folders(path: str) -> None:
+    """`os.makedirs` calls itself for each level, and so fails in a deep tree."""
+    missing: list[str] = []
+    while path and path not in missing[-1:] and find(path) is None:
+        missing.append(path)
+        path = os.path.dirname(path)
+    for folder in reversed(missing):
+        make_folder(folder)
+
+
+def sync_folder(path: str) -> None:
+    with _near(path) as (rest, start), ExitStack() as stack:
+        if not start:
+            disk.sync_folder(rest)
+            return
+        folder = os.open(rest, os.O_RDONLY, **start)
+        stack.callback(os.close, folder)
+        try:
+            os.fsync(folder)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+
+
+def remove_folder(path: str) -> None:
+    with _near(path) as (rest, start):
+        os.rmdir(rest, **start)
+
+
+def unlink(path: str) -> None:
+    with _near(path) as (rest, start):
+        os.unlink(rest, **start)
+
+
+def replace(source: str, target: str) -> None:
+    with _near(source, "src_dir_fd") as (old, start), _near(target, "dst_dir_fd") as (new, end):
+        os.replace(old, new, **start, **end)
+
+
+def set_times(path: str, atime_ns: int, mtime_ns: int) -> None:
+    with _near(path) as (rest, start):
+        os.utime(rest, ns=(atime_ns, mtime_ns), **start)
+
+
+def set_mode(path: str, mode: int) -> None:
+    with _near(path) as (rest, start):
+        os.chmod(rest, mode, **start)

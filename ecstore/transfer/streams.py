@@ -1,0 +1,244 @@
+"""Streams between a pool and local files or file objects, within the memory budget."""
+
+import asyncio
+import errno
+import io
+import os
+import re
+import stat
+import threading
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    aclosing,
+    asynccontextmanager,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
+from typing import IO, Any, TypeVar
+
+import numpy as np
+
+from ecstore.nodes.local import disk
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import Reader
+from ecstore.store.write.writer import Writer
+from ecstore.transfer.local import long_paths
+from ecstore.transfer.local.attributes import (
+    OnDisk,
+    changed_while_read,
+    seconds_until_steady,
+    set_attributes,
+)
+from ecstore.util.threads import blocking
+
+T = TypeVar("T")
+
+Progress = Callable[[int], Awaitable[None]]
+"""Told of each piece's size as it is moved. It may wait, to limit the rate."""
+
+PARTIAL_NAME = re.compile(r"\.ecstore-[0-9a-f]{16}\.part")
+"""Of a download under way. Its process holds a lock on it."""
+
+_PROGRESS_BYTES = 8 * 2**20
+_LOCK_ATTEMPTS = 100
+
+
+@asynccontextmanager
+async def steady_file(
+    path: str, seen: OnDisk | None = None, *, live: bool = False
+) -> AsyncIterator[tuple[IO[bytes], os.stat_result]]:
+    """Open a file to read, and raise on leaving if it changed meanwhile.
+
+    If it was `seen` earlier it must still be that file, and any later change will show in its time.
+    A `live` file may change, so long as it is the same one.
+    """
+
+    def begin() -> tuple[IO[bytes], os.stat_result]:
+        file = long_paths.open_file(path, "rb")
+        return file, os.fstat(file.fileno())
+
+    if seen:
+        await asyncio.sleep(seconds_until_steady(seen.mtime_ns))
+    file, before = await blocking(begin)
+    with file:
+        if seen and (before.st_ino != seen.inode if live else OnDisk.of(before) != seen):
+            raise changed_while_read(path)
+        yield file, before
+        after = await blocking(os.fstat, file.fileno())
+    if not live and stat.S_ISREG(before.st_mode) and OnDisk.of(after) != OnDisk.of(before):
+        raise changed_while_read(path)
+
+
+async def send(
+    pool: Pool,
+    source: IO[bytes],
+    writer: Writer,
+    size_hint: int | None,
+    progress: Progress,
+    *,
+    limit: int | None = None,
+) -> None:
+    """Write all that `source` has, or its first `limit` bytes, and finish the writer."""
+    # One byte more than expected, to see the end without another buffer.
+    size = writer.segment_size if size_hint is None else min(writer.segment_size, size_hint + 1)
+    async with _room_for(pool, source, size):
+        while True:
+            buffer, filled = np.empty(size, np.uint8).data, 0
+            while filled < size:
+                part = buffer[filled : filled + _PROGRESS_BYTES]
+                count = await blocking(_read_fully, source, part[:limit])
+                limit = None if limit is None else limit - count
+                filled += count
+                await progress(count)
+                if count < len(part):
+                    await writer.finish(buffer[:filled])
+                    return
+            await writer.write(buffer, stable=True)
+            size = writer.segment_size
+
+
+async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None:
+    async with (
+        _room_for(reader.pool, target, reader.stream_footprint),
+        aclosing(reader.stream()) as pieces,
+    ):
+        async for piece in pieces:
+            for start in range(0, len(piece), _PROGRESS_BYTES):
+                part = piece[start : start + _PROGRESS_BYTES]
+                await blocking(_write_fully, target, part)
+                await progress(len(part))
+
+
+async def receive_with_attributes(reader: Reader, path: str, progress: Progress) -> list[str]:
+    """Replace a local file with a version, its time and permissions too. Returns warnings."""
+    async with replacing(path, private=reader.manifest.mode is not None) as file:
+        await receive(reader, file, progress)
+        return await blocking(
+            set_attributes, file.name, reader.entry.mtime_ns, reader.manifest.mode
+        )
+
+
+def partial_path(folder: str) -> str:
+    return os.path.join(folder, f".ecstore-{os.urandom(8).hex()}.part")
+
+
+def open_partial(path: str, mode: int) -> IO[bytes]:
+    """Until it is locked, another sync may take it for abandoned and remove it."""
+    for _ in range(_LOCK_ATTEMPTS):
+        file = long_paths.open_file(path, "xb", mode)
+        try:
+            for _ in range(_LOCK_ATTEMPTS):
+                if disk.try_lock(file.fileno()):
+                    break
+                time.sleep(0.05)
+        except OSError:  # the disk has no locks
+            return file
+        if long_paths.find(path):
+            return file
+        file.close()
+    raise OSError(errno.EBUSY, "Another process keeps removing the partial file", path)
+
+
+@asynccontextmanager
+async def replacing(
+    path: str, *, private: bool = False, unnamed: bool = False
+) -> AsyncIterator[IO[bytes]]:
+    """A new file that durably takes the place of `path` if the block ends well.
+
+    It takes the old file's permissions unless it is `private`, and never a setuid bit. An
+    `unnamed` one has no name until it is whole, where the system allows.
+    """
+    replacement = _Replacement(path)
+    try:
+        with await blocking(replacement.begin, private, unnamed) as file:
+            yield file
+            await blocking(replacement.finish, file)
+    except BaseException as error:
+        replacement.abandon()
+        if isinstance(error, OSError) and error.filename == replacement.temporary:
+            raise OSError(error.errno, error.strerror, path) from None
+        raise
+
+
+class _Replacement:
+    """Its steps run on threads, which go on when their task is cancelled. Hence the lock."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._folder = os.path.dirname(path)
+        self.temporary = partial_path(self._folder)
+        self._lock = threading.Lock()
+        self._abandoned = False
+        self._unnamed = False
+
+    def begin(self, private: bool, unnamed: bool) -> IO[bytes]:
+        long_paths.make_folders(self._folder)
+        old = None if private else long_paths.find(self._path, follow_links=True)
+        mode = 0o600 if private or old else 0o666
+        with self._unless_abandoned():
+            file = long_paths.open_unnamed(self._folder, mode) if unnamed else None
+            self._unnamed = file is not None
+            file = file or open_partial(self.temporary, mode)
+            if old and self._unnamed:
+                os.chmod(file.fileno(), old.st_mode & 0o777)
+            elif old:
+                long_paths.set_mode(self.temporary, old.st_mode & 0o777)
+        return file
+
+    def finish(self, file: IO[bytes]) -> None:
+        os.fsync(file.fileno())
+        if os.name == "nt":  # elsewhere it keeps its lock, or another sync could remove it
+            file.close()
+        with self._unless_abandoned():
+            if self._unnamed:
+                long_paths.give_name(file, self.temporary)
+            long_paths.replace(self.temporary, self._path)
+        long_paths.sync_folder(self._folder)
+
+    def abandon(self) -> None:
+        with self._lock, suppress(OSError):
+            self._abandoned = True
+            long_paths.unlink(self.temporary)
+
+    @contextmanager
+    def _unless_abandoned(self) -> Iterator[None]:
+        with self._lock:
+            if self._abandoned:
+                raise OSError(errno.ECANCELED, os.strerror(errno.ECANCELED), self._path)
+            yield
+
+
+def _room_for(pool: Pool, file: IO[bytes], size: int) -> AbstractAsyncContextManager[None]:
+    """A pipe is not charged: its other end may be a transfer that is waiting for the same room."""
+    try:
+        is_pipe = not stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+    except (AttributeError, OSError):
+        is_pipe = False
+    return nullcontext() if is_pipe else pool.memory.buffers.hold(size)
+
+
+def _read_fully(source: Any, buffer: memoryview) -> int:
+    filled = 0
+    while filled < len(buffer):
+        if hasattr(source, "readinto"):
+            count = source.readinto(buffer[filled:])
+        else:
+            count = len(data := source.read(len(buffer) - filled))
+            buffer[filled : filled + count] = data
+        if count is None:  # not the end, which is 0
+            raise BlockingIOError(errno.EAGAIN, "The source is non-blocking and has no data yet")
+        if not count:
+            break
+        filled += count
+    return filled
+
+
+def _write_fully(target: Any, data: memoryview) -> None:
+    while data:
+        count = target.write(data)
+        if count is None and isinstance(target, io.RawIOBase):
+            raise BlockingIOError(errno.EAGAIN, "The target is non-blocking and is full")
+        data = data[len(data) if count is None else count :]

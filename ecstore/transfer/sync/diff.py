@@ -1,0 +1,129 @@
+"""Compares two inventories. No I/O."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from ecstore.format.keys import Entry
+from ecstore.transfer.streams import PARTIAL_NAME
+from ecstore.transfer.sync.excludes import parents
+from ecstore.transfer.sync.inventory import File, Inventory
+from ecstore.util.local_names import canonical
+
+Fold = Callable[[str], str]
+"""Gives one spelling to all the names that the target takes for the same."""
+
+
+@dataclass
+class Plan:
+    pairs: dict[str, File | None] = field(default_factory=dict)
+    """The source's files, each with what the target has under that name."""
+    blocked: dict[str, str] = field(default_factory=dict)
+    """Those that can be copied only after the deletions, and what is in their way."""
+    refused: dict[str, str] = field(default_factory=dict)
+    extra: list[str] = field(default_factory=list)
+    """What `delete` removes from the target."""
+    folders_in_the_way: list[str] = field(default_factory=list)
+    leftovers: list[str] = field(default_factory=list)
+    """Partial downloads."""
+    kept: dict[str, str] = field(default_factory=dict)
+    """Links and special files in the target: a pool could not have held them, so they stay."""
+
+
+def loosely(name: str) -> str:
+    """As the disks see it that ignore case and the way in which accents are written."""
+    return unicodedata.normalize("NFD", canonical(name)).upper().casefold()
+
+
+def lookalikes(source: Inventory, target: Inventory) -> Iterator[list[str]]:
+    """The groups of names, folders included, that some disks take for one."""
+    names = {*source.files, *target.files, *target.others, *target.excluded, *target.folders}
+    groups: dict[str, list[str]] = {}
+    for name in names | _folders_of(source.files):
+        groups.setdefault(loosely(name), []).append(name)
+    return (group for group in groups.values() if len(group) > 1)
+
+
+def adopt_spellings(disk: Inventory, pool: Inventory) -> None:
+    """Call each local file what the pool does, so that it is not stored under a second spelling."""
+    for name in pool.files:
+        if (usual := canonical(name)) not in pool.files and usual in disk.files:
+            disk.files[name] = disk.files.pop(usual)
+
+
+def drop_older_spellings(pool: Inventory) -> dict[str, str]:
+    """Of the names that come to the same bytes on a disk, keep the latest. Returns the rest."""
+    groups: dict[str, list[tuple[int, str]]] = {}
+    for name, file in pool.files.items():
+        if isinstance(file, Entry) and not name.isascii():
+            groups.setdefault(canonical(name), []).append((file.stamp, name))
+    older = [name for group in groups.values() for _, name in sorted(group)[:-1]]
+    for name in older:
+        del pool.files[name]
+    return dict.fromkeys(older, "the pool has a later file of this name, in another spelling")
+
+
+def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold = str) -> Plan:
+    plan = Plan()
+    wanted = Counter(map(fold, source.files))
+    needed_folders = _folders_of(wanted)
+    # Of these, and of all below them, the source says nothing.
+    silent = *source.others, *source.unlisted, *source.fenced, *source.excluded, *source.vanished
+    unknown = {fold(canonical(name)) for name in silent}
+    for name in sorted((*target.files, *target.others)):
+        key = fold(name)
+        if name in target.files and key in wanted:
+            continue
+        if name in target.files and to_disk and PARTIAL_NAME.fullmatch(name.rpartition("/")[2]):
+            plan.leftovers.append(name)
+        elif not unknown.isdisjoint(_line(fold(canonical(name)))):
+            continue
+        elif name in target.files or key in needed_folders or wanted.keys() & set(_line(key)):
+            plan.extra.append(name)
+        else:
+            plan.kept[name] = target.others[name]
+
+    theirs = {fold(name): file for name, file in target.files.items()}
+    doomed = set(map(fold, plan.extra))
+    movable = _Obstacles(doomed, map(fold, target.folders))
+    staying = (theirs.keys() | set(map(fold, target.others))) - doomed - wanted.keys()
+    staying -= set(map(fold, plan.leftovers))
+    fixed = _Obstacles(
+        staying | set(map(fold, (*target.excluded, *target.unlisted, *target.fenced)))
+    )
+    for name in sorted(source.files):
+        key = fold(name)
+        if wanted[key] > 1:
+            plan.refused[name] = "the target cannot tell its name from another file's"
+        elif to_disk and key in needed_folders:
+            plan.refused[name] = "the source has a folder of the same name"
+        elif fixed.bar(key):
+            plan.refused[name] = "something that sync must leave alone is in its way"
+        else:
+            plan.pairs[name] = theirs.get(key)
+            if obstacle := movable.bar(key):
+                plan.blocked[name] = obstacle
+    blocked = set(map(fold, plan.blocked))
+    plan.folders_in_the_way = [f for f in target.folders if not blocked.isdisjoint(_line(fold(f)))]
+    return plan
+
+
+class _Obstacles:
+    def __init__(self, names: set[str], folders: Iterable[str] = ()) -> None:
+        self._names = names
+        self._folders = _folders_of(names).union(folders)
+
+    def bar(self, file: str) -> str | None:
+        if file in self._folders:
+            return "a folder"
+        return None if self._names.isdisjoint(_line(file)) else "a file or link"
+
+
+def _line(name: str) -> Iterator[str]:
+    yield name
+    yield from parents(name)
+
+
+def _folders_of(names: Iterable[str]) -> set[str]:
+    return {folder for name in names for folder in parents(name)}

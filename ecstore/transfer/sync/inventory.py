@@ -1,0 +1,111 @@
+"""What each side of a sync holds, by name relative to its root, as a pool spells it."""
+
+import os
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ecstore.format.keys import Entry
+from ecstore.store import changes
+from ecstore.store.namespace import tree
+from ecstore.store.pool import Pool
+from ecstore.transfer.local.attributes import OnDisk
+from ecstore.transfer.local.walk import Seen, folder_id, join, walk
+from ecstore.transfer.node_guard import Fences
+from ecstore.transfer.sync.excludes import Excludes
+from ecstore.util.local_names import to_stored
+
+
+class End(NamedTuple):
+    """A folder in a pool or, with no pool, on a disk."""
+
+    pool: Pool | None
+    root: str
+
+    def __str__(self) -> str:
+        return f"ecstore://{self.pool.catalog.full_path(self.root)}" if self.pool else self.root
+
+    def path(self, name: str) -> str:
+        return join(self.root, name)
+
+
+File = Entry | OnDisk
+
+
+@dataclass
+class Inventory:
+    files: dict[str, File] = field(default_factory=dict)
+    folders: list[str] = field(default_factory=list)
+    empty_folders: list[str] = field(default_factory=list)
+    others: dict[str, str] = field(default_factory=dict)
+    """Links and special files, and what each is."""
+    unlisted: dict[str, str] = field(default_factory=dict)
+    """What could not be looked at, and why."""
+    fenced: dict[str, str] = field(default_factory=dict)
+    """Folders that are ecstore's own, and what each is."""
+    excluded: list[str] = field(default_factory=list)
+    vanished: list[str] = field(default_factory=list)
+    """What was deleted while it was being listed."""
+    mount_points: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """The root, and each folder that is on another device than the one above it, with its id."""
+
+
+async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) -> Inventory:
+    """With `settle`, a majority holds every file that is listed and every deletion behind it."""
+    path = End(pool, root).path(excludes.only) if excludes.only else root
+    files = await (changes.settle_tree(pool, path) if settle else tree.find(pool.catalog, path))
+
+    def sort_out() -> Inventory:
+        found = Inventory()
+        for file, entry in files.items():
+            if tree.is_under(file, root):
+                name = file[len(root) + 1 :] if root else file
+                if excludes.covers(name):
+                    found.excluded.append(name)
+                else:
+                    found.files[name] = entry
+        return found
+
+    return await pool.runtime.compute(sort_out)
+
+
+def list_disk(root: str, excludes: Excludes, fences: Fences) -> Inventory:
+    """No link is followed. No fenced folder is entered."""
+    found = Inventory()
+    fenced = {
+        folder_id(os.stat(path)): what for path, what in fences.items() if os.path.isdir(path)
+    }
+    devices: dict[str, int] = {}
+
+    def visit(seen: Seen) -> bool:
+        name, kind, status = to_stored(seen.name), seen.kind, seen.status
+        if kind == "folder":
+            if not name or status.st_dev != devices[name.rpartition("/")[0]]:
+                found.mount_points[name] = folder_id(status)
+            devices[name] = status.st_dev
+        if not name:
+            return True
+        if excludes.matches(name, folder=kind == "folder"):
+            found.excluded.append(name)
+        elif kind == "file":
+            found.files[name] = OnDisk.of(status)
+        elif kind != "folder":
+            found.others[name] = "a symbolic link" if kind == "link" else "a special file"
+        elif folder_id(status) in fenced:
+            found.fenced[name] = fenced[folder_id(status)]
+        else:
+            found.folders.append(name)
+            return True
+        return False
+
+    walked = walk(root, visit, follow_links=False)
+    found.empty_folders = [to_stored(name) for name in walked.empty_folders if name]
+    gone = map(to_stored, walked.vanished)
+    found.vanished = [name for name in gone if not excludes.matches(name, folder=False)]
+    for failed, error in walked.failures.items():
+        if not (name := to_stored(failed)):
+            raise error
+        if excludes.matches(name, folder=False):
+            found.excluded.append(name)
+        else:
+            found.unlisted[name] = error.strerror or str(error)
+    return found

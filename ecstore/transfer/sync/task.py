@@ -1,0 +1,338 @@
+"""The task of a sync: brings one file up to date, here or on a worker."""
+
+import asyncio
+import errno
+import os
+import stat
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from ecstore.errors import DataLossError
+from ecstore.format import keys, names
+from ecstore.format.keys import Entry
+from ecstore.store.changes import Target, copy_version
+from ecstore.store.definition import Definition
+from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.inventory import Shards, held_shards, list_shards
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import Reader, open_version, with_current
+from ecstore.store.read.verdict import Faults, check_segment
+from ecstore.store.write.writer import Writer
+from ecstore.transfer import streams
+from ecstore.transfer.local import long_paths
+from ecstore.transfer.local.attributes import (
+    PERMISSIONS,
+    ChangedError,
+    OnDisk,
+    seconds_until_steady,
+    set_attributes,
+)
+from ecstore.transfer.local.walk import join
+from ecstore.transfer.rate_limit import Pace
+from ecstore.transfer.resume import OtherBytesError, journal_for
+from ecstore.transfer.sync import on_disk
+from ecstore.transfer.sync.inventory import File
+from ecstore.util.home import home_folder
+from ecstore.util.threads import blocking
+
+Verdict = Literal["unchanged", "updated", "copied", "failed"]
+
+_MISSING = FileNotFoundError, NotADirectoryError, IsADirectoryError
+_LIVE_HINT = "; --live, or live=True, stores it as it is"
+
+
+class Job(NamedTuple):
+    name: str
+    source: File
+    target: File | None
+    shards: Shards | None = None
+    """Those of the target's version. None if they are still to be listed."""
+
+
+@dataclass
+class Outcome:
+    size: int
+    verdict: Verdict = "failed"
+    sent: int | None = None
+    """The size that an upload stored, which need not be the one that was listed."""
+    resumed: int = 0
+    error: str = ""
+    missing: bool = False
+    """Whether it failed in the way that it would if the source's file was gone."""
+    warnings: list[str] = field(default_factory=list)
+    shown: int = 0
+    """How much of `size` the progress has counted."""
+
+
+@dataclass
+class Courier:
+    """Its `pool` argument is the target's or, for a download, the source's."""
+
+    source_root: str
+    target_root: str
+    upload: bool
+    origin: Definition | None
+    """The source's pool, if both ends are in pools."""
+    within_pool: bool
+    """Whether that is the target's too. Equal ids do not say so: a copy of a pool has its id."""
+    checksum: bool
+    live: bool
+    dry_run: bool
+    code: str | None
+    pace: Pace
+    witness: str | None = None
+    """A file in the target's root that a worker must see, to prove that it shares the disk."""
+
+    # These stay behind when it is sent to a worker.
+    remote: bool = False
+    home: Path | None = None
+    origin_pool: Pool | None = None
+    progress: Callable[[int], None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"remote": True, "home": None, "origin_pool": None, "progress": None}
+
+    async def __call__(self, pool: Pool, job: Job) -> Outcome:
+        """Whatever goes wrong is in the outcome, so that one file stops no other."""
+        errand = _Errand(self, pool, job)
+        outcome = errand.outcome
+        try:
+            await pool.roster.connect()
+            outcome.verdict = await self._deliver(pool, errand)
+        except ChangedError as error:
+            outcome.error = reason(error) + ("" if self.live else _LIVE_HINT)
+        except (OSError, ValueError) as error:
+            outcome.error, outcome.missing = reason(error), isinstance(error, _MISSING)
+        if self.progress:
+            errand.show(outcome.size)
+        return outcome
+
+    async def _deliver(self, pool: Pool, errand: "_Errand") -> Verdict:
+        async def attempt() -> Verdict:
+            if self.origin:
+                return await errand.copy(await self._connect(self.origin, pool))
+            return await (errand.upload() if self.upload else errand.download())
+
+        try:
+            return await attempt()
+        except OSError as error:
+            # Another sync may have replaced the target since the listing, or a program the source.
+            overtaken = error.errno in (errno.ESTALE, errno.ENOENT)
+            if not (self.live if isinstance(error, ChangedError) else overtaken):
+                raise
+        errand.forget_target()
+        return await attempt()
+
+    async def _connect(self, origin: Definition, pool: Pool) -> Pool:
+        if self.within_pool:
+            return pool
+        if self.origin_pool is None:
+            self.origin_pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
+        await self.origin_pool.roster.connect()
+        return self.origin_pool
+
+
+def reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
+class _Errand:
+    def __init__(self, courier: Courier, pool: Pool, job: Job) -> None:
+        self.outcome = Outcome(job.source.size)
+        self._courier = courier
+        self._pool = pool
+        self._job = job
+        self._source = join(courier.source_root, job.name)
+        self._target = join(courier.target_root, job.name)
+
+    def forget_target(self) -> None:
+        self._job = self._job._replace(target=None, shards=None)
+
+    async def upload(self) -> Verdict:
+        courier, listed = self._courier, self._job.source
+        path, status = await blocking(on_disk.look, courier.source_root, self._job.name)
+        # Inodes and devices differ between machines.
+        same = OnDisk.of(status)[:2] == (listed.size, listed.mtime_ns)
+        written = courier.live and isinstance(listed, OnDisk) and listed.inode == status.st_ino
+        if courier.remote and not (same or written):
+            raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
+        stored = await self._stored(status.st_size)
+        if stored and await self._has_content(path, status, stored):
+            return await self._restamp(stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode))
+        if not courier.dry_run:
+            try:
+                await self._send(path, status)
+            except OtherBytesError:  # the journal is gone now, so this starts afresh
+                await self._send(path, status)
+        return "copied"
+
+    async def download(self) -> Verdict:
+        courier = self._courier
+        if courier.witness and not await blocking(long_paths.find, courier.witness):
+            raise OSError(errno.ENOENT, "The worker does not share the target's disk")
+        if self._job.target:
+            with suppress(FileNotFoundError):
+                path, status = await blocking(on_disk.look, courier.target_root, self._job.name)
+                reader = await _open(self._pool, self._source, self._job.source)
+                if reader and await self._has_content(path, status, reader):
+                    return await self._retouch(path, status, reader)
+        if not courier.dry_run:
+            await with_current(self._pool, self._source, self._receive)
+        return "copied"
+
+    async def copy(self, origin: Pool) -> Verdict:
+        async def copy_reader(reader: Reader) -> Verdict:
+            stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
+            if stored and await stored.digest() == await reader.digest():
+                return await self._restamp(stored, mtime_ns, reader.manifest.mode)
+            if not self._courier.dry_run:
+                target = Target(self._pool, self._target, self._courier.code)
+                await copy_version(_Paced(reader, self._moved), target, mtime_ns=mtime_ns)
+            return "copied"
+
+        return await with_current(origin, self._source, copy_reader)
+
+    def show(self, count: int) -> None:
+        if self._courier.progress:
+            count = min(count, self.outcome.size - self.outcome.shown)
+            self.outcome.shown += count
+            self._courier.progress(count)
+
+    async def _moved(self, count: int) -> None:
+        await self._courier.pace.wait(count)
+        self.show(count)
+
+    async def _stored(self, size: int) -> Reader | None:
+        """The target's version, if it has this size and enough of it is left to be read."""
+        listed = self._job.target
+        if listed is None or listed.size != size:
+            return None
+        try:
+            reader = await _open(self._pool, self._target, listed)
+        except DataLossError:
+            return None
+        secrecy = reader.striped.code.secrecy if reader and reader.striped else 0
+        spec = self._courier.code
+        if spec and (await self._pool.codes.choose(spec)).secrecy > secrecy:
+            return None  # it must not stay in the clear when a secure code was asked for
+        # A version that came after the listing may be on too few nodes to rely on.
+        return reader if reader and reader.entry == listed and await self._decodes(reader) else None
+
+    async def _decodes(self, reader: Reader) -> bool:
+        if (striped := reader.striped) is None:
+            return True
+        pool, version_id, shards = self._pool, reader.entry.version_id, self._job.shards
+        if shards is None:
+            prefix = keys.shards_prefix(version_id)
+            found, _ = await list_shards(pool, prefix, pool.roster.links.values())
+            shards = found.get(version_id, {})
+        partial = False
+        for segment in map(striped.segment, range(striped.segments)):
+            lacking = set(range(striped.code.n)) - held_shards(segment, shards)
+            partial |= bool(lacking)
+            faults: Faults = dict.fromkeys(lacking, "missing")
+            if error := await check_segment(pool, segment, reader.path, faults):
+                # A second copy is no cure for nodes that hold the first and will not give it.
+                if not isinstance(error, DataLossError) and error.obstacles - {"offline"}:
+                    raise error
+                return False
+        if partial:
+            step = f"run 'ecstore scrub {pool.name}'"
+            self.outcome.warnings.append(f"some files that were already stored lack shards; {step}")
+        return True
+
+    async def _has_content(self, path: str, status: os.stat_result, reader: Reader) -> bool:
+        """Times that differ prove nothing: the file was touched, or its disk rounds them."""
+        if status.st_size != reader.size:
+            return False
+        if status.st_mtime_ns == reader.entry.mtime_ns and not self._courier.checksum:
+            return True
+        await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
+        return await blocking(on_disk.digest, path) == await reader.digest()
+
+    async def _restamp(self, stored: Reader, mtime_ns: int, mode: int | None) -> Verdict:
+        """Give a stored file another time and mode. Its shards are copied on the nodes."""
+        if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
+            return "unchanged"
+        if not self._courier.dry_run:
+            source = await open_version(
+                self._pool, stored.manifest.model_copy(update={"mode": mode})
+            )
+            target = Target(self._pool, self._target)
+            await copy_version(_Paced(source, self._moved), target, mtime_ns=mtime_ns)
+        return "updated"
+
+    async def _retouch(self, path: str, status: os.stat_result, reader: Reader) -> Verdict:
+        def looks(status: os.stat_result) -> tuple[int, int]:
+            return status.st_mtime_ns, status.st_mode & PERMISSIONS
+
+        mode = reader.manifest.mode
+        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & PERMISSIONS
+        if looks(status) == wanted:
+            return "unchanged"
+        if not self._courier.dry_run:
+            self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
+            if looks(await blocking(long_paths.status, path)) == looks(status):
+                return "unchanged"  # its disk can come no closer
+        return "updated"
+
+    async def _receive(self, reader: Reader) -> None:
+        root, name = self._courier.target_root, self._job.name
+        path = await blocking(lambda: on_disk.reach(root, name, create=True))
+        self.outcome.warnings += await streams.receive_with_attributes(reader, path, self._moved)
+
+    async def _send(self, path: str, status: os.stat_result) -> None:
+        pool, size, position = self._pool, status.st_size, 0
+        seen, live = OnDisk.of(status), self._courier.live
+        code = await pool.codes.choose(self._courier.code)
+        folder = home_folder(self._courier.home) / "resume"
+
+        async def read(count: int) -> None:
+            nonlocal position
+            again = min(count, max(0, self.outcome.resumed - position))
+            position += count
+            self.show(again)
+            await self._moved(count - again)
+
+        async with (
+            journal_for(pool, self._target, code, status, folder) as journal,
+            Writer(pool, self._target, code, journal) as writer,
+        ):
+            self.outcome.resumed = journal.stored_bytes if journal else 0
+            try:
+                async with streams.steady_file(path, seen, live=live) as (file, opened):
+                    await streams.send(pool, file, writer, size, read, limit=size if live else None)
+                    after = OnDisk.of(await blocking(os.fstat, file.fileno()))
+            except OSError as error:
+                if journal and error.errno == errno.ESTALE:
+                    await journal.forget()
+                raise
+            # With the time from before the read, the next sync sees that a live file has changed.
+            await writer.commit(mtime_ns=status.st_mtime_ns, mode=stat.S_IMODE(opened.st_mode))
+        self.outcome.sent = position
+        if after != seen and (after.size <= size or position < size):
+            problem = "was rewritten while it was read, so its copy may mix old and new bytes"
+            self.outcome.warnings.append(f"{self._job.name} {problem}")
+
+
+class _Paced(Reader):
+    def __init__(self, reader: Reader, moved: streams.Progress) -> None:
+        super().__init__(reader.pool, reader.manifest, reader.striped)
+        self._moved = moved
+
+    async def stream(self) -> AsyncGenerator[memoryview, None]:
+        async with aclosing(super().stream()) as pieces:
+            async for piece in pieces:
+                await self._moved(len(piece))
+                yield piece
+
+
+async def _open(pool: Pool, path: str, listed: File) -> Reader | None:
+    """The version that was listed or its successor, with no lookup if it is still there."""
+    if not isinstance(listed, Entry):
+        raise TypeError(f"{path} was not listed in a pool")
+    manifest = await pool.catalog.current(Name(names.folder_of(path), {listed: []}), path)
+    return await open_version(pool, manifest) if manifest else None
