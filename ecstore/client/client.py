@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ecstore.client.options import Options
 from ecstore.format import names
-from ecstore.maintenance.repair.background import Healer
+from ecstore.maintenance.repair.background import BackgroundRepairer
 from ecstore.store.definition import (
     Definition,
     definition_path,
@@ -28,7 +28,7 @@ class Client:
         self.pid = os.getpid()
         self.runtime = Runtime()
         self.settings = options.settings
-        self.healer = Healer()
+        self.repairer = BackgroundRepairer()
         self.pools: dict[str, Pool] = {}
         self._options = options
         self._memory = Memory(options.memory_budget)
@@ -66,7 +66,7 @@ class Client:
         if name not in self.pools or self.pools[name].definition != definition:
             self.pools[name] = pool = Pool(definition, self.settings, self.runtime, self._memory)
             if self._options.auto_repair:
-                self.healer.watch(pool)
+                self.repairer.watch(pool)
         return self.pools[name]
 
     def locate(self, full_path: str) -> tuple[Pool, str]:

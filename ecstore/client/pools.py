@@ -10,7 +10,7 @@ from ecstore.maintenance.disks import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
 from ecstore.nodes.urls import open_node
-from ecstore.store.create import Founding, already_defined, rediscover
+from ecstore.store.create import PoolCreation, already_defined, rediscover
 from ecstore.store.definition import (
     Definition,
     definition_path,
@@ -81,12 +81,12 @@ def attach_pool(name: str, nodes: Iterable[Place], *, home: Place | None = None)
 async def _create(
     name: str, urls: list[str], code: str | None, keep: int, home: Path
 ) -> PoolStatus:
-    founding = Founding(name, urls, Settings(), Runtime())
+    creation = PoolCreation(name, urls, Settings(), Runtime())
     try:
-        definition = await founding.create(code, keep)
+        definition = await creation.create(code, keep)
         await blocking(save_definition, definition, home)
     except BaseException:
-        await founding.undo()
+        await creation.undo()
         raise
     return await _status(definition)
 

@@ -23,7 +23,7 @@ from ecstore.maintenance.reports import (
     Version,
 )
 from ecstore.maintenance.runner import runner_for
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_path
 from ecstore.util.loop import blocking_twin, on_io_loop
@@ -33,7 +33,7 @@ from ecstore.util.units import parse_size
 Folder = str | os.PathLike[str]
 
 
-class Upkeep(Base):
+class Admin(Base):
     def _whole_pool(self, name: str) -> Pool:
         pool, path = self._locate(name)
         if path:
@@ -146,7 +146,7 @@ class Upkeep(Base):
     @on_io_loop
     async def _wait_for_repairs(self) -> None:
         """Block until the repairs that reads have queued are done."""
-        await self._client.healer.wait()
+        await self._client.repairer.wait()
 
     wait_for_repairs = blocking_twin(_wait_for_repairs)
 
@@ -232,13 +232,15 @@ class Upkeep(Base):
     async def _describe(self, path: str) -> dict[str, Any]:
         """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
         reader = await open_path(*self._locate_file(path))
-        striped, roster = reader.striped, reader.pool.roster
+        striped, members = reader.striped, reader.pool.members
         return file_info(reader.path, reader.entry) | {
             "blake3": await reader.digest(),
             "permissions": reader.manifest.mode,
             "code": striped.code.spec if striped else None,
             "segments": striped.segments if striped else 0,
-            "nodes": list(map(roster.name_of, striped.striping.slots if striped else roster.links)),
+            "nodes": list(
+                map(members.name_of, striped.striping.slots if striped else members.nodes)
+            ),
         }
 
     describe = blocking_twin(_describe)
@@ -246,26 +248,26 @@ class Upkeep(Base):
     @on_io_loop
     async def _stats(self) -> dict[str, Any]:
         """This filesystem's counts in this process, as plain values. It makes no request."""
-        pools, healer = self._client.pools.values(), self._client.healer
+        pools, repairer = self._client.pools.values(), self._client.repairer
         return {
             "nodes": {
-                k.name: _node_stats(pool, k) for pool in pools for k in pool.roster.links.values()
+                k.name: _node_stats(pool, k) for pool in pools for k in pool.members.nodes.values()
             },
-            "hedges": sum(pool.roster.hedging.hedges for pool in pools),
+            "hedges": sum(pool.members.hedging.hedges for pool in pools),
             "degraded_reads": sum(pool.degraded_reads for pool in pools),
             "repairs": {
-                "queued": healer.queued,
-                "done": healer.repaired,
-                "failed": healer.failed,
-                "dropped": healer.dropped,
+                "queued": repairer.queued,
+                "done": repairer.repaired,
+                "failed": repairer.failed,
+                "dropped": repairer.dropped,
             },
         }
 
     stats = blocking_twin(_stats)
 
 
-def _node_stats(pool: Pool, link: Link) -> dict[str, Any]:
-    small = link.latency.small
+def _node_stats(pool: Pool, node: NodeClient) -> dict[str, Any]:
+    small = node.latency.small
     latency = {"p50": small.quantile(0.5), "p90": small.quantile(0.9), "p99": small.quantile(0.99)}
-    total = link.traffic.bytes_read + link.traffic.bytes_written
-    return {"pool": pool.name, **asdict(link.traffic), "bytes": total, "latency": latency}
+    total = node.traffic.bytes_read + node.traffic.bytes_written
+    return {"pool": pool.name, **asdict(node.traffic), "bytes": total, "latency": latency}

@@ -227,7 +227,7 @@ class CompressedFile(io.BufferedIOBase):
 
 async def _reopen(fs: "ECStoreFileSystem", path: str, manifest: Manifest) -> Reader:
     pool, _ = fs._client.locate(path)
-    await pool.roster.connect()
+    await pool.members.connect()
     return await open_version(pool, manifest)
 
 

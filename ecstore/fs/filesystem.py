@@ -12,7 +12,7 @@ from fsspec.core import get_compression
 from ecstore.client.options import check_keywords, parse_on_drop
 from ecstore.coding.encoder import byte_view
 from ecstore.fs import listing, local_files
-from ecstore.fs.admin import Upkeep
+from ecstore.fs.admin import Admin
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
 from ecstore.fs.bulk import Bulk
 from ecstore.fs.drops import OpenWrite
@@ -29,7 +29,7 @@ from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
 
 
-class ECStoreFileSystem(Upkeep, Bulk):
+class ECStoreFileSystem(Admin, Bulk):
     """Files striped across the nodes of erasure-coded pools. A path's first part is its pool.
 
     Options, all plain JSON values:

@@ -155,7 +155,7 @@ def _work(batch: _Batch[T, R]) -> _Done:
         missed_before = pool.missed_writes.copy()
         with metered() as traffic:
             try:
-                await pool.roster.connect()
+                await pool.members.connect()
             except UnavailableError as error:
                 # Not a `StorageError`, which would be taken for a verdict on the pool.
                 problem = f"a Dask worker cannot reach the pool: {error.strerror}"

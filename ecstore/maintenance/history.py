@@ -6,7 +6,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
 from ecstore.store.changes import Target, copy_version
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
@@ -21,7 +21,7 @@ async def versions(pool: Pool, path: str) -> list[Version]:
 async def restore(pool: Pool, path: str, version: str | None = None) -> Version:
     """Write a kept version again as the newest: the one named, or else the one before the last."""
     name, kept = await _kept(pool, path)
-    if not pool.roster.descriptor.keep_seconds:
+    if not pool.members.descriptor.keep_seconds:
         raise ValueError(
             f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
         )
@@ -41,13 +41,13 @@ async def open_kept(pool: Pool, path: str, version: str) -> Reader:
     return await _open(pool, path, name, _named(pool, path, kept, version))
 
 
-async def _kept(pool: Pool, path: str) -> tuple[Name, list[Entry]]:
+async def _kept(pool: Pool, path: str) -> tuple[PathVersions, list[Entry]]:
     """Newest first."""
     name = await pool.catalog.lookup(path, everyone=True)
     if (newest := name.newest) is None:
         raise pool.catalog.not_found(path)
     # In a pool that keeps none, an older manifest is only what an offline node was left with.
-    keeps = pool.roster.descriptor.keep_seconds
+    keeps = pool.members.descriptor.keep_seconds
     return name, sorted(name.holders, reverse=True) if keeps else [newest]
 
 
@@ -74,12 +74,12 @@ def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
     problem = f"No version {version!r} is kept"
     if matches:
         problem = f"The version {version!r} records a delete, and has no content"
-    elif not pool.roster.descriptor.keep_seconds:
+    elif not pool.members.descriptor.keep_seconds:
         problem += f"; {pool.name} keeps only the current one"
     raise FileNotFoundError(errno.ENOENT, problem, full_path)
 
 
-async def _open(pool: Pool, path: str, name: Name, entry: Entry) -> Reader:
+async def _open(pool: Pool, path: str, name: PathVersions, entry: Entry) -> Reader:
     copies = await pool.catalog.read_copies(name, entry)
     if not copies.values:
         await find_version(pool, path, entry.version_id)  # it may only have been reclaimed

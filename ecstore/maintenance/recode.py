@@ -10,7 +10,7 @@ from ecstore.nodes.client.node_client import metered
 from ecstore.store.changes import Target, rewrite
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.namespace import tree
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.weakness import weakness
@@ -47,7 +47,7 @@ async def recode(
 ) -> RecodeReport:
     with metered() as traffic:
         code = await pool.codes.choose(spec)
-        check_fit(code, pool.roster.descriptor.slots)
+        check_fit(code, pool.members.descriptor.slots)
         files = sorted(await tree.find(pool.catalog, path))
         if path and not files:
             raise pool.catalog.not_found(path)
@@ -70,7 +70,7 @@ async def recode(
     if code.secrecy and not dry_run and any(outcome.was_plain for outcome in outcomes):
         report.warnings.append(
             "the plain versions are kept on the nodes until keep-versions is over and gc has run"
-            if pool.roster.descriptor.keep_seconds
+            if pool.members.descriptor.keep_seconds
             else "the nodes have seen these files in the clear, and one that was offline keeps "
             "its plain shards until gc"
         )
@@ -85,11 +85,11 @@ async def recode_file(pool: Pool, job: Job) -> Outcome:
             return Outcome()
         outcome = Outcome(code.spec, was_plain=not (source and source.secrecy))
         if job.dry_run:
-            check_fit(code, pool.roster.descriptor.slots)
+            check_fit(code, pool.members.descriptor.slots)
             return outcome
         entry = reader.entry
 
-        def still_current(name: Name) -> None:
+        def still_current(name: PathVersions) -> None:
             if name.newest != entry:
                 raise _OvertakenError
 

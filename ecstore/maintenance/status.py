@@ -9,7 +9,7 @@ from ecstore.errors import StorageError, UnavailableError
 from ecstore.format.records import UnsupportedFormatError
 from ecstore.maintenance.reports import NodeStatus, PoolStatus, WriteState
 from ecstore.nodes.base import NodeError, NodeFullError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import place, survival
 from ecstore.store.cluster.probes import probe_on
 from ecstore.store.pool import Pool
@@ -18,11 +18,11 @@ from ecstore.store.write.publish import write_margin
 
 async def status(pool: Pool) -> PoolStatus:
     try:
-        await pool.roster.connect()
+        await pool.members.connect()
     except UnavailableError as error:
         return _all_offline(pool, error)
     nodes = await _nodes(pool)
-    descriptor = pool.roster.descriptor
+    descriptor = pool.members.descriptor
     voters = [node.slot for node in nodes if node.state == "online"]
     takers = [node.slot for node in nodes if node.write_state in ("ok", "no-delete")]
     report = PoolStatus(
@@ -32,7 +32,7 @@ async def status(pool: Pool) -> PoolStatus:
         readable=len(voters) >= descriptor.half,
         writable=len(voters) >= descriptor.half and len(takers) >= descriptor.majority,
         nodes=nodes,
-        warnings=_node_warnings(pool.roster.links.values()),
+        warnings=_node_warnings(pool.members.nodes.values()),
     )
     caveats = []
     try:
@@ -48,49 +48,49 @@ async def status(pool: Pool) -> PoolStatus:
 
 
 async def _nodes(pool: Pool) -> list[NodeStatus]:
-    roster, loop = pool.roster, asyncio.get_running_loop()
+    members, loop = pool.members, asyncio.get_running_loop()
 
-    async def look(link: Link) -> tuple[float, tuple[int, int] | None]:
-        await roster.confirm(link, fresh=True)  # the first request also pays for connecting
+    async def look(node: NodeClient) -> tuple[float, tuple[int, int] | None]:
+        await members.confirm(node, fresh=True)  # the first request also pays for connecting
         started = loop.time()
-        await roster.confirm(link, fresh=True)
-        return loop.time() - started, await link.call(lambda node: node.space())
+        await members.confirm(node, fresh=True)
+        return loop.time() - started, await node.call(lambda driver: driver.space())
 
-    await roster.muster(roster.descriptor.half)  # a newer descriptor may name other nodes
-    answers = await roster.ask_all(look, bool)
-    nodes = []
-    for slot in roster.descriptor.slots:
-        link = roster.links.get(slot.id)
-        node = NodeStatus(
+    await members.writable_nodes(members.descriptor.half)  # a newer descriptor may name other nodes
+    answers = await members.ask_all(look, bool)
+    rows = []
+    for slot in members.descriptor.slots:
+        node = members.nodes.get(slot.id)
+        row = NodeStatus(
             slot=slot.id,
-            name=link.name if link else slot.url,
-            url=link.node.url if link else slot.url,
+            name=node.name if node else slot.url,
+            url=node.driver.url if node else slot.url,
             domain=slot.domain,
             state="offline",
         )
-        if link in answers.values:
-            node.state = "online" if roster.votes(link) else "filling"
-            node.latency_seconds, space = answers.values[link]
-            node.free_bytes, node.total_bytes = space or (None, None)
+        if node in answers.values:
+            row.state = "online" if members.votes(node) else "filling"
+            row.latency_seconds, space = answers.values[node]
+            row.free_bytes, row.total_bytes = space or (None, None)
         else:
-            node.problem = (
-                str(answers.failures.get(link, "no answer"))
-                if link
+            row.problem = (
+                str(answers.failures.get(node, "no answer"))
+                if node
                 else "not in the local definition"
             )
-        nodes.append(node)
-    await _try_writes(pool, {roster.links[n.slot]: n for n in nodes if n.state != "offline"})
-    return nodes
+        rows.append(row)
+    await _try_writes(pool, {members.nodes[n.slot]: n for n in rows if n.state != "offline"})
+    return rows
 
 
-async def _try_writes(pool: Pool, nodes: dict[Link, NodeStatus]) -> None:
+async def _try_writes(pool: Pool, rows: dict[NodeClient, NodeStatus]) -> None:
     """Only a write shows a read-only disk, a quota or a key that may only read."""
 
-    async def attempt(link: Link) -> tuple[WriteState, str | None]:
+    async def attempt(node: NodeClient) -> tuple[WriteState, str | None]:
         written = False
         try:
-            pool.roster.descriptor.features.require("write")
-            async with probe_on(pool, link):
+            pool.members.descriptor.features.require("write")
+            async with probe_on(pool, node):
                 written = True
         except UnsupportedFormatError as error:
             return "read-only", error.strerror
@@ -102,25 +102,25 @@ async def _try_writes(pool: Pool, nodes: dict[Link, NodeStatus]) -> None:
             return "no-delete" if written else "read-only", str(error)
         return "ok", None
 
-    answers = await pool.roster.ask_all(attempt, bool, nodes)
-    for link, node in nodes.items():
-        failure = str(answers.failures.get(link, "no answer"))
-        node.write_state, node.problem = answers.values.get(link, ("failing", failure))
+    answers = await pool.members.ask_all(attempt, bool, rows)
+    for node, row in rows.items():
+        failure = str(answers.failures.get(node, "no answer"))
+        row.write_state, row.problem = answers.values.get(node, ("failing", failure))
 
 
-def _node_warnings(links: Collection[Link]) -> list[str]:
+def _node_warnings(nodes: Collection[NodeClient]) -> list[str]:
     """One line for each caveat, however many nodes share it."""
     names: dict[str, list[str]] = {}
-    for link in links:
-        for caveat in link.node.caveats():
-            names.setdefault(caveat, []).append(link.name)
-    return [f"{', '.join(nodes)}: {caveat}" for caveat, nodes in names.items()]
+    for node in nodes:
+        for caveat in node.driver.caveats():
+            names.setdefault(caveat, []).append(node.name)
+    return [f"{', '.join(rows)}: {caveat}" for caveat, rows in names.items()]
 
 
 def _judge(
     pool: Pool, code: Code, report: PoolStatus, voters: Collection[int], takers: Collection[int]
 ) -> None:
-    slots = pool.roster.descriptor.slots
+    slots = pool.members.descriptor.slots
     report.survives_nodes, report.survives_domains = survival(code, slots)
     report.overhead = code.n * code.alpha / len(code.message)
 
@@ -173,7 +173,7 @@ def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
-    if voters < pool.roster.descriptor.half:
+    if voters < pool.members.descriptor.half:
         advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(
             "too few nodes are left to vote; as a last resort, copy the files out or replace nodes "
@@ -186,13 +186,13 @@ def _all_offline(pool: Pool, error: UnavailableError) -> PoolStatus:
     nodes = [
         NodeStatus(
             slot=slot,
-            name=link.name,
-            url=link.node.url,
-            domain=link.node.domain,
+            name=node.name,
+            url=node.driver.url,
+            domain=node.driver.domain,
             state="offline",
-            problem=error.answers.get(link.name),
+            problem=error.answers.get(node.name),
         )
-        for slot, link in enumerate(map(pool.roster.link_to, pool.definition.nodes))
+        for slot, node in enumerate(map(pool.members.node_at, pool.definition.nodes))
     ]
     advice = [f"no node is online; if they have moved: ecstore attach {pool.name} NODE..."]
     return PoolStatus(pool=pool.name, readable=False, writable=False, nodes=nodes, advice=advice)

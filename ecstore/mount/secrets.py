@@ -24,7 +24,7 @@ class Secrets:
 
     def note(self, manifest: Manifest) -> None:
         striping = manifest.striping
-        if striping and striping.secret and striping.code != self._pool.roster.descriptor.code:
+        if striping and striping.secret and striping.code != self._pool.members.descriptor.code:
             self._seen.setdefault(posixpath.dirname(manifest.path), set()).add(striping.code)
 
     def follow_move(self, old: str, new: str) -> None:

@@ -18,7 +18,7 @@ from ecstore.mount.operations import LookAgainError, Operations
 from ecstore.mount.view import View
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
-from ecstore.transfer.node_guard import Fences, keep_out, node_folders
+from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
 from ecstore.util.local_names import to_stored
 from ecstore.util.loop import run
 from ecstore.util.text import plain
@@ -102,7 +102,7 @@ def _load_fuse() -> Any:
     return mfusepy
 
 
-def _check_places(directory: Path, spool: Path, nodes: Fences) -> None:
+def _check_places(directory: Path, spool: Path, nodes: Guarded) -> None:
     """A mount that covered its own spool or nodes would wait for itself."""
     try:
         if os.listdir(directory):
@@ -120,7 +120,7 @@ def _check_places(directory: Path, spool: Path, nodes: Fences) -> None:
 
 
 async def _check_root(pool: Pool, root: str, read_only: bool) -> None:
-    await pool.roster.connect()
+    await pool.members.connect()
     subject = pool.catalog.full_path(root)
     if root and (await pool.catalog.lookup(root)).live:
         raise NotADirectoryError(errno.ENOTDIR, "Is a file; mount a directory", subject)

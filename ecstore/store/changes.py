@@ -11,17 +11,17 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.cluster.quorum import NoRoomError, full_nodes, not_taken, put_manifest
 from ecstore.store.data.layout import Segment, Striped
 from ecstore.store.namespace import tree
-from ecstore.store.namespace.catalog import Name, Scan
+from ecstore.store.namespace.catalog import PathVersions, Scan
 from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.same_pool import same_pool
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.writer import Precondition, Writer
@@ -39,7 +39,7 @@ class Target(NamedTuple):
 
 
 async def remove(pool: Pool, path: str) -> None:
-    await _bury(pool, path, await _existing(pool, path))
+    await _write_tombstone(pool, path, await _existing(pool, path))
 
 
 async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
@@ -47,7 +47,7 @@ async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
     name = await _existing(pool, path)
     if name.live and name.live[:2] != entry[:2]:
         raise OSError(errno.ESTALE, "It was written meanwhile", pool.catalog.full_path(path))
-    await _bury(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
+    await _write_tombstone(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
 
 
 async def settle_tree(pool: Pool, path: str, *, to_remove: bool = False) -> dict[str, Entry]:
@@ -56,25 +56,25 @@ async def settle_tree(pool: Pool, path: str, *, to_remove: bool = False) -> dict
     Act on this result. A later listing could skip a file whose delete has only just begun.
     Files that are only wanted `to_remove` may stay on a minority if the other nodes are full.
     """
-    lease = Lease(pool, path)
+    deadline = WriteDeadline(pool, path)
     scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
-    await _settle_all(scan, lambda name: settle(pool, name, path, lease), to_remove)
+    await _settle_all(scan, lambda name: settle(pool, name, path, deadline), to_remove)
     return await tree.files_at(pool.catalog, scan.names.values(), path)
 
 
 async def settle_directory(pool: Pool, path: str) -> tuple[dict[str, Entry], list[str]]:
     """As `settle_tree` to remove a directory's own files, with each subdirectory that may exist."""
-    lease = Lease(pool, path)
+    deadline = WriteDeadline(pool, path)
     scan = await tree.scan_directory(pool.catalog, path, everyone=True)
-    await _settle_all(scan, lambda name: settle(pool, name, path, lease), to_remove=True)
+    await _settle_all(scan, lambda name: settle(pool, name, path, deadline), to_remove=True)
     files, certain, possible = await tree.sort_out(pool.catalog, scan, path)
     return files, sorted({*certain, *possible})
 
 
 async def _settle_all(
-    scan: Scan, settle_name: Callable[[Name], Awaitable[None]], to_remove: bool
+    scan: Scan, settle_name: Callable[[PathVersions], Awaitable[None]], to_remove: bool
 ) -> None:
-    async def settle_one(name: Name) -> None:
+    async def settle_one(name: PathVersions) -> None:
         try:
             await settle_name(name)
         except NoRoomError:
@@ -85,34 +85,36 @@ async def _settle_all(
         await map_bounded(settle_one, scan.names.values(), _AT_ONCE)
 
 
-async def settle(pool: Pool, name: Name, subject: str, lease: Lease) -> None:
-    """See that a majority holds a name's newest version. The lease dates from before the lookup."""
+async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDeadline) -> None:
+    """See that a majority holds a name's newest version. The deadline began before the lookup."""
     entry = name.newest
-    if entry is None or pool.roster.has_majority(name.holders[entry]):
+    if entry is None or pool.members.has_majority(name.holders[entry]):
         return None
-    pool.roster.descriptor.features.require("write")
+    pool.members.descriptor.features.require("write")
     if (manifest := await recover_manifest(pool, name, entry)) is None:
         again = await pool.catalog.lookup_folder(name.folder, subject, everyone=True)
         if again.newest == entry:
             copies = await pool.catalog.read_copies(again, entry)
             raise no_copy("a manifest", pool.catalog.full_path(subject), copies)
-        return await settle(pool, again, subject, lease)
-    roster = pool.roster
-    answers = await put_manifest(roster, manifest, holders=name.holders[entry], guard=lease.check)
-    if roster.has_majority(answers.values):
+        return await settle(pool, again, subject, deadline)
+    members = pool.members
+    answers = await put_manifest(
+        members, manifest, holders=name.holders[entry], guard=deadline.check
+    )
+    if members.has_majority(answers.values):
         return None
-    full, described = full_nodes(answers), roster.describe(answers)
+    full, described = full_nodes(answers), members.describe(answers)
     if full and not entry.live:
-        return await delete_without_room(pool, manifest, lease, described)
+        return await delete_without_room(pool, manifest, deadline, described)
     problem = "its last change is on too few nodes to rely on"
     raise not_taken(problem, pool.catalog.full_path(manifest.path), described, len(full))
 
 
-async def recover_manifest(pool: Pool, name: Name, entry: Entry) -> Manifest | None:
+async def recover_manifest(pool: Pool, name: PathVersions, entry: Entry) -> Manifest | None:
     """A whole copy from any node. A tombstone says no more than its key, so it needs none."""
     path = tree.spelled_path(pool.catalog, name)
     if path is not None and not entry.live:
-        pool_id = pool.roster.descriptor.pool_id
+        pool_id = pool.members.descriptor.pool_id
         return Manifest(pool_id=pool_id, escaped_path=names.escape(path), entry_name=str(entry))
     return next(iter((await pool.catalog.read_copies(name, entry)).values.values()), None)
 
@@ -126,17 +128,17 @@ async def move(pool: Pool, path: str, target: Target) -> None:
         await copy_version(reader, target, mtime_ns=reader.entry.mtime_ns)
         return reader.entry
 
-    await pool.roster.connect()
-    await target.pool.roster.connect()
+    await pool.members.connect()
+    await target.pool.members.connect()
     if path == target.path and await same_pool(pool, target.pool):
         await pool.catalog.resolve(path)
         return
-    await Draft(pool, path).muster()  # fail before copying if the source cannot be deleted
+    await Draft(pool, path).writable_nodes()  # fail before copying if the source cannot be deleted
     name = await _existing(pool, path)
     moved = await with_current(pool, path, copy_away)
     name.holders.setdefault(moved, [])
     # Just above the version that was copied, so that a write made meanwhile survives.
-    await _bury(pool, path, name, (moved.stamp, moved.write_id, keys.MOVED))
+    await _write_tombstone(pool, path, name, (moved.stamp, moved.write_id, keys.MOVED))
 
 
 async def copy_version(
@@ -196,15 +198,15 @@ async def _copy_on_nodes(
 ) -> Manifest | None:
     pool = target.pool
     draft = Draft(pool, target.path)
-    whole = not (await draft.muster()).failures
+    whole = not (await draft.writable_nodes()).failures
 
     async def copy_segment(index: int) -> None:
         nonlocal whole
         old = source.segment(index)
         new = Segment(draft.version_id, old.striping, old.code, index, old.size)
 
-        async def put(link: Link, shard: int) -> None:
-            await link.copy(old.key(shard), new.key(shard), old.stored_size)
+        async def put(node: NodeClient, shard: int) -> None:
+            await node.copy(old.key(shard), new.key(shard), old.stored_size)
 
         try:
             if not await draft.place(new, put):
@@ -253,12 +255,12 @@ async def _read_through(reader: Reader) -> None:
 async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
     """A node copies a shard that was cut short as readily as a whole one."""
     prefix = keys.shards_prefix(source.entry.version_id)
-    answers = await pool.roster.ask_all(lambda link: link.listing(prefix, details=True), bool)
+    answers = await pool.members.ask_all(lambda node: node.listing(prefix, details=True), bool)
     sizes = {
         (slot, listed.key): listed.size
-        for slot, link in pool.roster.links.items()
-        if link in answers.values
-        for listed in answers.values[link].keys
+        for slot, node in pool.members.nodes.items()
+        if node in answers.values
+        for listed in answers.values[node].keys
     }
     return all(
         sizes.get((segment.slot(shard), segment.key(shard))) == segment.stored_size
@@ -267,16 +269,18 @@ async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
     )
 
 
-async def _existing(pool: Pool, path: str) -> Name:
+async def _existing(pool: Pool, path: str) -> PathVersions:
     """The name of a live file. A file that is reported as deleted stays so."""
-    lease = Lease(pool, path)
+    deadline = WriteDeadline(pool, path)
     name = await pool.catalog.lookup(path, everyone=True)
     if not name.live:
-        await settle(pool, name, path, lease)
+        await settle(pool, name, path, deadline)
         raise pool.catalog.not_found(path)
     return name
 
 
-async def _bury(pool: Pool, path: str, seen: Name, order: Order | None = None) -> None:
+async def _write_tombstone(
+    pool: Pool, path: str, seen: PathVersions, order: Order | None = None
+) -> None:
     draft = Draft(pool, path)
     await draft.publish(draft.manifest(order or draft.successor(seen), keys.TOMBSTONE), seen)

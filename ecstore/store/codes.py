@@ -8,8 +8,8 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, StoredCode
 from ecstore.nodes.base import KeyMissingError
-from ecstore.nodes.client.node_client import Link
-from ecstore.store.cluster.members import Roster
+from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.quorum import put_on_majority
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
@@ -30,13 +30,13 @@ def vet(code: Code) -> bytes:
 
 
 class Codes:
-    def __init__(self, pool: str, roster: Roster, runtime: Runtime) -> None:
+    def __init__(self, pool: str, members: Members, runtime: Runtime) -> None:
         self._pool = pool
-        self._roster = roster
+        self._members = members
         self._runtime = runtime
         self._known: dict[str, Code] = {}
         self._by_spec: dict[str, Code] = {}
-        self._holders: dict[str, list[Link]] = {}
+        self._holders: dict[str, list[NodeClient]] = {}
         self._loading = asyncio.Lock()
 
     async def load(self, fingerprint: str, subject: str) -> Code:
@@ -50,9 +50,9 @@ class Codes:
 
     async def choose(self, spec: str | None) -> Code:
         """The code that a spec names, or the pool's default. It need not be stored yet."""
-        await self._roster.connect()
+        await self._members.connect()
         if spec is None:
-            return await self.load(self._roster.descriptor.code, self._pool)
+            return await self.load(self._members.descriptor.code, self._pool)
         if spec not in self._by_spec:
             self._by_spec[spec] = await self.adopt(await self._runtime.compute(_build, spec))
         return self._by_spec[spec]
@@ -70,44 +70,46 @@ class Codes:
 
     async def store(self, code: Code) -> None:
         """See that a majority holds the code, as it must before a manifest names it."""
-        roster, fingerprint = self._roster, code.fingerprint
+        members, fingerprint = self._members, code.fingerprint
         holders = self._holders.get(fingerprint, [])
-        if fingerprint == roster.descriptor.code or len(holders) == len(roster.descriptor.slots):
+        if fingerprint == members.descriptor.code or len(holders) == len(members.descriptor.slots):
             return
         key, record = keys.CODES + fingerprint, encode_code(code)
         holders = holders or await self._whole_on(key, record)
-        answers = await put_on_majority(roster, key, record, holders=holders)
-        if not roster.has_majority(answers.values):
+        answers = await put_on_majority(members, key, record, holders=holders)
+        if not members.has_majority(answers.values):
             raise UnavailableError(
-                f"too few nodes took the code {code.spec}", self._pool, roster.describe(answers)
+                f"too few nodes took the code {code.spec}", self._pool, members.describe(answers)
             )
         self._holders[fingerprint] = list(answers.values)
 
-    async def read_copy(self, link: Link, fingerprint: str) -> Code:
-        reading = read_record(link, keys.CODES + fingerprint, StoredCode, lambda r: r)
-        record = await self._roster.vouch(link, reading)
+    async def read_copy(self, node: NodeClient, fingerprint: str) -> Code:
+        reading = read_record(node, keys.CODES + fingerprint, StoredCode, lambda r: r)
+        record = await self._members.verify_if_missing(node, reading)
         try:
             return await self._runtime.compute(_parse, record, fingerprint)
         except ValueError as error:
             raise BadCopyError(f"damaged code: {error}") from None
 
-    async def _whole_on(self, key: str, record: bytes) -> list[Link]:
-        async def is_whole(link: Link) -> bool:
+    async def _whole_on(self, key: str, record: bytes) -> list[NodeClient]:
+        async def is_whole(node: NodeClient) -> bool:
             try:
-                return await link.read(key, 0, len(record) + 1) == record
+                return await node.read(key, 0, len(record) + 1) == record
             except KeyMissingError:
                 return False
 
-        answers = await self._roster.ask_all(is_whole, bool)
-        return [link for link, whole in answers.values.items() if whole]
+        answers = await self._members.ask_all(is_whole, bool)
+        return [node for node, whole in answers.values.items() if whole]
 
-    async def _listed_on(self, key: str) -> list[Link]:
-        answers = await self._roster.ask_all(lambda link: link.listing(keys.CODES), bool)
+    async def _listed_on(self, key: str) -> list[NodeClient]:
+        answers = await self._members.ask_all(lambda node: node.listing(keys.CODES), bool)
         return [k for k, page in answers.values.items() if any(key == x.key for x in page.keys)]
 
-    async def _fetch(self, fingerprint: str, links: list[Link] | None = None) -> Answers[Code]:
-        links = self._roster.by_preference() if links is None else links
-        copies = await race(links, lambda k: self.read_copy(k, fingerprint), self._roster.hedging)
+    async def _fetch(
+        self, fingerprint: str, nodes: list[NodeClient] | None = None
+    ) -> Answers[Code]:
+        nodes = self._members.by_preference() if nodes is None else nodes
+        copies = await race(nodes, lambda k: self.read_copy(k, fingerprint), self._members.hedging)
         for code in copies.values.values():
             self._known[fingerprint] = code
         return copies

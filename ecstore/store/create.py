@@ -11,7 +11,7 @@ from ecstore.coding.registry import get_code
 from ecstore.format import keys
 from ecstore.format.records import GRACE_SECONDS, MAX_SLOTS, Descriptor, Slot
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.codes import vet
@@ -28,7 +28,7 @@ def default_spec(nodes: int) -> str:
     return f"rs:k={min(nodes, 256) - parity},m={parity}"
 
 
-class Founding:
+class PoolCreation:
     """A pool being made. Unless `create` and whatever must follow it succeed, call `undo`."""
 
     def __init__(
@@ -38,58 +38,58 @@ class Founding:
             raise ValueError(f"a pool can have at most {MAX_SLOTS} nodes, not {len(urls)}")
         self._name = name
         self._runtime = runtime
-        nodes = [runtime.open_node(url, settings.timeouts) for url in urls]
-        self._links = [Link(node, settings.request_timeout) for node in nodes]
-        self._written: dict[Link, list[str]] = {link: [] for link in self._links}
+        drivers = [runtime.open_node(url, settings.timeouts) for url in urls]
+        self._nodes = [NodeClient(driver, settings.request_timeout) for driver in drivers]
+        self._written: dict[NodeClient, list[str]] = {node: [] for node in self._nodes}
         self._creating = asyncio.Lock()
 
     async def create(
         self, spec: str | None, keep_seconds: int = 0, grace_seconds: int = GRACE_SECONDS
     ) -> Definition:
-        runtime, links = self._runtime, self._links
-        await runtime.compute(admission.refuse_overlap, [link.node for link in links])
-        code = await runtime.compute(get_code, default_spec(len(links)) if spec is None else spec)
+        runtime, nodes = self._runtime, self._nodes
+        await runtime.compute(admission.refuse_overlap, [node.driver for node in nodes])
+        code = await runtime.compute(get_code, default_spec(len(nodes)) if spec is None else spec)
         slots = tuple(
             Slot(
                 id=index,
                 node_id=runtime.random(16).hex(),
-                url=link.node.url,
-                domain=link.node.domain,
+                url=node.driver.url,
+                domain=node.driver.domain,
                 since_epoch=1,
             )
-            for index, link in enumerate(links)
+            for index, node in enumerate(nodes)
         )
         check_fit(code, slots)
         record = await runtime.compute(vet, code)
         descriptor = self._describe(code, slots, keep_seconds, grace_seconds)
-        await admission.on_each(links, self._prepare, "a node cannot be used", self._name)
-        await admission.probe(links, runtime, self._name)
+        await admission.on_each(nodes, self._prepare, "a node cannot be used", self._name)
+        await admission.probe(nodes, runtime, self._name)
 
-        async def found(link: Link) -> None:
-            node_id = slots[links.index(link)].node_id
+        async def found(node: NodeClient) -> None:
+            node_id = slots[nodes.index(node)].node_id
             for key, value in (
                 (keys.CODES + code.fingerprint, record),
                 (descriptor.key, descriptor.encode()),
                 (keys.ready_key(node_id), b"\n"),
                 (keys.marker_key(descriptor.pool_id, node_id), b"\n"),
             ):
-                self._written[link].insert(0, key)
-                await link.write(key, [value])
+                self._written[node].insert(0, key)
+                await node.write(key, [value])
 
-        await admission.on_each(links, found, "a node cannot be written", self._name)
+        await admission.on_each(nodes, found, "a node cannot be written", self._name)
         return Definition(self._name, tuple(s.url for s in slots), descriptor.pool_id, 1)
 
     async def undo(self) -> None:
         await asyncio.gather(*(admission.forget(k, v) for k, v in self._written.items() if v))
-        for link in reversed(self._links):
-            if not link.silent():
+        for node in reversed(self._nodes):
+            if not node.silent():
                 with suppress(NodeError):
-                    await link.call(lambda node: node.undo_create())
+                    await node.call(lambda driver: driver.undo_create())
 
-    async def _prepare(self, link: Link) -> None:
+    async def _prepare(self, node: NodeClient) -> None:
         async with self._creating:  # in order, so that `undo` reaches a shared parent folder last
-            await link.call(lambda node: node.create())
-        await admission.refuse_occupied(link)
+            await node.call(lambda driver: driver.create())
+        await admission.refuse_occupied(node)
 
     def _describe(self, code: Code, slots: tuple[Slot, ...], keep: int, grace: int) -> Descriptor:
         return Descriptor(
@@ -110,11 +110,11 @@ async def rediscover(
 ) -> Definition:
     """The definition of the pool that these nodes belong to. Its descriptor names the others."""
     pool = Pool(Definition(name, tuple(dict.fromkeys(urls))), settings, runtime)
-    await pool.roster.connect()
-    given = [pool.roster.link_to(url) for url in pool.definition.nodes]
-    answers = await pool.roster.ask_all(pool.roster.confirm, bool, given)
-    descriptor = pool.roster.descriptor
-    found = {slot.node_id: link.node.url for link, slot in answers.values.items()}
+    await pool.members.connect()
+    given = [pool.members.node_at(url) for url in pool.definition.nodes]
+    answers = await pool.members.ask_all(pool.members.confirm, bool, given)
+    descriptor = pool.members.descriptor
+    found = {slot.node_id: node.driver.url for node, slot in answers.values.items()}
     nodes = tuple(found.get(slot.node_id, slot.url) for slot in descriptor.slots)
     return replace(pool.definition, nodes=nodes, id=descriptor.pool_id, epoch=descriptor.epoch)
 

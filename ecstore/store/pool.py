@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from ecstore.format.records import Manifest
-from ecstore.store.cluster.members import Roster
+from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import Catalog
@@ -39,9 +39,9 @@ class Pool:
         self.settings = settings or Settings()
         self.runtime = runtime or Runtime()
         self.memory = memory or Memory(int(self.settings.memory_budget))
-        self.roster = Roster(definition, self.settings, self.runtime)
-        self.catalog = Catalog(self.name, self.roster, self.runtime, self.settings.allow_stale)
-        self.codes = Codes(self.name, self.roster, self.runtime)
+        self.members = Members(definition, self.settings, self.runtime)
+        self.catalog = Catalog(self.name, self.members, self.runtime, self.settings.allow_stale)
+        self.codes = Codes(self.name, self.members, self.runtime)
         self.degraded_reads = 0
         self.missed_writes: Counter[str] = Counter()
         """By node name."""
@@ -50,4 +50,4 @@ class Pool:
 
     def pinned(self) -> Definition:
         """A definition by which another process finds this very pool. It must be connected."""
-        return replace(self.definition, id=self.roster.descriptor.pool_id)
+        return replace(self.definition, id=self.members.descriptor.pool_id)

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from ecstore.errors import UnavailableError
 from ecstore.nodes.base import KeyMissingError, NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.probes import probe_on
 from ecstore.store.pool import Pool
 
@@ -19,9 +19,9 @@ async def same_pool(source: Pool, target: Pool) -> bool:
     """
     if source is target:
         return True
-    await source.roster.connect()
-    await target.roster.connect()
-    if source.roster.descriptor.pool_id != target.roster.descriptor.pool_id:
+    await source.members.connect()
+    await target.members.connect()
+    if source.members.descriptor.pool_id != target.members.descriptor.pool_id:
         return False
     known = _known.setdefault(source, WeakKeyDictionary())
     if target not in known:
@@ -31,34 +31,36 @@ async def same_pool(source: Pool, target: Pool) -> bool:
 
 async def _compare(source: Pool, target: Pool) -> bool:
     for pool in (source, target):
-        await pool.roster.muster(len(pool.roster.links))  # so that each node is in its own slot
-    ours, theirs = source.roster.links, target.roster.links
-    twins = {link: ours[slot] for slot, link in theirs.items() if slot in ours}
-    need = target.roster.descriptor.half
+        await pool.members.writable_nodes(
+            len(pool.members.nodes)
+        )  # so that each node is in its own slot
+    ours, theirs = source.members.nodes, target.members.nodes
+    twins = {node: ours[slot] for slot, node in theirs.items() if slot in ours}
+    need = target.members.descriptor.half
 
-    def at_one_address() -> list[Link]:
-        return [k for k, twin in twins.items() if k.node.location() == twin.node.location()]
+    def at_one_address() -> list[NodeClient]:
+        return [k for k, twin in twins.items() if k.driver.location() == twin.driver.location()]
 
-    async def is_shared(link: Link) -> bool:
-        await source.roster.confirm(twins[link])
-        await target.roster.confirm(link)
+    async def is_shared(node: NodeClient) -> bool:
+        await source.members.confirm(twins[node])
+        await target.members.confirm(node)
         try:
-            return await _shows_through(target, link, source, twins[link])
+            return await _shows_through(target, node, source, twins[node])
         except NodeError:  # the target may be full or read-only
-            return await _shows_through(source, twins[link], target, link)
+            return await _shows_through(source, twins[node], target, node)
 
-    def enough(links: Collection[Link]) -> bool:
-        return len(links) + len(shared) >= need
+    def enough(nodes: Collection[NodeClient]) -> bool:
+        return len(nodes) + len(shared) >= need
 
     shared = dict.fromkeys(await target.runtime.compute(at_one_address), True)
-    answers = await target.roster.ask_all(is_shared, enough, [k for k in twins if k not in shared])
+    answers = await target.members.ask_all(is_shared, enough, [k for k in twins if k not in shared])
     shared |= answers.values
     if len(set(shared.values())) > 1:
         raise UnavailableError(
             f"it shares only some of its nodes with {source.name}; "
             "attach a copy of a pool by naming all of the copy's nodes",
             target.name,
-            {link.name: "shared" if same else "its own" for link, same in shared.items()},
+            {node.name: "shared" if same else "its own" for node, same in shared.items()},
         )
     if len(shared) < need:
         problem = f"too few nodes take a probe to tell whether it is {source.name} or a copy of it"
@@ -66,10 +68,10 @@ async def _compare(source: Pool, target: Pool) -> bool:
     return all(shared.values())
 
 
-async def _shows_through(writer: Pool, written: Link, reader: Pool, read: Link) -> bool:
+async def _shows_through(writer: Pool, written: NodeClient, reader: Pool, read: NodeClient) -> bool:
     async with probe_on(writer, written) as key:
         try:
-            await reader.roster.vouch(read, read.read(key, 0, 1))
+            await reader.members.verify_if_missing(read, read.read(key, 0, 1))
         except KeyMissingError:
             return False
         return True

@@ -11,7 +11,7 @@ from ecstore.store.pool import Pool
 
 async def weakness(pool: Pool, code: Code) -> str | None:
     """A warning, if files under this code survive fewer losses than the pool's others."""
-    descriptor = pool.roster.descriptor
+    descriptor = pool.members.descriptor
     if code.fingerprint == descriptor.code:
         return None
     try:

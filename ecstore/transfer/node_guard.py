@@ -8,7 +8,7 @@ from ecstore.errors import UsageError
 from ecstore.nodes.urls import open_node
 from ecstore.store.definition import Definition
 
-Fences = Mapping[str, str]
+Guarded = Mapping[str, str]
 """Folders that are ecstore's own, by real path, and what each is."""
 
 
@@ -33,7 +33,7 @@ def refuse_pool_lookalike(path: str, separators: str, pools: Collection[str]) ->
             raise UsageError(f"write {url} for the pool, or ./{path} for a local path")
 
 
-def keep_out(path: str | Path, fences: Fences, *, may_hold: bool = False) -> None:
+def keep_out(path: str | Path, fences: Guarded, *, may_hold: bool = False) -> None:
     """Refuse a path in a fenced folder and, unless it `may_hold` them, one above such a folder."""
     real = Path(os.path.normcase(os.path.realpath(path)))
     for folder, what in fences.items():

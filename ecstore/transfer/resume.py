@@ -104,7 +104,7 @@ class FileJournal:
     async def seal(self) -> None:
         await self.forget()
         # What a node was seen to hold says nothing of its successor.
-        if self._header and self._header.striping.epoch != self._pool.roster.descriptor.epoch:
+        if self._header and self._header.striping.epoch != self._pool.members.descriptor.epoch:
             raise UnavailableError("a node was replaced while it was written; sync it again")
 
     async def forget(self) -> None:
@@ -124,8 +124,8 @@ class FileJournal:
             header.circumstances == self._circumstances
             and striping.code == code.fingerprint
             and striping.segment_size == segment_size_for(code, pool.settings)
-            and striping.epoch == pool.roster.descriptor.epoch
-            and 0 <= age < pool.roster.descriptor.grace_seconds / 4  # half the lease is left
+            and striping.epoch == pool.members.descriptor.epoch
+            and 0 <= age < pool.members.descriptor.grace_seconds / 4  # half the lease is left
         )
 
     async def _confirm(self, header: _Header, path: str, code: Code) -> bool:
@@ -135,7 +135,7 @@ class FileJournal:
         if any(entry.version_id == version_id for entry in name.holders):
             return False
         prefix = keys.shards_prefix(version_id)
-        found, answered = await list_shards(pool, prefix, pool.roster.links.values())
+        found, answered = await list_shards(pool, prefix, pool.members.nodes.values())
         self._shards = found.get(version_id, {})
         sent = {
             int(key[len(prefix) :].partition(".")[0])
@@ -182,7 +182,7 @@ async def journal_for(
     pool: Pool, path: str, code: Code, source: os.stat_result, folder: Path
 ) -> AsyncIterator[FileJournal | None]:
     """None if the upload could not be resumed, or if another run has the journal."""
-    subject = f"{pool.roster.descriptor.pool_id}/{names.escape(path)}"
+    subject = f"{pool.members.descriptor.pool_id}/{names.escape(path)}"
     place = folder / blake3(subject.encode()).hexdigest(16)
     # Random symbols cannot be drawn again, so a segment's missing shards would not fit the others.
     eligible = not code.scheme.random and source.st_size > segment_size_for(code, pool.settings)

@@ -186,7 +186,7 @@ def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
 
 def test_a_write_just_before_a_moves_delete_survives(cli, disks, monkeypatch):
     disks.fs.pipe_file("vault/f", b"old")
-    bury = changes._bury
+    bury = changes._write_tombstone
 
     async def write_then_bury(*arguments):
         await disks.fs._pipe_file("vault/f", b"new")

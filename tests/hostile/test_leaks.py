@@ -25,15 +25,15 @@ def failure_of(call, *arguments):
 
 def test_no_credential_is_kept_or_shown(s3_server, prefix, tmp_path, home, caplog, monkeypatch):
     caplog.set_level(logging.DEBUG)
-    nodes = [f"{s3_server.url('shared', f'{prefix}/{i}')}&domain={i}" for i in range(2)]
-    shown = [ecstore.create_pool("vault", [*nodes, tmp_path / "local"])]
+    urls = [f"{s3_server.url('shared', f'{prefix}/{i}')}&domain={i}" for i in range(2)]
+    shown = [ecstore.create_pool("vault", [*urls, tmp_path / "local"])]
     fs = new_fs()
     fs.pipe_file("vault/a", noise(20_000))
     with fs.open("vault/a") as file:
         shown += [fs, file, fs.status("vault"), fs.scrub("vault", deep=True), fs.stats()]
         pickles = [pickle.dumps(each) for each in shown]
-    links = fs._client.pools["vault"].roster.links.values()
-    shown += [fs.to_json(), *(vars(link.node) for link in links)]
+    nodes = fs._client.pools["vault"].members.nodes.values()
+    shown += [fs.to_json(), *(vars(node.driver) for node in nodes)]
 
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", WRONG_SECRET)
     error = failure_of(new_fs().cat_file, "vault/a")

@@ -152,17 +152,17 @@ def test_a_repair_outlives_a_killed_worker(disks, src, cluster, tmp_path):
     note = str(tmp_path / "killed")
 
     def die_after_one_shard():
-        from ecstore.nodes.client.node_client import Link
+        from ecstore.nodes.client.node_client import NodeClient
 
-        write = Link.write
+        write = NodeClient.write
 
-        async def fatal(link, key, *args):
-            await write(link, key, *args)
+        async def fatal(node, key, *args):
+            await write(node, key, *args)
             if key.startswith("data/") and not os.path.exists(note):
                 open(note, "w").close()
                 os.kill(os.getpid(), signal.SIGKILL)
 
-        Link.write = fatal
+        NodeClient.write = fatal
 
     with distributed.Client(cluster, set_as_default=False) as client:
         client.run(die_after_one_shard)
@@ -175,7 +175,7 @@ def test_a_repair_outlives_a_killed_worker(disks, src, cluster, tmp_path):
 def run_on(address, disks, task, items):
     async def work():
         pool = disks.fs._client.pool("vault")
-        await pool.roster.connect()
+        await pool.members.connect()
         async with runner_for(address) as runner:
             return await runner(pool, task, items)
 

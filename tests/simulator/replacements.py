@@ -122,7 +122,7 @@ def two_replacements_race(s, *_):
         done = s.succeeds(lower)
         gates[1].open()
     assert s.succeeds(higher)
-    urls = [slot.url for slot in second.pool.roster.descriptor.slots]
+    urls = [slot.url for slot in second.pool.members.descriptor.slots]
     require(not done or s.slots[0].url in urls, "a finished replacement was undone")
 
 
@@ -215,7 +215,7 @@ def node_is_replaced_during_gc(s, *_):
     collecting = s.reach(gate, collector, collect)
     with s.asleep(collector):
         s.replace(0)
-    collector.run(collector.pool.roster.muster(2))
+    collector.run(collector.pool.members.writable_nodes(2))
     gate.open()
     s.clock.run_until(collecting.done)
     error = collecting.exception()

@@ -19,12 +19,12 @@ from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
 from ecstore.store import changes
 from ecstore.store.cluster import proof, quorum
-from ecstore.store.cluster.members import Roster
+from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.read import verdict
 from ecstore.store.write import publish
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
 from tests.simulator import replacements as r
@@ -68,7 +68,7 @@ rule("shards-first", s.slow_shards, "published early",
 rule("write-margin", s.only_k_shards_are_taken, "published early",
      (publish.write_margin, "min(code.tolerance, margin)", "0"))
 rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
-     (Draft._spread, "self._roster.has_majority(holders.values)", "holders.values"))
+     (Draft._spread, "self._members.has_majority(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
      (Draft.publish, "self._publishing = True",
       "await reclaim(self._pool, seen.folder, list(seen.holders), online.values)"))
@@ -83,9 +83,9 @@ rule("move-keeps-stamp", s.write_during_move, "false absence",
 rule("move-outranks-recode", s.move_during_recode, "stale",
      (changes.move, "keys.MOVED", "moved.generation + 1"))
 rule("settle-name", s.remove_finds_half_deleted_file, "stale",
-     (changes._existing, "await settle(pool, name, path, lease)", "pass"))
+     (changes._existing, "await settle(pool, name, path, deadline)", "pass"))
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
-     (changes.settle_tree, "settle(pool, name, path, lease)", "__import__('asyncio').sleep(0)"))
+     (changes.settle_tree, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
      (Draft.publish, "seen.unproven", "()"))
 
@@ -95,12 +95,12 @@ rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
      (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
 rule("trust-expires", r.replaced_node_comes_back, "stale",
-     (Roster._trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
+     (Members._trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
 rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
-     (quorum.put_on_majority, "await roster.confirm_all(written.values, roster.has_majority)",
+     (quorum.put_on_majority, "await members.confirm_all(written.values, members.has_majority)",
       "Answers(dict(written.values))"))
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
-     (Draft.publish, "not self._shards_are_safe(self._roster.descriptor.slots)", "False"))
+     (Draft.publish, "not self._shards_are_safe(self._members.descriptor.slots)", "False"))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
      (Election._ask, "need = self._need", "need = 1"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
@@ -108,7 +108,7 @@ rule("outwait-trust", r.replaced_node_comes_back, "stale",
 rule("new-node-id", r.replaced_node_comes_back, "stale",
      (Replacement._successor, "runtime.random(16).hex()", "old.node_id"))
 rule("filling-node-has-no-vote", r.lookup_meets_filling_node, "false absence",
-     (quorum.poll, "slot.node_id == voter_id and roster.votes(link)", "True"))
+     (quorum.poll, "slot.node_id == voter_id and members.votes(node)", "True"))
 rule("voter-before-asked", r.node_becomes_ready_after_answering, "false absence",
      (quorum.poll, "slot.node_id == voter_id and ", ""))
 rule("claim-epoch", r.interrupted_replacement_resurfaces, "stale",
@@ -117,11 +117,11 @@ rule("yield-to-higher-claim", r.two_replacements_race, "undone",
      (Election.announce, "await self._claims(prove=False)", "()"))
 rule("copy-before-leaving", r.replacement_of_needed_node_is_interrupted, "unreadable",
      (Replacement._take_over, "await handover.copy_shards(survey)", "pass"),
-     (Replacement._catch_up, "await handover.copy_shards(survey, link)", "pass"))
+     (Replacement._catch_up, "await handover.copy_shards(survey, node)", "pass"))
 rule("needed-node-stays", r.needed_node_is_down_when_replaced, "unreadable",
      (Replacement._refuse_stranded, "not survey.stranded", "True"))
 rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
-     (Replacement._check, "len(stock.voters) <= half", "False"))
+     (Replacement._check, "len(inventory.voters) <= half", "False"))
 rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
      (Handover.copy_shards, "segment.striping.secret and not member", "False"))
 
@@ -143,29 +143,29 @@ rule("every-tombstone-copy-is-old", s.gc_twice_during_listing, "stale",
 rule("orphan-by-id", s.gc_during_move_of_old_file, "lost",
      (Collector._is_spent_orphan, "keys.created_ns(version_id)", "0"))
 rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
-     (Collector._is_spent_orphan, "self._has_expired(link, listed)", "True"))
+     (Collector._is_spent_orphan, "self._has_expired(node, listed)", "True"))
 rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
       "versions = []; self._now = self._pool.runtime.now_ns(); "
       "await self._on_every_node(self._read_clock)"),
      (Collector._orphans, "if orphans:", "if False:"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
-     (Lease.check, "elapsed > limit", "False"))
+     (WriteDeadline.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",
-     (Lease.check, "grace_seconds / 2", "grace_seconds"))
+     (WriteDeadline.check, "grace_seconds / 2", "grace_seconds"))
 rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
-     (Lease._clocks, "self._pool.runtime.steady(), self._pool.runtime.now_ns() / 1e9",
+     (WriteDeadline._clocks, "self._pool.runtime.steady(), self._pool.runtime.now_ns() / 1e9",
       "(__import__('asyncio').get_running_loop().time(),)"))
-rule("lease-before-each-attempt", s.writer_sleeps_before_retry, "lost",
+rule("deadline-before-each-attempt", s.writer_sleeps_before_retry, "lost",
      (Draft._spread, "guard=guard", "guard=None"))
-rule("lease-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
-     (Draft.publish, "self._lease.check()\n        if not self._shards", "if not self._shards"))
+rule("deadline-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
+     (Draft.publish, "self._deadline.check()\n        if not self._shards", "if not self._shards"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
-     (repair.spread, ", lease.check)", ")"))
+     (repair.spread, ", deadline.check)", ")"))
 
 # Not knowing is not loss, and what was interrupted can be run again.
 rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",
-     (proof.verified, "await unproven(roster, doubted)", "{}"))
+     (proof.verified, "await unproven(members, doubted)", "{}"))
 rule("reclaimed-shards-are-no-loss", s.old_version_is_reclaimed_and_nodes_go, "lost",
      (verdict.judge, "isinstance(error, DataLossError)", "False"))
 rule("superseded-is-no-loss", s.file_is_replaced_during_scrub, "lost",
@@ -175,7 +175,7 @@ rule("offline-in-repair-is-no-loss", s.nodes_drop_during_repair, "lost",
 rule("listing-proves-no-loss", s.mount_is_dead_while_shards_are_listed, "lost",
      (verdict.check_segment, "await read_segment(pool, segment, path)", 'DataLossError("")'))
 rule("filling-node-proves-no-loss", r.secret_is_scrubbed_before_it_is_copied, "called lost",
-     (proof.may_return, "roster.is_filling(link)", "False"))
+     (proof.may_return, "members.is_filling(node)", "False"))
 rule("unlisted-copy-is-no-loss", s.only_whole_manifest_is_offline, "lost",
      (_Examination._read_every_copy, "if not copies.values:", "if False:"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",

@@ -91,7 +91,7 @@ class Story:
         self._faults.stop()
         world.clock.run_until(self._is_idle)
         for client in world.clients:
-            world.counts["shard healed in the background"] += client.healer.repaired
+            world.counts["shard healed in the background"] += client.repairer.repaired
             client.crash()
             if self._harmless and client.pool.missed_writes:
                 raise Violation(f"given up on: {client.name} missed {client.pool.missed_writes}")

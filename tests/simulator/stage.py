@@ -79,7 +79,7 @@ class Stage(World):
         """A client that has just seen every node's markers."""
         client = self.client(**options)
         client.run(client.pool.codes.choose(None))
-        client.run(client.pool.roster.muster(len(self.slots)))
+        client.run(client.pool.members.writable_nodes(len(self.slots)))
         return client
 
     def plan_replacement(self, slot):

@@ -14,9 +14,9 @@ from ecstore.coding.registry import get_code
 from ecstore.errors import DegradedWriteWarning
 from ecstore.format import keys
 from ecstore.format.records import Descriptor
-from ecstore.maintenance.repair.background import Healer
+from ecstore.maintenance.repair.background import BackgroundRepairer
 from ecstore.store import codes
-from ecstore.store.create import Founding
+from ecstore.store.create import PoolCreation
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
@@ -80,10 +80,10 @@ class Client:
         self.loop = Loop(world.clock)
         self.machine = Machine(self)
         self.crashed = False
-        self.healer = Healer()
+        self.repairer = BackgroundRepairer()
         self.pool = definition and Pool(definition, SETTINGS, self.machine)
         if heals:
-            self.healer.watch(self.pool)
+            self.repairer.watch(self.pool)
         world.clients.append(self)
 
     def start(self, work):
@@ -246,7 +246,7 @@ def _found(shape):
     client = Client(world, None)
 
     async def create():
-        founding = Founding("vault", list(world.disks), SETTINGS, client.machine)
-        return await founding.create(shape.specs[0], shape.keep, GRACE)
+        creation = PoolCreation("vault", list(world.disks), SETTINGS, client.machine)
+        return await creation.create(shape.specs[0], shape.keep, GRACE)
 
     return client.run(create()), [disk.node.values for disk in world.slots]

@@ -11,10 +11,10 @@ import tracemalloc
 
 import pytest
 
-from ecstore.nodes.client.node_client import CONCURRENCY, Link
+from ecstore.nodes.client.node_client import CONCURRENCY, NodeClient
 from ecstore.nodes.local import disk
 from ecstore.store.cluster import requests
-from ecstore.store.create import Founding
+from ecstore.store.create import PoolCreation
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
@@ -53,7 +53,7 @@ def test_a_node_stuck_on_writes_neither_stalls_a_stream_nor_grows_memory():
 
     async def stream():
         runtime = InMemory()
-        definition = await Founding("p", list(runtime.nodes), settings, runtime).create(None)
+        definition = await PoolCreation("p", list(runtime.nodes), settings, runtime).create(None)
         runtime.nodes["memory://2"].before = hang_on_shards
         async with await Writer.open(Pool(definition, settings, runtime), "a") as writer:
             tracemalloc.start()
@@ -111,8 +111,8 @@ def test_a_thousand_calls_at_once_never_crowd_a_node():
         running.append(running[-1] - 1)
 
     async def flood():
-        link = Link(FaultyNode(MemoryNode(), enter, leave), 30)
-        await asyncio.gather(*(link.write(f"k{i}", [b""]) for i in range(1000)))
+        node = NodeClient(FaultyNode(MemoryNode(), enter, leave), 30)
+        await asyncio.gather(*(node.write(f"k{i}", [b""]) for i in range(1000)))
 
     asyncio.run(flood())
     assert max(running) == CONCURRENCY
@@ -126,13 +126,13 @@ def test_hedges_are_capped_when_every_node_is_merely_late(monkeypatch):
         await asyncio.sleep(0.005)
 
     async def ask_often():
-        links, hedging = (
-            [Link(FaultyNode(MemoryNode(), dawdle), 30) for _ in "ab"],
+        nodes, hedging = (
+            [NodeClient(FaultyNode(MemoryNode(), dawdle), 30) for _ in "ab"],
             requests.Hedging(),
         )
         for _ in range(300):
-            assert (await requests.race(links, lambda link: link.page(""), hedging)).values
-        return sum(link.traffic.requests for link in links)
+            assert (await requests.race(nodes, lambda node: node.page(""), hedging)).values
+        return sum(node.traffic.requests for node in nodes)
 
     assert 300 < asyncio.run(ask_often()) <= 300 * 1.03 + 10
 
@@ -160,9 +160,9 @@ def test_a_pause_of_the_client_is_not_blamed_on_a_node():
         await asyncio.sleep(0.01)
 
     async def ask():
-        nodes = MemoryNode(), FaultyNode(MemoryNode(), answer_after_a_pause)
-        links = [Link(node, timeout=0.3) for node in nodes]
-        return await requests.fan_out(links, lambda link: link.page(""), bool, 0.2, {})
+        drivers = MemoryNode(), FaultyNode(MemoryNode(), answer_after_a_pause)
+        nodes = [NodeClient(driver, timeout=0.3) for driver in drivers]
+        return await requests.fan_out(nodes, lambda node: node.page(""), bool, 0.2, {})
 
     assert asyncio.run(ask()).failures == {}
 
@@ -173,13 +173,13 @@ def test_a_node_that_timed_out_takes_the_first_write_after_its_return(monkeypatc
     node = runtime.nodes["memory://2"]
 
     async def write_after_an_outage():
-        definition = await Founding("p", list(runtime.nodes), settings, runtime).create(None)
+        definition = await PoolCreation("p", list(runtime.nodes), settings, runtime).create(None)
         pool = Pool(definition, settings, runtime)
         node.before = lambda operation, key: asyncio.sleep(60)
-        assert len((await pool.roster.muster(6)).values) == 5
+        assert len((await pool.members.writable_nodes(6)).values) == 5
         node.before = lambda operation, key: asyncio.sleep(0.02)
         await asyncio.sleep(0.1)
-        return await pool.roster.muster(4)
+        return await pool.members.writable_nodes(4)
 
     assert asyncio.run(write_after_an_outage()).failures == {}
 

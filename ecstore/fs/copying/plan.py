@@ -13,7 +13,7 @@ from ecstore.fs.selection import Selection, check_targets, land, select
 from ecstore.fs.settled import Settled
 from ecstore.fs.sides import Contents, Side, Stored
 from ecstore.store.namespace import tree
-from ecstore.transfer.node_guard import Fences, keep_out, node_folders
+from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
 from ecstore.util.loop import run
 from ecstore.util.threads import blocking
 
@@ -68,7 +68,7 @@ class _Planner:
         self._plan = plan
         self._recursive = recursive
         self._piped = isinstance(target.side, Pipe)
-        self._nodes: Fences = {}
+        self._nodes: Guarded = {}
 
     async def plan(self, sources: Sequence[End]) -> Plan:
         plan, target = self._plan, self._target

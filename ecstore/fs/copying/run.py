@@ -148,28 +148,28 @@ def _remove_emptied_folders(plan: Plan) -> None:
 
 async def _after_reading(client: Client, plan: Plan, done: int) -> Result:
     names = {job.source.partition("/")[0] for job in plan.jobs if isinstance(job.origin, Stored)}
-    healer, result = client.healer, Result(done)
-    if healer.queued:
+    repairer, result = client.repairer, Result(done)
+    if repairer.queued:
         await _let_repairs_run(client)
-    damaged = healer.queued or healer.repaired or healer.failed or healer.dropped
+    damaged = repairer.queued or repairer.repaired or repairer.failed or repairer.dropped
     for pool in map(client.pool, sorted(names)):
         if damaged:
             result.damaged_pools.append(pool.name)
         # Going round a node that was merely slow is a degraded read too, but no cause for alarm.
-        if pool.degraded_reads and Trouble.OFFLINE in pool.roster.reluctant().values():
+        if pool.degraded_reads and Trouble.OFFLINE in pool.members.nodes_to_avoid().values():
             result.pools_missing_nodes.append(pool.name)
     return result
 
 
 async def _let_repairs_run(client: Client) -> None:
     """Wait briefly, and only while nodes keep answering. `repair` does whatever is left."""
-    links = [link for pool in client.pools.values() for link in pool.roster.links.values()]
+    nodes = [node for pool in client.pools.values() for node in pool.members.nodes.values()]
     before = None
     for _ in range(round(_REPAIR_SECONDS / _STALLED_SECONDS)):
-        moved = sum(link.traffic.bytes_read + link.traffic.bytes_written for link in links)
+        moved = sum(node.traffic.bytes_read + node.traffic.bytes_written for node in nodes)
         if moved == before:
             return
         before = moved
         with suppress(TimeoutError):
-            await asyncio.wait_for(client.healer.wait(), _STALLED_SECONDS)
+            await asyncio.wait_for(client.repairer.wait(), _STALLED_SECONDS)
             return

@@ -23,18 +23,18 @@ class Masked(Runtime):
             real.definition, replace(real.settings, allow_stale=False), self, real.memory
         )
         for url in real.definition.nodes:
-            link = self.pool.roster.link_to(url)
-            if link.name not in self._names:  # so that `stats` and the progress line count it
-                link.traffic = real.roster.link_to(url).traffic
+            node = self.pool.members.node_at(url)
+            if node.name not in self._names:  # so that `stats` and the progress line count it
+                node.traffic = real.members.node_at(url).traffic
 
     def open_node(self, url: str, timeouts: Timeouts) -> Node:
-        node = self._real.roster.link_to(url).node
+        node = self._real.members.node_at(url).driver
         return FaultyNode(node, partial(self._admit, node.name))
 
     def unreachable(self) -> dict[str, str]:
         """The nodes that stopped answering of themselves."""
-        links = self.pool.roster.links.values()
-        return {k.name: k.unreachable for k in links if k.unreachable and k.name not in self._names}
+        nodes = self.pool.members.nodes.values()
+        return {k.name: k.unreachable for k in nodes if k.unreachable and k.name not in self._names}
 
     async def _admit(self, name: str, operation: str, key: str) -> None:
         if operation not in ("read", "list"):

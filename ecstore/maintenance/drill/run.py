@@ -134,7 +134,7 @@ class _Drill:
             except StorageError as error:
                 self._note_unreadable(path, error)
             else:
-                survives = await pool.runtime.compute(survival, code, pool.roster.descriptor.slots)
+                survives = await pool.runtime.compute(survival, code, pool.members.descriptor.slots)
                 self._subjects.append(_Subject(reader, survives, {}))
         share = sampling.fair_share([s.reader.size for s in self._subjects], self._limits.max_bytes)
         for subject in self._subjects:
@@ -144,11 +144,11 @@ class _Drill:
 
     def _losses(self) -> Iterator[_Loss]:
         """Sets are drawn from the nodes that answer, and are lost on top of those that do not."""
-        roster = self._pool.roster
+        members = self._pool.members
         domains: dict[str, list[str]] = {}
-        for slot in roster.descriptor.slots:
-            if slot.id in roster.links and roster.name_of(slot.id) not in self._report.offline:
-                domains.setdefault(slot.domain, []).append(roster.name_of(slot.id))
+        for slot in members.descriptor.slots:
+            if slot.id in members.nodes and members.name_of(slot.id) not in self._report.offline:
+                domains.setdefault(slot.domain, []).append(members.name_of(slot.id))
         nodes = {name: [name] for names in domains.values() for name in names}
         yield from self._sets("nodes", nodes)
         if len(domains) < len(nodes):
@@ -169,7 +169,7 @@ class _Drill:
         masked = Masked(self._real, {*loss.nodes, *self._report.offline})
         masked.pool.on_damage = self._note_damage
         with suppress(StorageError):  # the reads then fail in the same way
-            await masked.pool.roster.muster(self._pool.roster.descriptor.half)
+            await masked.pool.members.writable_nodes(self._pool.members.descriptor.half)
             for striped in filter(None, (subject.reader.striped for subject in subjects)):
                 await masked.pool.codes.load(striped.striping.code, masked.pool.name)
         for subject in subjects:

@@ -18,20 +18,20 @@ from ecstore.maintenance.gc.listing_check import (
     check_shards_listed,
     list_names_again,
 )
-from ecstore.maintenance.repair.check import Sighting, examine
+from ecstore.maintenance.repair.check import ListedVersion, examine
 from ecstore.maintenance.repair.repair import spread
 from ecstore.maintenance.reports import GcReport
 from ecstore.nodes.base import Listed, NodeError, NodeFullError
-from ecstore.nodes.client.node_client import Link, metered
+from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.probes import is_probe, probe_on
 from ecstore.store.cluster.quorum import full_nodes
 from ecstore.store.cluster.requests import Request
-from ecstore.store.namespace.catalog import Name, require_known
-from ecstore.store.namespace.inventory import Shards, Stock, list_shards, take_stock
+from ecstore.store.namespace.catalog import PathVersions, require_known
+from ecstore.store.namespace.inventory import Inventory, Shards, list_shards, take_inventory
 from ecstore.store.pool import Pool
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim_where_full
 from ecstore.util.tasks import map_bounded
 from ecstore.util.text import plain
@@ -41,9 +41,11 @@ _NS = 10**9
 
 
 async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
-    await pool.roster.muster(1)  # a client that has been idle may not know of a replacement
-    pool.roster.descriptor.features.require("write")
-    pool.roster.descriptor.features.require("gc")
+    await pool.members.writable_nodes(
+        1
+    )  # a client that has been idle may not know of a replacement
+    pool.members.descriptor.features.require("write")
+    pool.members.descriptor.features.require("gc")
     collector = Collector(pool, dry_run)
     with metered() as traffic:
         await collector.run()
@@ -57,67 +59,67 @@ class Collector:
     def __init__(self, pool: Pool, dry_run: bool) -> None:
         self.report = GcReport(dry_run=dry_run)
         self._pool = pool
-        self._roster = pool.roster
+        self._members = pool.members
         self._dry_run = dry_run
-        self._grace_ns = pool.roster.descriptor.grace_seconds * _NS
-        self._keep_ns = pool.roster.descriptor.keep_seconds * _NS
-        self._lease = Lease(pool, "")
+        self._grace_ns = pool.members.descriptor.grace_seconds * _NS
+        self._keep_ns = pool.members.descriptor.keep_seconds * _NS
+        self._deadline = WriteDeadline(pool, "")
         self._now = pool.runtime.now_ns()
-        self._node_ids = {slot.node_id for slot in pool.roster.descriptor.slots}
-        self._node_now: dict[Link, int] = {}
+        self._node_ids = {slot.node_id for slot in pool.members.descriptor.slots}
+        self._node_now: dict[NodeClient, int] = {}
         self._shards: dict[str, Shards] = {}
-        self._full: list[Link] = []
-        self._foreign: dict[Link, list[str]] = {}
-        self._too_full: dict[str, list[Link]] = {}
+        self._full: list[NodeClient] = []
+        self._foreign: dict[NodeClient, list[str]] = {}
+        self._too_full: dict[str, list[NodeClient]] = {}
         """By folder, the nodes that keep their old manifests for want of room for a newer one."""
 
     async def run(self) -> None:
         await self._on_every_node(self._read_clock)
         earliest = min([self._now, *self._node_now.values()])
         self._node_now |= dict.fromkeys(self._full, earliest)
-        stock = await take_stock(self._pool, "", [names.NAMES, *SMALL_FOLDERS])
-        self._require_everyone(stock.voters, stock.offline)
-        self._refuse_unknown(stock)
+        inventory = await take_inventory(self._pool, "", [names.NAMES, *SMALL_FOLDERS])
+        self._require_everyone(inventory.voters, inventory.offline)
+        self._refuse_unknown(inventory)
         self._shards, answered = await list_shards(
-            self._pool, keys.DATA, stock.voters, self._foreign
+            self._pool, keys.DATA, inventory.voters, self._foreign
         )
         self._require_everyone(answered, {})
-        manifests: dict[Link, list[str]] = {link: [] for link in stock.voters}
+        manifests: dict[NodeClient, list[str]] = {node: [] for node in inventory.voters}
         versions: list[str] = []
-        await self._find_foreign(stock)
-        orphans = await self._orphans(stock)
+        await self._find_foreign(inventory)
+        orphans = await self._orphans(inventory)
         self.report.orphans = len(orphans)
 
-        async def judge(name: Name) -> None:
-            for entry in await self._garbage(stock, name):
+        async def judge(name: PathVersions) -> None:
+            for entry in await self._garbage(inventory, name):
                 versions.append(entry.version_id)
-                for link, copy in stock.copies(name, entry).items():
-                    if link not in self._too_full.get(name.folder, ()):
-                        manifests[link].append(copy.key)
+                for node, copy in inventory.copies(name, entry).items():
+                    if node not in self._too_full.get(name.folder, ()):
+                        manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size
 
-        await map_bounded(judge, stock.names.values(), _AT_ONCE)
-        await self._delete(lambda link: manifests[link])
+        await map_bounded(judge, inventory.names.values(), _AT_ONCE)
+        await self._delete(lambda node: manifests[node])
         # Only now that no vote can lead to them.
-        await self._delete(lambda link: self._leftovers(stock, link, [*versions, *orphans]))
+        await self._delete(lambda node: self._leftovers(inventory, node, [*versions, *orphans]))
         if not self._dry_run:
             await self._on_every_node(self._sweep)
 
-    async def _garbage(self, stock: Stock, name: Name) -> list[Entry]:
+    async def _garbage(self, inventory: Inventory, name: PathVersions) -> list[Entry]:
         entries = sorted(name.holders)
         if len(entries) == 1:
-            spent = self._is_spent_tombstone(stock, name, entries[0])
+            spent = self._is_spent_tombstone(inventory, name, entries[0])
             spent = spent and await self._is_alone(name, entries[0])
             self.report.tombstones += spent
             return entries if spent else []
         settled = [
             entry
             for entry in entries
-            if self._roster.has_majority(name.holders[entry])
-            and (not self._keep_ns or self._is_older(stock, name, entry, self._keep_ns))
+            if self._members.has_majority(name.holders[entry])
+            and (not self._keep_ns or self._is_older(inventory, name, entry, self._keep_ns))
         ]
         old = [entry for entry in entries if settled and entry < settled[-1]]
-        if not old or not await self._can_stand_alone(stock, name, settled[-1], old):
+        if not old or not await self._can_stand_alone(inventory, name, settled[-1], old):
             return []
         wholly = name.folder not in self._too_full
         freed = [entry for entry in old if wholly or entry.version_id in self._shards]
@@ -126,14 +128,16 @@ class Collector:
         return old
 
     async def _can_stand_alone(
-        self, stock: Stock, name: Name, successor: Entry, old: list[Entry]
+        self, inventory: Inventory, name: PathVersions, successor: Entry, old: list[Entry]
     ) -> bool:
         """Whether the successor is readable, and is on each node that is to lose a manifest."""
-        copies = {stock.slots[link]: c.size for link, c in stock.copies(name, successor).items()}
+        copies = {
+            inventory.slots[node]: c.size for node, c in inventory.copies(name, successor).items()
+        }
         shards = self._shards.get(successor.version_id, {})
-        online = frozenset(stock.slots.values())
+        online = frozenset(inventory.slots.values())
         health = await examine(
-            self._pool, Sighting(name.folder, successor, True, online, copies, shards)
+            self._pool, ListedVersion(name.folder, successor, True, online, copies, shards)
         )
         manifest = health.manifest or await recover_manifest(self._pool, name, successor)
         readability = health.readability
@@ -141,21 +145,21 @@ class Collector:
             if not readability.superseded:
                 self.report.skipped[health.path] = "the version that replaced them cannot be read"
             return False
-        losers = dict.fromkeys(link for entry in old for link in name.holders[entry])
-        lacking = [link for link in losers if link not in name.holders[successor]]
+        losers = dict.fromkeys(node for entry in old for node in name.holders[entry])
+        lacking = [node for node in losers if node not in name.holders[successor]]
         if lacking and not self._dry_run:
             with using_reserve():
-                took, _ = await spread(self._pool, manifest, lacking, self._lease)
-            if rest := [link for link in lacking if link not in took]:
+                took, _ = await spread(self._pool, manifest, lacking, self._deadline)
+            if rest := [node for node in lacking if node not in took]:
                 return await self._make_room(name, manifest, old, rest)
         return True
 
     async def _make_room(
-        self, name: Name, successor: Manifest, old: list[Entry], links: list[Link]
+        self, name: PathVersions, successor: Manifest, old: list[Entry], nodes: list[NodeClient]
     ) -> bool:
         """Whether these nodes, which did not take the successor, let the old versions go."""
         answers = await reclaim_where_full(
-            self._pool, successor, old, links, self._lease.check, all_seen=True
+            self._pool, successor, old, nodes, self._deadline.check, all_seen=True
         )
         if answers.failures:
             path = self._pool.catalog.full_path(successor.path)
@@ -163,44 +167,48 @@ class Collector:
             self._too_full[name.folder] = full_nodes(answers)
         return len(full_nodes(answers)) == len(answers.failures)
 
-    async def _is_alone(self, name: Name, tombstone: Entry) -> bool:
+    async def _is_alone(self, name: PathVersions, tombstone: Entry) -> bool:
         """Ask for the name itself: a long listing may have left out what the tombstone hides."""
         others: list[str] = []
 
-        async def look(link: Link) -> None:
-            page = await link.listing(name.folder)
+        async def look(node: NodeClient) -> None:
+            page = await node.listing(name.folder)
             found = (listed.key.removeprefix(name.folder) for listed in page.keys)
             others.extend(key for key in found if ids_in(key) - {tombstone.version_id})
 
         await self._on_every_node(look)
         return not others
 
-    async def _find_foreign(self, stock: Stock) -> None:
-        async def find(link: Link) -> None:
-            found = await foreign_at_top(link) + self._foreign.get(link, [])
-            found += await self._pool.runtime.compute(foreign_in, stock, link)
-            self._foreign[link] = found
+    async def _find_foreign(self, inventory: Inventory) -> None:
+        async def find(node: NodeClient) -> None:
+            found = await foreign_at_top(node) + self._foreign.get(node, [])
+            found += await self._pool.runtime.compute(foreign_in, inventory, node)
+            self._foreign[node] = found
             if found:
-                self.report.foreign[link.name] = sorted(map(plain, found))
+                self.report.foreign[node.name] = sorted(map(plain, found))
 
         await self._on_every_node(find)
 
-    async def _orphans(self, stock: Stock) -> list[str]:
+    async def _orphans(self, inventory: Inventory) -> list[str]:
         """Call it before any delete, which could take a listing back under its server's limit."""
-        named = {entry.version_id for name in stock.names.values() for entry in name.holders}
-        orphans = {v for v in self._shards if v not in named and self._is_spent_orphan(stock, v)}
+        named = {entry.version_id for name in inventory.names.values() for entry in name.holders}
+        orphans = {
+            v for v in self._shards if v not in named and self._is_spent_orphan(inventory, v)
+        }
         short: dict[str, str] = {}
 
-        async def check(link: Link) -> None:
-            orphans.difference_update(await versions_named(link, self._foreign[link], orphans))
-            expired_ns = self._node_now[link] - self._grace_ns
+        async def check(node: NodeClient) -> None:
+            orphans.difference_update(await versions_named(node, self._foreign[node], orphans))
+            expired_ns = self._node_now[node] - self._grace_ns
             try:
-                await check_shards_listed(stock, link, self._shards, expired_ns)
-                again = await list_names_again(self._pool, stock, link, may_write=not self._dry_run)
+                await check_shards_listed(inventory, node, self._shards, expired_ns)
+                again = await list_names_again(
+                    self._pool, inventory, node, may_write=not self._dry_run
+                )
             except ShortListingError as error:
-                short[link.name] = str(error)
+                short[node.name] = str(error)
             else:
-                orphans.difference_update(*map(ids_in, again - stock.listed[link].keys()))
+                orphans.difference_update(*map(ids_in, again - inventory.listed[node].keys()))
 
         if orphans:
             await self._on_every_node(check)
@@ -209,100 +217,104 @@ class Collector:
             raise UnavailableError(problem, self._pool.name, short)
         return sorted(orphans)
 
-    def _is_spent_tombstone(self, stock: Stock, name: Name, entry: Entry) -> bool:
+    def _is_spent_tombstone(self, inventory: Inventory, name: PathVersions, entry: Entry) -> bool:
         # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
         age = self._grace_ns + self._keep_ns
         # A stamp from a fast clock must stay, or a later write could come to rank below a copy.
         return (
             not entry.live
             and entry.stamp < self._now - age
-            and self._is_older(stock, name, entry, age)
+            and self._is_older(inventory, name, entry, age)
             # A listing under way may have seen what it hides, on a node that has only just got it.
-            and all(self._has_expired(*copy) for copy in stock.copies(name, entry).items())
+            and all(self._has_expired(*copy) for copy in inventory.copies(name, entry).items())
         )
 
-    def _is_older(self, stock: Stock, name: Name, entry: Entry, age_ns: int) -> bool:
-        copies = stock.copies(name, entry)
-        stored = [copy.mtime_ns < self._node_now[link] - age_ns for link, copy in copies.items()]
+    def _is_older(
+        self, inventory: Inventory, name: PathVersions, entry: Entry, age_ns: int
+    ) -> bool:
+        copies = inventory.copies(name, entry)
+        stored = [copy.mtime_ns < self._node_now[node] - age_ns for node, copy in copies.items()]
         # A majority that old is proof enough; a copy that repair made since does not start it anew.
-        settled = sum(stored) >= min(len(stored), self._roster.descriptor.majority)
+        settled = sum(stored) >= min(len(stored), self._members.descriptor.majority)
         return keys.created_ns(entry.version_id) < self._now - age_ns and settled
 
-    def _is_spent_orphan(self, stock: Stock, version_id: str) -> bool:
+    def _is_spent_orphan(self, inventory: Inventory, version_id: str) -> bool:
         # A hard link keeps its source's mtime, and a writer's clock may be slow: both must agree.
         return keys.created_ns(version_id) < self._now - self._grace_ns and all(
-            self._has_expired(link, listed)
-            for link, slot in stock.slots.items()
+            self._has_expired(node, listed)
+            for node, slot in inventory.slots.items()
             for listed in self._shards[version_id].get(slot, {}).values()
         )
 
-    def _has_expired(self, link: Link, listed: Listed) -> bool:
-        return listed.mtime_ns < self._node_now[link] - self._grace_ns
+    def _has_expired(self, node: NodeClient, listed: Listed) -> bool:
+        return listed.mtime_ns < self._node_now[node] - self._grace_ns
 
-    def _leftovers(self, stock: Stock, link: Link, versions: Sequence[str]) -> list[str]:
-        slot = stock.slots[link]
+    def _leftovers(
+        self, inventory: Inventory, node: NodeClient, versions: Sequence[str]
+    ) -> list[str]:
+        slot = inventory.slots[node]
         found = [x for v in versions for x in self._shards.get(v, {}).get(slot, {}).values()]
-        probes = (x for x in stock.listed[link].values() if is_probe(x.key))
-        found += [listed for listed in probes if self._has_expired(link, listed)]
+        probes = (x for x in inventory.listed[node].values() if is_probe(x.key))
+        found += [listed for listed in probes if self._has_expired(node, listed)]
         self.report.bytes_freed += sum(listed.size for listed in found)
         return [listed.key for listed in found]
 
-    async def _delete(self, keys_on: Callable[[Link], list[str]]) -> None:
-        async def delete(link: Link) -> None:
-            doomed = keys_on(link)
+    async def _delete(self, keys_on: Callable[[NodeClient], list[str]]) -> None:
+        async def delete(node: NodeClient) -> None:
+            doomed = keys_on(node)
             if not self._dry_run:
-                await link.delete(doomed)
+                await node.delete(doomed)
 
         await self._on_every_node(delete)
 
-    async def _read_clock(self, link: Link) -> None:
+    async def _read_clock(self, node: NodeClient) -> None:
         """A node's times are judged by its own clock, so that a wrong one here deletes nothing."""
         if self._dry_run:
-            self._node_now[link] = self._now
+            self._node_now[node] = self._now
             return
         try:
             with using_reserve():
-                async with probe_on(self._pool, link) as key:
-                    listing = await link.listing(keys.PROBES, details=True)
+                async with probe_on(self._pool, node) as key:
+                    listing = await node.listing(keys.PROBES, details=True)
         except NodeFullError:
-            self._node_now[link] = self._now
-            self._full.append(link)  # it is judged by the earliest of the other clocks
+            self._node_now[node] = self._now
+            self._full.append(node)  # it is judged by the earliest of the other clocks
             return
         times = [listed.mtime_ns for listed in listing.keys if listed.key == key]
         if not (times and times[0]):
             raise NodeError("it does not list the time of a new key")
-        self._node_now[link] = times[0]
+        self._node_now[node] = times[0]
 
-    async def _sweep(self, link: Link) -> None:
-        before_ns = min(self._now, self._node_now[link]) - self._grace_ns
-        freed = await link.call(lambda node: node.sweep(before_ns), seconds=3600)
+    async def _sweep(self, node: NodeClient) -> None:
+        before_ns = min(self._now, self._node_now[node]) - self._grace_ns
+        freed = await node.call(lambda driver: driver.sweep(before_ns), seconds=3600)
         self.report.bytes_freed += freed
 
     async def _on_every_node(self, request: Request[None]) -> None:
-        async def checked(link: Link) -> None:
-            node_id = (await self._roster.confirm(link)).node_id
+        async def checked(node: NodeClient) -> None:
+            node_id = (await self._members.confirm(node)).node_id
             if node_id not in self._node_ids:
                 raise NodeError("it has only just joined")
-            await request(link)
+            await request(node)
 
-        everyone = len(self._roster.descriptor.slots)
-        answers = await self._roster.ask_all(checked, lambda links: len(links) == everyone)
-        self._require_everyone(answers.values, self._roster.describe(answers))
+        everyone = len(self._members.descriptor.slots)
+        answers = await self._members.ask_all(checked, lambda nodes: len(nodes) == everyone)
+        self._require_everyone(answers.values, self._members.describe(answers))
 
-    def _require_everyone(self, links: Collection[Link], answers: dict[str, str]) -> None:
-        if len(links) < len(self._roster.descriptor.slots) or not self._node_now.keys() >= set(
-            links
+    def _require_everyone(self, nodes: Collection[NodeClient], answers: dict[str, str]) -> None:
+        if len(nodes) < len(self._members.descriptor.slots) or not self._node_now.keys() >= set(
+            nodes
         ):
-            others = [link for link in self._roster.links.values() if link not in links]
+            others = [node for node in self._members.nodes.values() if node not in nodes]
             causes = {
-                k.name: "being filled" if self._roster.is_filling(k) else "no answer"
+                k.name: "being filled" if self._members.is_filling(k) else "no answer"
                 for k in others
             }
             problem = "gc stopped, as it needs every node; bring them back, or replace them"
             raise UnavailableError(problem, self._pool.name, causes | answers)
 
-    def _refuse_unknown(self, stock: Stock) -> None:
+    def _refuse_unknown(self, inventory: Inventory) -> None:
         """A later release's kind of version may refer to any shards."""
-        for name in stock.names.values():
+        for name in inventory.names.values():
             for entry in name.holders:
                 require_known(entry)

@@ -7,11 +7,11 @@ from contextlib import suppress
 from ecstore.format import keys, names
 from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
 from ecstore.store.cluster.admission import SYSTEM_FOLDERS
 from ecstore.store.cluster.probes import is_probe
-from ecstore.store.namespace.inventory import Stock
+from ecstore.store.namespace.inventory import Inventory
 
 SMALL_FOLDERS = (keys.POOL, keys.CODES, keys.PROBES)
 
@@ -19,34 +19,38 @@ _OWN_FOLDERS = (*SMALL_FOLDERS, names.NAMES, keys.DATA)
 _ID = re.compile(r"(?=([0-9a-f]{32}))")
 
 
-async def foreign_at_top(link: Link) -> list[str]:
+async def foreign_at_top(node: NodeClient) -> list[str]:
     """What lies beside ecstore's own folders. A folder that cannot be listed stands for itself."""
-    top = await link.listing("", recursive=False)
+    top = await node.listing("", recursive=False)
     found = [listed.key for listed in top.keys]
     for folder in top.folders:
         if folder not in (*_OWN_FOLDERS, *SYSTEM_FOLDERS):
             inside = []
             with suppress(NodeError):
-                inside = [listed.key for listed in (await link.listing(folder, bulk=True)).keys]
+                inside = [listed.key for listed in (await node.listing(folder, bulk=True)).keys]
             found += inside or [folder]
     return found
 
 
-def foreign_in(stock: Stock, link: Link) -> list[str]:
+def foreign_in(inventory: Inventory, node: NodeClient) -> list[str]:
     def is_own(key: str) -> bool:
         if key.startswith(names.NAMES):
-            return parent_of(key) in stock.names and bool(keys.parse_entry(key.rpartition("/")[2]))
+            return parent_of(key) in inventory.names and bool(
+                keys.parse_entry(key.rpartition("/")[2])
+            )
         in_pool = any(keys.parse_identity([key])) or keys.claimed_key(key)
         return bool(in_pool or keys.fingerprint_of(key) or is_probe(key))
 
-    return [key for key in stock.listed[link] if not is_own(key)]
+    return [key for key in inventory.listed[node] if not is_own(key)]
 
 
 def ids_in(text: str) -> set[str]:
     return set(_ID.findall(text.lower()))
 
 
-async def versions_named(link: Link, foreign: Iterable[str], among: Collection[str]) -> set[str]:
+async def versions_named(
+    node: NodeClient, foreign: Iterable[str], among: Collection[str]
+) -> set[str]:
     """The versions that foreign files mention: each may be a manifest under a mangled name."""
     named: set[str] = set()
     for key in foreign:
@@ -54,6 +58,6 @@ async def versions_named(link: Link, foreign: Iterable[str], among: Collection[s
             named |= ids_in(key)
         if key.startswith(names.NAMES) and is_key(key):
             with suppress(NodeError):
-                content = await link.read(key, 0, Manifest.MAX_BYTES, small=True)
+                content = await node.read(key, 0, Manifest.MAX_BYTES, small=True)
                 named |= ids_in(str(content, "latin-1")).intersection(among)
     return named.intersection(among)

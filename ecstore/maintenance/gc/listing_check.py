@@ -11,10 +11,10 @@ from contextlib import suppress
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeFullError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
 from ecstore.nodes.local.reserve import using_reserve
-from ecstore.store.namespace.inventory import Shards, Stock
+from ecstore.store.namespace.inventory import Inventory, Shards
 from ecstore.store.pool import Pool
 from ecstore.util.tasks import map_bounded
 
@@ -27,45 +27,48 @@ class ShortListingError(NodeError):
         super().__init__(f"it holds {key!r}, but left that out of a listing")
 
 
-async def list_names_again(pool: Pool, stock: Stock, link: Link, *, may_write: bool) -> set[str]:
+async def list_names_again(
+    pool: Pool, inventory: Inventory, node: NodeClient, *, may_write: bool
+) -> set[str]:
     """The node's keys under `names/`, or `ShortListingError`."""
-    first = {key for key in stock.listed[link] if key.startswith(names.NAMES)}
+    first = {key for key in inventory.listed[node] if key.startswith(names.NAMES)}
     only_elsewhere = {
         name.folder + str(entry)
-        for name in stock.names.values()
+        for name in inventory.names.values()
         for entry, holders in name.holders.items()
-        if link not in holders
+        if node not in holders
     }
-    expected = first.union(await _held(link, only_elsewhere))
+    expected = first.union(await _held(node, only_elsewhere))
     canary = await pool.runtime.compute(_canary, pool, first) if may_write else None
     try:
         if canary:
             with suppress(NodeFullError), using_reserve():
-                await link.write(canary, [b""])
+                await node.write(canary, [b""])
                 expected.add(canary)
-        second = {listed.key for listed in (await link.listing(names.NAMES, bulk=True)).keys}
-        hidden = await _held(link, expected - second)
+        second = {listed.key for listed in (await node.listing(names.NAMES, bulk=True)).keys}
+        hidden = await _held(node, expected - second)
     finally:
-        if canary and not link.silent():
-            await link.delete([canary])
+        if canary and not node.silent():
+            await node.delete([canary])
     if hidden:
         raise ShortListingError(hidden[0])
     return second
 
 
 async def check_shards_listed(
-    stock: Stock, link: Link, shards: Mapping[str, Shards], before_ns: int
+    inventory: Inventory, node: NodeClient, shards: Mapping[str, Shards], before_ns: int
 ) -> None:
     """Ask for the shards of versions that showed none. Those older than the listing betray it."""
     unseen = (
         entry.version_id
-        for name in stock.names.values()
+        for name in inventory.names.values()
         for entry in name.holders
-        if entry.kind == keys.STRIPED and stock.slots[link] not in shards.get(entry.version_id, {})
+        if entry.kind == keys.STRIPED
+        and inventory.slots[node] not in shards.get(entry.version_id, {})
     )
 
     async def check(version_id: str) -> None:
-        for listed in (await link.listing(keys.shards_prefix(version_id), details=True)).keys:
+        for listed in (await node.listing(keys.shards_prefix(version_id), details=True)).keys:
             if keys.version_of_shard(listed.key) and listed.mtime_ns < before_ns:
                 raise ShortListingError(listed.key)
 
@@ -98,12 +101,12 @@ def _canary(pool: Pool, listed: Collection[str]) -> str | None:
     return None
 
 
-async def _held(link: Link, candidates: Iterable[str]) -> list[str]:
+async def _held(node: NodeClient, candidates: Iterable[str]) -> list[str]:
     """Those of an even sample of the keys that the node gives when it is asked for them by name."""
 
     async def holds(key: str) -> bool:
         try:
-            await link.read(key, 0, 1)
+            await node.read(key, 0, 1)
         except KeyMissingError:
             return False
         return True

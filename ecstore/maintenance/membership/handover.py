@@ -11,15 +11,15 @@ from ecstore.maintenance.repair.check import list_proven_shards, worth_examining
 from ecstore.maintenance.repair.rebuild import read_shard
 from ecstore.maintenance.repair.scrub import Pass, scrub
 from ecstore.nodes.base import Listed, NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.members import read_identity
 from ecstore.store.cluster.proof import may_return
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.data.layout import Segment, admit_shard, load_striped
-from ecstore.store.namespace.catalog import Name
-from ecstore.store.namespace.inventory import Shards, Stock, held_shards, kept_versions
+from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.inventory import Inventory, Shards, held_shards, kept_versions
 from ecstore.store.namespace.records import is_lost
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
@@ -30,7 +30,7 @@ _AT_ONCE = 16
 
 @dataclass(frozen=True)
 class _Version:
-    name: Name
+    name: PathVersions
     entry: Entry
     path: str
 
@@ -51,7 +51,7 @@ class Handover:
     Its names never count once it has left: an old manifest could bring a deleted file back.
     """
 
-    def __init__(self, pool: Pool, slot: int, old: Link | None, new: Link) -> None:
+    def __init__(self, pool: Pool, slot: int, old: NodeClient | None, new: NodeClient) -> None:
         """`old` is None if the new node is at its place."""
         self.old = old
         self.problem: str | None = None
@@ -62,20 +62,24 @@ class Handover:
         self._lost: set[str] = set()
         """Shard keys that even the old node's help, as a member, did not bring back."""
 
-    async def survey(self, stock: Stock) -> Survey:
+    async def survey(self, inventory: Inventory) -> Survey:
         """Changes nothing."""
         pool, survey = self._pool, Survey()
-        others = [link for link, slot in stock.slots.items() if slot != self._slot]
-        on_old, on_new = await self._list_old(stock), await self._list_new()
-        listed, failed = await list_proven_shards(pool, keys.DATA, [stock.slots[k] for k in others])
-        online = {stock.slots[link] for link in others}.difference(failed)
+        others = [node for node, slot in inventory.slots.items() if slot != self._slot]
+        on_old, on_new = await self._list_old(inventory), await self._list_new()
+        listed, failed = await list_proven_shards(
+            pool, keys.DATA, [inventory.slots[k] for k in others]
+        )
+        online = {inventory.slots[node] for node in others}.difference(failed)
 
-        async def look(name: Name, entry: Entry) -> None:
+        async def look(name: PathVersions, entry: Entry) -> None:
             copies = await self._read_manifest(name, entry, others)
             manifest = next(iter(copies.values.values()), None)
             path = pool.catalog.full_path(manifest.path if manifest else _path_of(name))
             version = _Version(name, entry, path)
-            if manifest is None and not (manifest := await self._ask_old(version, stock, survey)):
+            if manifest is None and not (
+                manifest := await self._ask_old(version, inventory, survey)
+            ):
                 return
             if not (striped := await load_striped(pool, manifest)):
                 return
@@ -94,14 +98,14 @@ class Handover:
                     elif on_old is not None:
                         survey.shards.append((version, segment, shard))
 
-        async def look_at_name(name: Name) -> None:
-            for entry in (max(name.holders), *kept_versions(pool, stock, name)):
+        async def look_at_name(name: PathVersions) -> None:
+            for entry in (max(name.holders), *kept_versions(pool, inventory, name)):
                 # No node can bring back what is wrong in itself, and the fill reports it.
                 with suppress(DataLossError, UnsupportedFormatError):
                     if entry.live:
                         await look(name, entry)
 
-        await map_bounded(look_at_name, stock.names.values(), _AT_ONCE)
+        await map_bounded(look_at_name, inventory.names.values(), _AT_ONCE)
         return survey
 
     async def save_manifests(self, survey: Survey) -> None:
@@ -112,11 +116,11 @@ class Handover:
                 report = await scrub(pool, manifest.path, Pass(deep=True, mend=True))
                 if version.path in report.lost and version.path not in report.unavailable:
                     continue
-            others = [link for slot, link in pool.roster.links.items() if slot != self._slot]
+            others = [node for slot, node in pool.members.nodes.items() if slot != self._slot]
             if not (await self._read_manifest(version.name, version.entry, others)).values:
                 await self._strand(version, survey)
 
-    async def copy_shards(self, survey: Survey, member: Link | None = None) -> None:
+    async def copy_shards(self, survey: Survey, member: NodeClient | None = None) -> None:
         """`member` is the new node once it has joined. No secret may go to it before that."""
         pool, sources = self._pool, {self._slot: self.old} if self.old else {}
 
@@ -134,28 +138,28 @@ class Handover:
                     await self._strand(version, survey)
                     return
 
-                async def put(link: Link) -> None:
+                async def put(node: NodeClient) -> None:
                     if member:
-                        await admit_shard(pool, link, segment, shard)
-                    await link.write(segment.key(shard), value)
+                        await admit_shard(pool, node, segment, shard)
+                    await node.write(segment.key(shard), value)
 
                 problem = "the new node cannot be filled"
                 await admission.on_each([member or self._new], put, problem, pool.name)
 
         await map_bounded(copy, survey.shards, _AT_ONCE)
 
-    async def _list_old(self, stock: Stock) -> dict[str, dict[str, Listed]] | None:
+    async def _list_old(self, inventory: Inventory) -> dict[str, dict[str, Listed]] | None:
         """Its shard keys by version id, or None if it does not answer."""
-        roster, old = self._pool.roster, self.old
+        members, old = self._pool.members, self.old
         if old is None:
             self.problem = "it holds nothing of the pool any more"
             return None
-        if old in roster.links.values() and old not in stock.slots:
-            self.problem = stock.offline.get(old.name, "not answering")
+        if old in members.nodes.values() and old not in inventory.slots:
+            self.problem = inventory.offline.get(old.name, "not answering")
             return None
         try:
             page = await old.listing(keys.DATA, bulk=True, details=True)
-            if roster.descriptor.pool_id not in (await read_identity(old)).pools:
+            if members.descriptor.pool_id not in (await read_identity(old)).pools:
                 raise NodeError("it has no marker of this pool: is it unmounted or emptied?")
         except NodeError as error:
             self.problem = str(error)
@@ -175,15 +179,17 @@ class Handover:
         return {listed.key: listed for listed in page.keys}
 
     async def _read_manifest(
-        self, name: Name, entry: Entry, links: list[Link]
+        self, name: PathVersions, entry: Entry, nodes: list[NodeClient]
     ) -> Answers[Manifest]:
         pool, key = self._pool, name.folder + str(entry)
-        links = sorted(links, key=lambda link: link not in name.holders[entry])
-        return await race(links, lambda k: pool.catalog.read_copy(k, key), pool.roster.hedging)
+        nodes = sorted(nodes, key=lambda node: node not in name.holders[entry])
+        return await race(nodes, lambda k: pool.catalog.read_copy(k, key), pool.members.hedging)
 
-    async def _ask_old(self, version: _Version, stock: Stock, survey: Survey) -> Manifest | None:
+    async def _ask_old(
+        self, version: _Version, inventory: Inventory, survey: Survey
+    ) -> Manifest | None:
         """For a manifest that no other node gives."""
-        if self.old is None or self.old not in stock.slots:
+        if self.old is None or self.old not in inventory.slots:
             if self.problem:
                 await self._strand(version, survey)
             return None
@@ -203,7 +209,9 @@ class Handover:
         whole = [each for each in range(code.n) if each not in faults]
         if len(faults) <= code.tolerance or await pool.runtime.compute(code.decodes, whole):
             return False
-        away = [s for s, fault in faults.items() if may_return(pool.roster, segment.slot(s), fault)]
+        away = [
+            s for s, fault in faults.items() if may_return(pool.members, segment.slot(s), fault)
+        ]
         if not await pool.runtime.compute(code.decodes, whole + away):
             return False
         if self.old is None or self.problem:
@@ -221,7 +229,7 @@ class Handover:
         survey.stranded.add(version.path)
 
 
-def _path_of(name: Name) -> str:
+def _path_of(name: PathVersions) -> str:
     """A name that is hashed goes by its folder."""
     with suppress(ValueError):
         return names.path_of(name.folder) or name.folder

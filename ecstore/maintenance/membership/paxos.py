@@ -13,7 +13,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import MAX_EPOCH, Descriptor
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.requests import Request
 from ecstore.store.pool import Pool
 
@@ -27,19 +27,19 @@ def overtaken(pool: Pool) -> UnavailableError:
 class Election:
     """Chooses the successor of the descriptor that the pool has now."""
 
-    def __init__(self, pool: Pool, outgoing: Sequence[Link], allow_stale: bool) -> None:
+    def __init__(self, pool: Pool, outgoing: Sequence[NodeClient], allow_stale: bool) -> None:
         """`outgoing` stands for a slot from which an interrupted replacement has dropped it."""
         self._pool = pool
-        self._roster = pool.roster
-        self._base = pool.roster.descriptor
+        self._members = pool.members
+        self._base = pool.members.descriptor
         self._outgoing = outgoing
         self._need = 1 if allow_stale else self._base.majority
-        self._electors = [*pool.roster.links.values(), *outgoing]
+        self._electors = [*pool.members.nodes.values(), *outgoing]
         self._problems: dict[str, str] = {}
 
     async def next_epoch(self) -> int:
         claimed = map(keys.epoch_of, await self._claims(prove=True))
-        newest = max([self._roster.newest_epoch(), *claimed])
+        newest = max([self._members.newest_epoch(), *claimed])
         if newest >= MAX_EPOCH:
             raise UnavailableError(
                 f"a key under {keys.POOL} has the last epoch, {MAX_EPOCH}; remove it if it is junk",
@@ -49,24 +49,24 @@ class Election:
 
     async def announce(self, descriptor: Descriptor) -> None:
         """Once this returns, every vote shows the descriptor or one that builds on it."""
-        await self._ask(lambda link: link.write(keys.claim_key(descriptor.key), [b"\n"]))
+        await self._ask(lambda node: node.write(keys.claim_key(descriptor.key), [b"\n"]))
         highest = max(await self._claims(prove=True), default="")
-        if highest > descriptor.key or self._roster.descriptor is not self._base:
+        if highest > descriptor.key or self._members.descriptor is not self._base:
             raise overtaken(self._pool)
-        await self._ask(lambda link: link.write(descriptor.key, [descriptor.encode()]))
+        await self._ask(lambda node: node.write(descriptor.key, [descriptor.encode()]))
         if max(await self._claims(prove=False), default="") > descriptor.key:
             raise overtaken(self._pool)
 
     async def _claims(self, *, prove: bool) -> list[str]:
         """The keys of the descriptors that have been claimed. To `prove` also reads the newest."""
 
-        async def look(link: Link) -> list[str]:
-            if prove and link in self._outgoing:
+        async def look(node: NodeClient) -> list[str]:
+            if prove and node in self._outgoing:
                 with suppress(NodeError):
-                    await self._roster.confirm(link, fresh=True)
+                    await self._members.confirm(node, fresh=True)
             elif prove:
-                await self._roster.confirm(link, fresh=True)
-            listed = [each.key for each in (await link.listing(keys.POOL)).keys]
+                await self._members.confirm(node, fresh=True)
+            listed = [each.key for each in (await node.listing(keys.POOL)).keys]
             if self._base.pool_id not in keys.parse_identity(listed).pools:
                 raise NodeError("it has no marker of this pool")
             return list(filter(None, map(keys.claimed_key, listed)))
@@ -76,7 +76,7 @@ class Election:
     async def _ask(self, request: Request[T]) -> Iterable[T]:
         """A node that misses one step has no part in the later ones."""
         need = self._need
-        answers = await self._roster.ask_all(request, lambda k: len(k) >= need, self._electors)
+        answers = await self._members.ask_all(request, lambda k: len(k) >= need, self._electors)
         self._electors = list(answers.values)
         self._problems |= answers.problems()
         if len(answers.values) < need:
@@ -85,6 +85,6 @@ class Election:
                 "are gone for good, allow_stale, or --allow-stale, goes on without the changes "
                 "that only they knew of",
                 self._pool.name,
-                self._roster.describe(answers) | self._problems,
+                self._members.describe(answers) | self._problems,
             )
         return answers.values.values()

@@ -15,18 +15,18 @@ from ecstore.maintenance.repair.repair import spread
 from ecstore.maintenance.repair.scrub import Pass, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.base import Node, NodeError
-from ecstore.nodes.client.node_client import Link, metered
+from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.members import TRUST_SECONDS, read_identity
 from ecstore.store.cluster.placement import check_fit, overexposure
 from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.catalog import Name
-from ecstore.store.namespace.inventory import Stock, take_stock
+from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.namespace.records import is_lost
 from ecstore.store.pool import Pool
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
@@ -43,34 +43,34 @@ async def replace_node(
         replacement = Replacement(pool, old, new, replace(how, mend=not dry_run))
         report = await (replacement.rehearse() if dry_run else replacement.run())
     report.charge(traffic)
-    descriptor, links = pool.roster.descriptor, pool.roster.links
-    nodes = tuple(links[s.id].node.url if s.id in links else s.url for s in descriptor.slots)
-    return report, Definition(pool.name, nodes, descriptor.pool_id, descriptor.epoch)
+    descriptor, nodes = pool.members.descriptor, pool.members.nodes
+    urls = tuple(nodes[s.id].driver.url if s.id in nodes else s.url for s in descriptor.slots)
+    return report, Definition(pool.name, urls, descriptor.pool_id, descriptor.epoch)
 
 
 class Replacement:
     def __init__(self, pool: Pool, old: str, new: str, how: Pass) -> None:
         self._pool = pool
-        self._roster = pool.roster
+        self._members = pool.members
         self._how = how
-        self._voters: list[Link] = []
+        self._voters: list[NodeClient] = []
         self._old = self._open(old)
-        # A link of its own, which no roster has tied to an earlier node's marker.
-        self._new = Link(self._open(new), pool.settings.request_timeout)
+        # A client of its own, which is tied to no earlier node's marker.
+        self._new = NodeClient(self._open(new), pool.settings.request_timeout)
 
     async def run(self) -> HealthReport:
         slot, handover = await self._begin()
         installed = await self._is_installed(slot)
         if not installed:
             slot = await self._install(slot, handover)
-        link = self._roster.adopt(self._new.node.url)
-        await self._on_new(lambda _: self._roster.confirm(link, fresh=True))
+        node = self._members.adopt(self._new.driver.url)
+        await self._on_new(lambda _: self._members.confirm(node, fresh=True))
         if installed or not handover.problem:
-            await self._catch_up(handover, link)
+            await self._catch_up(handover, node)
         report = await scrub(self._pool, "", self._how)
-        if not self._roster.votes(link):
-            await self._complete_names(link)
-            await self._on_new(lambda _: self._mark_ready(link, slot))
+        if not self._members.votes(node):
+            await self._complete_names(node)
+            await self._on_new(lambda _: self._mark_ready(node, slot))
             if report.unavailable:  # what a node lacks proves nothing until it is ready
                 final = await scrub(self._pool, "", self._how)
                 report.lost, report.unavailable = final.lost, final.unavailable
@@ -86,71 +86,71 @@ class Replacement:
             with suppress(NodeError):  # it may not exist yet
                 if not await self._spent_markers(self._new, slot):
                     await admission.refuse_occupied(self._new, _HARMLESS)
-        elif not self._roster.votes(self._roster.links[slot.id]):
-            survey = await handover.survey(await self._take_stock(names.NAMES))
+        elif not self._members.votes(self._members.nodes[slot.id]):
+            survey = await handover.survey(await self._take_inventory(names.NAMES))
             self._refuse_stranded(survey, handover, joined=True)
         return await scrub(self._pool, "", self._how)
 
     async def _begin(self) -> tuple[Slot, Handover]:
-        await self._roster.connect()
-        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
-        self._roster.descriptor.features.require("write")
+        await self._members.connect()
+        await self._members.ask_all(lambda node: self._members.confirm(node, fresh=True), bool)
+        self._members.descriptor.features.require("write")
         slot = await self._pool.runtime.compute(self._find_slot)
         return slot, Handover(self._pool, slot.id, self._source(slot), self._new)
 
-    def _source(self, slot: Slot) -> Link | None:
+    def _source(self, slot: Slot) -> NodeClient | None:
         """The slot's node or, once the new place has the slot, the node that was named as old."""
-        roster, old, new = self._roster, self._old.location(), self._new.node.location()
-        if (current := roster.links.get(slot.id)) and current.node.location() != new:
+        members, old, new = self._members, self._old.location(), self._new.driver.location()
+        if (current := members.nodes.get(slot.id)) and current.driver.location() != new:
             return current
         if old == new:
             return None
         # The definition's address may have options that the command's lacks.
-        defined = map(roster.link_to, self._pool.definition.nodes)
-        same = [link for link in defined if link.node.location() == old]
-        return same[0] if same else roster.link_to(self._old.url)
+        defined = map(members.node_at, self._pool.definition.nodes)
+        same = [node for node in defined if node.driver.location() == old]
+        return same[0] if same else members.node_at(self._old.url)
 
     def _open(self, url: str) -> Node:
         return self._pool.runtime.open_node(url, self._pool.settings.timeouts)
 
     def _find_slot(self) -> Slot:
-        slots, links = self._roster.descriptor.slots, self._roster.links
-        nodes = {s.id: links[s.id].node if s.id in links else self._open(s.url) for s in slots}
-        listed = dict(zip(nodes, map(self._open, self._pool.definition.nodes), strict=False))
-        old, new = self._old.location(), self._new.node.location()
+        slots, nodes = self._members.descriptor.slots, self._members.nodes
+        drivers = {s.id: nodes[s.id].driver if s.id in nodes else self._open(s.url) for s in slots}
+        listed = dict(zip(drivers, map(self._open, self._pool.definition.nodes), strict=False))
+        old, new = self._old.location(), self._new.driver.location()
         matches = [
-            *(s for s in slots if nodes[s.id].location() == old),
+            *(s for s in slots if drivers[s.id].location() == old),
             *(s for s in slots if s.id in listed and listed[s.id].location() == old),
             # The same command again, after the local definition was brought up to date.
-            *(s for s in slots if s.since_epoch > 1 and nodes[s.id].location() == new),
+            *(s for s in slots if s.since_epoch > 1 and drivers[s.id].location() == new),
         ]
         if not matches:
-            known = ", ".join(node.url for node in nodes.values())
+            known = ", ".join(driver.url for driver in drivers.values())
             raise ValueError(
                 f"{self._old.name} is not a node of {self._pool.name}, which has {known}"
             )
-        others = [node for slot_id, node in nodes.items() if slot_id != matches[0].id]
-        admission.refuse_overlap([*others, self._new.node])
+        others = [driver for slot_id, driver in drivers.items() if slot_id != matches[0].id]
+        admission.refuse_overlap([*others, self._new.driver])
         return matches[0]
 
     async def _is_installed(self, slot: Slot) -> bool:
         """Whether the new place already is the slot's node, and so needs only filling."""
-        link = self._roster.links.get(slot.id)
-        if link is None or link.node.location() != self._new.node.location():
+        node = self._members.nodes.get(slot.id)
+        if node is None or node.driver.location() != self._new.driver.location():
             return False
         try:
             identity = await read_identity(self._new)
         except NodeError:  # if it matters, installing it fails with the cause
             return False
-        return slot.node_id in identity.pools.get(self._roster.descriptor.pool_id, ())
+        return slot.node_id in identity.pools.get(self._members.descriptor.pool_id, ())
 
     async def _install(self, old: Slot, handover: Handover) -> Slot:
         election = Election(self._pool, self._outgoing(old), self._how.allow_stale)
         descriptor, slot = self._successor(old, await election.next_epoch())
         survey = await self._check(descriptor, slot, handover)
         try:
-            await self._on_new(lambda link: link.call(lambda node: node.create()))
-            await self._on_new(lambda link: self._clear_new(link, old))
+            await self._on_new(lambda node: node.call(lambda driver: driver.create()))
+            await self._on_new(lambda node: self._clear_new(node, old))
             await admission.probe([self._new], self._pool.runtime, self._pool.name)
             if not handover.problem:
                 await self._take_over(handover, survey)
@@ -158,22 +158,22 @@ class Replacement:
             await election.announce(descriptor)
         except BaseException:
             with suppress(NodeError):
-                await self._new.call(lambda node: node.undo_create())
+                await self._new.call(lambda driver: driver.undo_create())
             raise
         await self._outwait_trust()
-        await self._roster.ask_all(lambda link: self._roster.confirm(link, fresh=True), bool)
-        if slot not in self._roster.descriptor.slots:
+        await self._members.ask_all(lambda node: self._members.confirm(node, fresh=True), bool)
+        if slot not in self._members.descriptor.slots:
             raise overtaken(self._pool)
         marker = keys.marker_key(descriptor.pool_id, slot.node_id)
-        await self._on_new(lambda link: link.write(marker, [b"\n"]))
+        await self._on_new(lambda node: node.write(marker, [b"\n"]))
         return slot
 
     async def _check(self, descriptor: Descriptor, slot: Slot, handover: Handover) -> Survey:
         """Refuse, before anything changes, what would cost a secret, the vote or a file."""
         await self._check_secrecy(descriptor, slot)
-        stock = await self._take_stock(names.NAMES)
+        inventory = await self._take_inventory(names.NAMES)
         old, half = handover.old, descriptor.half
-        if old and old in stock.voters and len(stock.voters) <= half:
+        if old and old in inventory.voters and len(inventory.voters) <= half:
             step = (
                 "bring back or replace the other nodes first"
                 if len(descriptor.slots) > 1
@@ -181,27 +181,27 @@ class Replacement:
             )
             raise UnavailableError(
                 f"{old.name} was not replaced: it is healthy, and without it only "
-                f"{len(stock.voters) - 1} of {len(descriptor.slots)} nodes could vote where "
+                f"{len(inventory.voters) - 1} of {len(descriptor.slots)} nodes could vote where "
                 f"{half} must; {step}",
                 self._pool.name,
-                stock.offline,
+                inventory.offline,
             )
-        survey = await handover.survey(stock)
+        survey = await handover.survey(inventory)
         self._refuse_stranded(survey, handover)
         return survey
 
     async def _take_over(self, handover: Handover, survey: Survey) -> None:
         """Copy while the old node still counts, so that a failure here costs nothing."""
-        await check_records(self._pool, list(self._roster.links.values()), deep=True, mend=True)
+        await check_records(self._pool, list(self._members.nodes.values()), deep=True, mend=True)
         await handover.save_manifests(survey)
         await handover.copy_shards(survey)
         self._refuse_stranded(survey, handover)
 
-    async def _catch_up(self, handover: Handover, link: Link) -> None:
+    async def _catch_up(self, handover: Handover, node: NodeClient) -> None:
         """Copy the secrets, and what was written until the old node left."""
-        survey = await handover.survey(await self._take_stock(names.NAMES))
-        await handover.copy_shards(survey, link)
-        if not self._roster.votes(link):
+        survey = await handover.survey(await self._take_inventory(names.NAMES))
+        await handover.copy_shards(survey, node)
+        if not self._members.votes(node):
             self._refuse_stranded(survey, handover, joined=True)
 
     def _refuse_stranded(self, survey: Survey, handover: Handover, joined: bool = False) -> None:
@@ -221,7 +221,7 @@ class Replacement:
         )
 
     def _successor(self, old: Slot, epoch: int) -> tuple[Descriptor, Slot]:
-        runtime, descriptor, node = self._pool.runtime, self._roster.descriptor, self._new.node
+        runtime, descriptor, driver = self._pool.runtime, self._members.descriptor, self._new.driver
         if old not in descriptor.slots:
             raise overtaken(self._pool)
         past = {each.domain: each for each in old.past}
@@ -229,8 +229,8 @@ class Replacement:
         slot = Slot(
             id=old.id,
             node_id=runtime.random(16).hex(),
-            url=node.url,
-            domain=node.domain,
+            url=driver.url,
+            domain=driver.domain,
             since_epoch=epoch,
             past=tuple(past.values()),
         )
@@ -241,11 +241,11 @@ class Replacement:
     async def _check_secrecy(self, descriptor: Descriptor, slot: Slot) -> None:
         pool = self._pool
         check_fit(await pool.codes.choose(None), descriptor.slots)
-        fingerprints = await stored_codes(pool, list(self._roster.links.values()))
+        fingerprints = await stored_codes(pool, list(self._members.nodes.values()))
         if not any([await self._is_secret(fingerprint) for fingerprint in fingerprints]):
             return
 
-        async def check(name: Name) -> None:
+        async def check(name: PathVersions) -> None:
             for entry in name.holders:
                 copies = (
                     (await pool.catalog.read_copies(name, entry)).values
@@ -262,8 +262,8 @@ class Replacement:
                             path = pool.catalog.full_path(manifest.path)
                             raise ValueError(f"{path}: {why}; choose a node in another domain")
 
-        stock = await self._take_stock(names.NAMES)
-        await map_bounded(check, stock.names.values(), _AT_ONCE)
+        inventory = await self._take_inventory(names.NAMES)
+        await map_bounded(check, inventory.names.values(), _AT_ONCE)
 
     async def _is_secret(self, fingerprint: str) -> bool:
         try:
@@ -271,21 +271,21 @@ class Replacement:
         except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
             return False
 
-    def _outgoing(self, slot: Slot) -> list[Link]:
+    def _outgoing(self, slot: Slot) -> list[NodeClient]:
         """The old node, if an interrupted run gave its slot to the new place and got no further."""
-        roster, old, new = self._roster, self._old.location(), self._new.node.location()
-        places = {slot_id: link.node.location() for slot_id, link in roster.links.items()}
+        members, old, new = self._members, self._old.location(), self._new.driver.location()
+        places = {slot_id: node.driver.location() for slot_id, node in members.nodes.items()}
         interrupted = places.get(slot.id) == new and old not in places.values()
-        return [roster.link_to(self._old.url)] if interrupted else []
+        return [members.node_at(self._old.url)] if interrupted else []
 
-    async def _clear_new(self, link: Link, old: Slot) -> None:
-        await link.delete(await self._spent_markers(link, old))
-        await admission.refuse_occupied(link, _HARMLESS)
+    async def _clear_new(self, node: NodeClient, old: Slot) -> None:
+        await node.delete(await self._spent_markers(node, old))
+        await admission.refuse_occupied(node, _HARMLESS)
 
-    async def _spent_markers(self, link: Link, old: Slot) -> list[str]:
+    async def _spent_markers(self, node: NodeClient, old: Slot) -> list[str]:
         """A marker alone, of no node of the pool, is what an overtaken run left behind."""
-        descriptor = self._roster.descriptor
-        identity = await read_identity(link)
+        descriptor = self._members.descriptor
+        identity = await read_identity(node)
         node_ids = identity.pools.get(descriptor.pool_id, [])
         if old.node_id in node_ids and await self._is_installed(old):
             raise NodeError("it did not answer at first; run the same command again")
@@ -298,54 +298,56 @@ class Replacement:
         """After this, no client still counts the old node."""
         await asyncio.sleep(2 * TRUST_SECONDS)
 
-    async def _complete_names(self, link: Link) -> None:
+    async def _complete_names(self, node: NodeClient) -> None:
         """Before a node may vote, it must hold each name's version, or a later one."""
-        lease = Lease(self._pool, "")
-        stock = await self._take_stock(names.NAMES)
-        if link not in stock.slots:
-            raise self._unfinished(stock.offline)
-        lacking = [n for n in stock.names.values() if link not in n.holders[max(n.holders)]]
-        await map_bounded(lambda name: self._hand_on(name, link, lease), lacking, _AT_ONCE)
+        deadline = WriteDeadline(self._pool, "")
+        inventory = await self._take_inventory(names.NAMES)
+        if node not in inventory.slots:
+            raise self._unfinished(inventory.offline)
+        lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
+        await map_bounded(lambda name: self._hand_on(name, node, deadline), lacking, _AT_ONCE)
 
-    async def _hand_on(self, name: Name, link: Link, lease: Lease) -> None:
+    async def _hand_on(self, name: PathVersions, node: NodeClient, deadline: WriteDeadline) -> None:
         """Give the node the newest version of a name that has a whole copy."""
         pool = self._pool
         for entry in sorted(name.holders, reverse=True):
-            if link in name.holders[entry]:
+            if node in name.holders[entry]:
                 return
             if manifest := await recover_manifest(pool, name, entry):
-                took, problems = await spread(pool, manifest, [link], lease)
+                took, problems = await spread(pool, manifest, [node], deadline)
                 if not took:
                     raise self._unfinished(problems)
                 return
-            later = (await self._take_stock(name.folder)).names.get(name.folder, name)
+            later = (await self._take_inventory(name.folder)).names.get(name.folder, name)
             if max(later.holders) > max(name.holders):
-                await self._hand_on(later, link, lease)
+                await self._hand_on(later, node, deadline)
                 return
             failures = (await pool.catalog.read_copies(name, entry)).failures
             if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
                 raise self._unfinished({k.name: str(why) for k, why in failures.items()})
             # It may have been acknowledged, and then an older version must not win by default.
-            unknown = len(self._roster.descriptor.slots) - len(self._voters)
-            if len(name.holders[entry]) + unknown >= self._roster.descriptor.majority:
+            unknown = len(self._members.descriptor.slots) - len(self._voters)
+            if len(name.holders[entry]) + unknown >= self._members.descriptor.majority:
                 key = name.folder + str(entry)
-                await self._on_new(lambda _: link.write(key, [b""], lease.check))  # noqa: B023
+                await self._on_new(lambda _: node.write(key, [b""], deadline.check))  # noqa: B023
                 return
 
-    async def _take_stock(self, prefix: str) -> Stock:
-        stock = await take_stock(self._pool, "", [prefix], allow_stale=self._how.allow_stale)
-        self._voters = stock.voters
-        return stock
+    async def _take_inventory(self, prefix: str) -> Inventory:
+        inventory = await take_inventory(
+            self._pool, "", [prefix], allow_stale=self._how.allow_stale
+        )
+        self._voters = inventory.voters
+        return inventory
 
-    async def _mark_ready(self, link: Link, slot: Slot) -> None:
-        if (await self._roster.confirm(link, fresh=True)).node_id != slot.node_id:
+    async def _mark_ready(self, node: NodeClient, slot: Slot) -> None:
+        if (await self._members.confirm(node, fresh=True)).node_id != slot.node_id:
             raise NodeError("it was replaced again")
-        descriptor = self._roster.descriptor
-        await link.write(descriptor.key, [descriptor.encode()])
-        await link.write(keys.ready_key(slot.node_id), [b"\n"])
-        await self._roster.confirm(link, fresh=True)
+        descriptor = self._members.descriptor
+        await node.write(descriptor.key, [descriptor.encode()])
+        await node.write(keys.ready_key(slot.node_id), [b"\n"])
+        await self._members.confirm(node, fresh=True)
 
-    async def _on_new(self, work: Callable[[Link], Awaitable[object]]) -> None:
+    async def _on_new(self, work: Callable[[NodeClient], Awaitable[object]]) -> None:
         await admission.on_each([self._new], work, "the new node cannot be used", self._pool.name)
 
     def _unfinished(self, answers: dict[str, str]) -> UnavailableError:

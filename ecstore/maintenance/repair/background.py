@@ -11,7 +11,7 @@ from ecstore.format.records import Manifest
 from ecstore.store.data.layout import load_striped
 from ecstore.store.pool import Pool
 from ecstore.store.read.verdict import look_again
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _REST_SECONDS = 60.0
 _Key = tuple[Pool, str, int]
 
 
-class Healer:
+class BackgroundRepairer:
     """One repair at a time. What does not fit in the queue is left for `repair`."""
 
     def __init__(self) -> None:
@@ -75,7 +75,7 @@ class Healer:
         from ecstore.maintenance.repair.rebuild import rebuild
         from ecstore.maintenance.repair.repair import clear_if_superseded
 
-        lease = Lease(pool, manifest.path)
+        deadline = WriteDeadline(pool, manifest.path)
         if (striped := await load_striped(pool, manifest)) is None:
             return
         segment, now = striped.segment(index), pool.runtime.steady()
@@ -85,7 +85,7 @@ class Healer:
         path, folder = pool.catalog.full_path(manifest.path), names.folder_of(manifest.path)
         if not wanted or await look_again(pool, folder, striped.entry, path) != "current":
             return
-        rebuilt = await rebuild(pool, segment, path, wanted, (), lease)
+        rebuilt = await rebuild(pool, segment, path, wanted, (), deadline)
         self.repaired += len(rebuilt.shards)
         # A node that refuses, as under read-only credentials, is not worth more reading yet.
         for shard in set(wanted).difference(rebuilt.shards):

@@ -16,13 +16,13 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import NodeError, NodeUnreachableError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.proof import unproven, verified
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, Striped, load_striped
 from ecstore.store.namespace import tree
-from ecstore.store.namespace.catalog import Name, require_known
+from ecstore.store.namespace.catalog import PathVersions, require_known
 from ecstore.store.namespace.inventory import Shards, list_shards
 from ecstore.store.namespace.records import BadCopyError, no_copy
 from ecstore.store.pool import Pool
@@ -37,7 +37,7 @@ _MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent 
 
 
 @dataclass(frozen=True)
-class Sighting:
+class ListedVersion:
     """One version, as the nodes' listings showed it."""
 
     folder: str
@@ -68,15 +68,15 @@ class Readability:
         if self.failure is None or (isinstance(error, DataLossError) and not self.lost):
             self.failure = copy(error)  # without its frames, which hold whole segments
 
-    async def judge(self, pool: Pool, sighting: Sighting, path: str) -> None:
+    async def judge(self, pool: Pool, version: ListedVersion, path: str) -> None:
         if self.failure and not self.superseded:
-            found = await verdict.judge(pool, sighting.folder, sighting.entry, self.failure, path)
+            found = await verdict.judge(pool, version.folder, version.entry, self.failure, path)
             self.failure, self.superseded = copy(found), found is None
 
 
 @dataclass
 class Health:
-    sighting: Sighting
+    version: ListedVersion
     path: str
     manifest: Manifest | None = None
     faults: list[Fault] = field(default_factory=list)
@@ -92,18 +92,18 @@ class Health:
     """The nodes that stopped answering while it was examined, and why."""
 
 
-async def examine(pool: Pool, sighting: Sighting) -> Health:
-    await pool.roster.connect()
-    health = await _Examination(pool, sighting).run()
+async def examine(pool: Pool, version: ListedVersion) -> Health:
+    await pool.members.connect()
+    health = await _Examination(pool, version).run()
     # There may be millions of results, and they may travel; an inline manifest holds its content.
-    if not health.faults or sighting.entry.kind == keys.INLINE:
+    if not health.faults or version.entry.kind == keys.INLINE:
         health.manifest = None
     # A writer may have been at work on this very name.
     if health.readability.failure:
-        await health.readability.judge(pool, sighting, health.path)
+        await health.readability.judge(pool, version, health.path)
     elif any(fault.kind not in OBSTACLES for fault in health.faults):
         with suppress(UnavailableError):
-            standing = await verdict.look_again(pool, sighting.folder, sighting.entry, health.path)
+            standing = await verdict.look_again(pool, version.folder, version.entry, health.path)
             health.readability.superseded = standing == "superseded"
     return health
 
@@ -112,38 +112,38 @@ async def list_proven_shards(
     pool: Pool, prefix: str, slots: Iterable[int]
 ) -> tuple[dict[str, Shards], dict[int, str]]:
     """The shard keys under a prefix by version id, and why each slot that gave none did not."""
-    roster = pool.roster
-    links = {slot: roster.links[slot] for slot in slots if slot in roster.links}
-    failures: dict[Link, NodeError] = {}
-    found, answered = await list_shards(pool, prefix, links.values(), failures=failures)
+    members = pool.members
+    nodes = {slot: members.nodes[slot] for slot in slots if slot in members.nodes}
+    failures: dict[NodeClient, NodeError] = {}
+    found, answered = await list_shards(pool, prefix, nodes.values(), failures=failures)
     holding = {slot for shards in found.values() for slot in shards}
-    failures |= await unproven(roster, [k for k, slot in answered.items() if slot not in holding])
+    failures |= await unproven(members, [k for k, slot in answered.items() if slot not in holding])
     return found, {
-        slot: str(failures.get(link, "it has changed places with another node"))
-        for slot, link in links.items()
-        if link in failures or answered.get(link) != slot
+        slot: str(failures.get(node, "it has changed places with another node"))
+        for slot, node in nodes.items()
+        if node in failures or answered.get(node) != slot
     }
 
 
 class _Examination:
-    def __init__(self, pool: Pool, sighting: Sighting) -> None:
+    def __init__(self, pool: Pool, version: ListedVersion) -> None:
         self._pool = pool
-        self._sighting = sighting
-        self._online = sighting.online
-        links = pool.roster.links
-        holders = [links[slot] for slot in sighting.copies if slot in links]
-        self._name = Name(sighting.folder, {sighting.entry: holders})
-        self._health = Health(sighting, pool.catalog.full_path(sighting.folder))
+        self._sighting = version
+        self._online = version.online
+        nodes = pool.members.nodes
+        holders = [nodes[slot] for slot in version.copies if slot in nodes]
+        self._name = PathVersions(version.folder, {version.entry: holders})
+        self._health = Health(version, pool.catalog.full_path(version.folder))
         self._faults: dict[tuple[FaultKind, int | None, int | None], int | None] = {}
 
     async def run(self) -> Health:
-        health, sighting = self._health, self._sighting
+        health, version = self._health, self._sighting
         try:
             manifest = await self._check_manifest()
-            health.spare = len(sighting.copies) - self._pool.roster.descriptor.half
+            health.spare = len(version.copies) - self._pool.members.descriptor.half
             if manifest and (striped := await load_striped(self._pool, manifest)):
                 health.weak = await weakness(self._pool, striped.code) is not None
-                await (self._read_shards if sighting.deep else self._count_shards)(striped)
+                await (self._read_shards if version.deep else self._count_shards)(striped)
             elif (
                 manifest
                 and manifest.digest
@@ -151,7 +151,7 @@ class _Examination:
             ):
                 self._wrong_digest()
         except StorageError as error:
-            if sighting.entry.live:
+            if version.entry.live:
                 health.readability.fail(error)
             else:
                 health.error = error.strerror
@@ -159,9 +159,9 @@ class _Examination:
             # With no faults, nothing tries to mend what it does not understand.
             health.readability.fail(UnavailableError(cause(error), obstacles=["newer-format"]))
             return health
-        version = None if sighting.current else sighting.entry.version_id
+        kept_id = None if version.current else version.entry.version_id
         for (kind, slot, segment), shard in self._faults.items():
-            node = None if slot is None else self._pool.roster.name_of(slot)
+            node = None if slot is None else self._pool.members.name_of(slot)
             health.faults.append(
                 Fault(
                     path=health.path,
@@ -169,14 +169,14 @@ class _Examination:
                     shard=shard,
                     segment=segment,
                     kind=kind,
-                    version=version,
+                    version=kept_id,
                 )
             )
         return health
 
     async def _check_manifest(self) -> Manifest | None:
         """Reads none where the listings say all that is needed."""
-        pool, sighting, health, entry = (
+        pool, version, health, entry = (
             self._pool,
             self._sighting,
             self._health,
@@ -186,22 +186,22 @@ class _Examination:
         if path is not None:
             health.path = pool.catalog.full_path(path)
         require_known(entry)
-        for slot in (each.id for each in pool.roster.descriptor.slots):
+        for slot in (each.id for each in pool.members.descriptor.slots):
             if slot not in self._online:
                 if entry.live:
                     self._faults["offline", slot, None] = None
-            elif slot not in sighting.copies:
+            elif slot not in version.copies:
                 self._faults[
                     "manifest-missing" if entry.live else "tombstone-missing", slot, None
                 ] = None
-        if sighting.deep or len(set(sighting.copies.values())) > 1 or 0 in sighting.copies.values():
+        if version.deep or len(set(version.copies.values())) > 1 or 0 in version.copies.values():
             copies = await self._read_every_copy()
         elif path is None or entry.kind == keys.STRIPED:
             copies = await pool.catalog.read_copies(self._name, entry)
         else:
             return None
-        for slot, link in pool.roster.links.items():
-            if isinstance(copies.failures.get(link), BadCopyError):
+        for slot, node in pool.members.nodes.items():
+            if isinstance(copies.failures.get(node), BadCopyError):
                 health.bad_copies.add(slot)
                 self._faults["manifest-corrupt", slot, None] = None
         if not copies.values:
@@ -217,8 +217,8 @@ class _Examination:
         pool, entry = self._pool, self._sighting.entry
         key = self._name.folder + str(entry)
         holders = self._name.holders[entry]
-        copies = await pool.roster.ask_all(
-            lambda link: pool.catalog.read_copy(link, key), bool, holders
+        copies = await pool.members.ask_all(
+            lambda node: pool.catalog.read_copy(node, key), bool, holders
         )
         await self._note_obstacles(copies.failures)
         if not copies.values:  # a node that was not listed may have the one whole copy
@@ -226,20 +226,20 @@ class _Examination:
             return Answers(others.values, copies.failures | others.failures)
         return copies
 
-    async def _note_obstacles(self, failures: dict[Link, NodeError]) -> None:
+    async def _note_obstacles(self, failures: dict[NodeClient, NodeError]) -> None:
         """Also corrects `failures`: a node that cannot prove its identity is offline."""
-        roster = self._pool.roster
-        blocked = {link: why for link, why in failures.items() if fault_of(why) in OBSTACLES}
-        blocked = await verified(roster, blocked)
+        members = self._pool.members
+        blocked = {node: why for node, why in failures.items() if fault_of(why) in OBSTACLES}
+        blocked = await verified(members, blocked)
         failures |= blocked
-        for slot, link in roster.links.items():
-            if link in blocked:
-                self._faults.setdefault((fault_of(blocked[link]), slot, None), None)
-                self._note_if_offline(slot, blocked[link])
+        for slot, node in members.nodes.items():
+            if node in blocked:
+                self._faults.setdefault((fault_of(blocked[node]), slot, None), None)
+                self._note_if_offline(slot, blocked[node])
 
     def _note_if_offline(self, slot: int, why: NodeError) -> None:
         if slot in self._online and fault_of(why) == "offline":
-            self._health.offline[self._pool.roster.name_of(slot)] = str(why)
+            self._health.offline[self._pool.members.name_of(slot)] = str(why)
 
     async def _list_shards(self) -> Shards:
         if self._sighting.shards is not None:
@@ -247,7 +247,7 @@ class _Examination:
         pool, version_id = self._pool, self._sighting.entry.version_id
         found, failed = await list_proven_shards(pool, keys.shards_prefix(version_id), self._online)
         self._online = self._online.difference(failed)
-        self._health.offline |= {pool.roster.name_of(slot): why for slot, why in failed.items()}
+        self._health.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
         return found.get(version_id, {})
 
     async def _count_shards(self, striped: Striped) -> None:
@@ -284,11 +284,11 @@ class _Examination:
         patience = pool.settings.straggler_timeout
         fetch = SegmentFetch(pool, segment, health.path, thrifty=True)
         for shard in range(segment.code.n):
-            link = pool.roster.links.get(segment.slot(shard))
-            if link and segment.slot(shard) not in self._online:
-                fetch.failed[shard] = NodeUnreachableError(link.unreachable or "not answering")
-            elif link and link.silent(patience):
-                fetch.failed[shard] = link.why_silent()
+            node = pool.members.nodes.get(segment.slot(shard))
+            if node and segment.slot(shard) not in self._online:
+                fetch.failed[shard] = NodeUnreachableError(node.unreachable or "not answering")
+            elif node and node.silent(patience):
+                fetch.failed[shard] = node.why_silent()
         footers = await fetch.read_everything()
         bad = await fetch.faults()
         for shard, why in fetch.failed.items():

@@ -8,13 +8,13 @@ import numpy as np
 from ecstore.errors import DataLossError
 from ecstore.format import framing
 from ecstore.nodes.base import Bytes, NodeError
-from ecstore.nodes.client.node_client import Link, Traffic, metered
+from ecstore.nodes.client.node_client import NodeClient, Traffic, metered
 from ecstore.store.cluster.requests import race
 from ecstore.store.data.layout import Segment, admit_shard
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import Want
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 
 
 @dataclass
@@ -31,38 +31,38 @@ async def rebuild(
     path: str,
     shards: Collection[int],
     unreadable: Collection[int],
-    lease: Lease,
+    deadline: WriteDeadline,
 ) -> Rebuilt:
     """Write `shards` again, as they first were. Those not `unreadable` lend their good blocks."""
-    roster = pool.roster
-    roster.descriptor.features.require("write")
-    links = {shard: roster.links.get(segment.slot(shard)) for shard in sorted(shards)}
-    shard_on = {link: shard for shard, link in links.items() if link}
-    admitted = await roster.ask_all(
-        lambda k: admit_shard(pool, k, segment, shard_on[k]), links=shard_on
+    members = pool.members
+    members.descriptor.features.require("write")
+    nodes = {shard: members.nodes.get(segment.slot(shard)) for shard in sorted(shards)}
+    shard_on = {node: shard for shard, node in nodes.items() if node}
+    admitted = await members.ask_all(
+        lambda k: admit_shard(pool, k, segment, shard_on[k]), nodes=shard_on
     )
     rebuilt = Rebuilt(problems=admitted.problems())
     if not admitted.values:
         return rebuilt
-    wanted = [shard_on[link] for link in admitted.values]
+    wanted = [shard_on[node] for node in admitted.values]
     async with pool.memory.shards.hold((segment.code.n + len(wanted)) * segment.stored_size):
         with metered() as rebuilt.read:
             values = await _compute(pool, segment, path, wanted, unreadable)
-        lease.check()
+        deadline.check()
 
-        async def put(link: Link) -> None:
-            await admit_shard(pool, link, segment, shard_on[link])
-            await link.write(segment.key(shard_on[link]), values[shard_on[link]])
+        async def put(node: NodeClient) -> None:
+            await admit_shard(pool, node, segment, shard_on[node])
+            await node.write(segment.key(shard_on[node]), values[shard_on[node]])
 
         # These nodes are the whole point, so each is waited for.
-        written = await roster.ask_all(put, lambda done: len(done) == len(wanted), admitted.values)
-    rebuilt.shards = [shard_on[link] for link in written.values]
+        written = await members.ask_all(put, lambda done: len(done) == len(wanted), admitted.values)
+    rebuilt.shards = [shard_on[node] for node in written.values]
     rebuilt.problems |= written.problems()
     return rebuilt
 
 
 async def read_shard(
-    pool: Pool, segment: Segment, path: str, shard: int, sources: Mapping[int, Link]
+    pool: Pool, segment: Segment, path: str, shard: int, sources: Mapping[int, NodeClient]
 ) -> list[Bytes]:
     """A shard's key as it was written. Damaged blocks are rebuilt from the other shards."""
     return (await _compute(pool, segment, path, [shard], (), sources))[shard]
@@ -74,7 +74,7 @@ async def _compute(
     path: str,
     wanted: list[int],
     unreadable: Collection[int],
-    sources: Mapping[int, Link] | None = None,
+    sources: Mapping[int, NodeClient] | None = None,
 ) -> dict[int, list[Bytes]]:
     grid, code = segment.framing, segment.code
     recorded = await _read_footer(pool, segment, unreadable) if segment.footer_size else []
@@ -106,18 +106,18 @@ async def _compute(
 async def _read_footer(
     pool: Pool, segment: Segment, unreadable: Collection[int]
 ) -> list[bytes] | None:
-    roster = pool.roster
-    links = {
-        s: roster.links.get(segment.slot(s)) for s in range(segment.code.n) if s not in unreadable
+    members = pool.members
+    nodes = {
+        s: members.nodes.get(segment.slot(s)) for s in range(segment.code.n) if s not in unreadable
     }
-    shard_on = {link: shard for shard, link in links.items() if link}
+    shard_on = {node: shard for shard, node in nodes.items() if node}
 
-    async def read(link: Link) -> list[bytes]:
-        shard, size = shard_on[link], segment.footer_size
-        footer = bytes(await link.read(segment.key(shard), segment.stored_size - size, size))
+    async def read(node: NodeClient) -> list[bytes]:
+        shard, size = shard_on[node], segment.footer_size
+        footer = bytes(await node.read(segment.key(shard), segment.stored_size - size, size))
         if (digests := framing.parse_footer(footer, segment.code.n, segment.seed(shard))) is None:
             raise NodeError("its footer is damaged")
         return digests
 
-    order = [link for link in roster.by_preference(segment.index) if link in shard_on]
-    return next(iter((await race(order, read, roster.hedging)).values.values()), None)
+    order = [node for node in members.by_preference(segment.index) if node in shard_on]
+    return next(iter((await race(order, read, members.hedging)).values.values()), None)

@@ -10,16 +10,16 @@ from ecstore.format.records import Manifest
 from ecstore.maintenance.repair.check import Health, Readability
 from ecstore.maintenance.repair.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.data.layout import Striped, load_striped
-from ecstore.store.namespace.catalog import Name
-from ecstore.store.namespace.inventory import Stock, kept_versions, take_stock
+from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.inventory import Inventory, kept_versions, take_inventory
 from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim
 from ecstore.util.tasks import map_bounded
 
@@ -49,37 +49,37 @@ class Job:
 
 async def mend(pool: Pool, job: Job) -> Outcome:
     """Whatever goes wrong is in the outcome, so that one hopeless version stops no other."""
-    await pool.roster.connect()
-    pool.roster.descriptor.features.require("write")
+    await pool.members.connect()
+    pool.members.descriptor.features.require("write")
     mending = _Mending(pool, job)
     try:
         await mending.run()
     except StorageError as error:
         mending.outcome.error = error.strerror
-    await mending.outcome.readability.judge(pool, job.health.sighting, job.health.path)
+    await mending.outcome.readability.judge(pool, job.health.version, job.health.path)
     return mending.outcome
 
 
 async def spread(
-    pool: Pool, manifest: Manifest, links: Collection[Link], lease: Lease
-) -> tuple[list[Link], dict[str, str]]:
+    pool: Pool, manifest: Manifest, nodes: Collection[NodeClient], deadline: WriteDeadline
+) -> tuple[list[NodeClient], dict[str, str]]:
     """Write a manifest to these nodes. Returns those that took it, and why the others did not."""
 
-    async def put(link: Link) -> None:
-        await pool.roster.confirm(link)
-        await link.write(manifest.key, [manifest.encode()], lease.check)
+    async def put(node: NodeClient) -> None:
+        await pool.members.confirm(node)
+        await node.write(manifest.key, [manifest.encode()], deadline.check)
 
-    answers = await pool.roster.ask_all(put, lambda done: len(done) == len(links), links)
+    answers = await pool.members.ask_all(put, lambda done: len(done) == len(nodes), nodes)
     return list(answers.values), answers.problems()
 
 
-async def clear_if_superseded(pool: Pool, name: Name, entry: Entry) -> None:
+async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> None:
     """Take back shards that were rebuilt for a version just as it was being reclaimed."""
     newest = name.newest
     superseded = verdict.standing_of(entry, name) == "superseded"
-    if newest and superseded and not pool.roster.descriptor.keep_seconds:
+    if newest and superseded and not pool.members.descriptor.keep_seconds:
         holders = name.holders[newest]
-        if pool.roster.has_majority(holders) and entry not in name.holders:
+        if pool.members.has_majority(holders) and entry not in name.holders:
             await reclaim(pool, name.folder, [entry], holders)
 
 
@@ -88,7 +88,7 @@ class _Mending:
         self._pool = pool
         self._health = job.health
         self._allow_stale = job.allow_stale
-        self._entry = job.health.sighting.entry
+        self._entry = job.health.version.entry
         self._problems: dict[str, str] = {}
         self._mended: set[tuple[str | None, int | None]] = set()
         self.outcome = Outcome(
@@ -103,14 +103,16 @@ class _Mending:
             and (striped := await load_striped(self._pool, health.manifest))
         ):
             await self._mend_shards(striped)
-        lease = Lease(self._pool, health.sighting.folder)
-        folder = health.sighting.folder
-        stock = await take_stock(self._pool, "", [folder], allow_stale=self._allow_stale)
-        name = stock.names.get(folder) or Name(folder)
-        standing = verdict.standing_of(self._entry, name, kept_versions(self._pool, stock, name))
-        outcome.offline = stock.offline
+        deadline = WriteDeadline(self._pool, health.version.folder)
+        folder = health.version.folder
+        inventory = await take_inventory(self._pool, "", [folder], allow_stale=self._allow_stale)
+        name = inventory.names.get(folder) or PathVersions(folder)
+        standing = verdict.standing_of(
+            self._entry, name, kept_versions(self._pool, inventory, name)
+        )
+        outcome.offline = inventory.offline
         if standing in ("current", "kept"):
-            await self._mend_manifests(stock, name, lease)
+            await self._mend_manifests(inventory, name, deadline)
         else:
             outcome.readability.superseded = standing == "superseded"
             if self._mended:
@@ -134,7 +136,7 @@ class _Mending:
             ]
             try:
                 rebuilt = await rebuild(
-                    pool, segment, health.path, shards, unreadable, Lease(pool, "")
+                    pool, segment, health.path, shards, unreadable, WriteDeadline(pool, "")
                 )
             except StorageError as error:
                 outcome.error = error.strerror
@@ -146,7 +148,7 @@ class _Mending:
                 return
             self._problems |= rebuilt.problems
             self._mended.update(
-                (pool.roster.name_of(segment.slot(s)), index) for s in rebuilt.shards
+                (pool.members.name_of(segment.slot(s)), index) for s in rebuilt.shards
             )
             if rebuilt.shards:
                 outcome.bytes_read += rebuilt.read.bytes_read
@@ -157,22 +159,26 @@ class _Mending:
         worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
         await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
 
-    async def _mend_manifests(self, stock: Stock, name: Name, lease: Lease) -> None:
+    async def _mend_manifests(
+        self, inventory: Inventory, name: PathVersions, deadline: WriteDeadline
+    ) -> None:
         pool, entry = self._pool, self._entry
         holders, failure = name.holders[entry], self.outcome.readability.failure
-        unknown = len(pool.roster.descriptor.slots) - len({*stock.voters, *holders})
-        if failure and len(holders) + unknown < pool.roster.descriptor.majority:
+        unknown = len(pool.members.descriptor.slots) - len({*inventory.voters, *holders})
+        if failure and len(holders) + unknown < pool.members.descriptor.majority:
             return  # never acknowledged, so it must not come to hide the version before it
         bad = self._health.bad_copies
-        lacking = [link for link, slot in stock.slots.items() if link not in holders or slot in bad]
-        self._mended.update((link.name, None) for link in holders if link not in lacking)
+        lacking = [
+            node for node, slot in inventory.slots.items() if node not in holders or slot in bad
+        ]
+        self._mended.update((node.name, None) for node in holders if node not in lacking)
         if entry != name.newest:  # on its own, a kept version would pass for the current one
-            lacking = [link for link in lacking if link in name.holders[max(name.holders)]]
+            lacking = [node for node in lacking if node in name.holders[max(name.holders)]]
         if lacking and (
             manifest := self._health.manifest or await recover_manifest(pool, name, entry)
         ):
-            took, problems = await spread(pool, manifest, lacking, lease)
-            self._mended.update((link.name, None) for link in took)
+            took, problems = await spread(pool, manifest, lacking, deadline)
+            self._mended.update((node.name, None) for node in took)
             self._problems |= problems
         elif lacking and entry.live:
             copies = await pool.catalog.read_copies(name, entry)

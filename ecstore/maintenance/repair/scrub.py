@@ -8,8 +8,8 @@ from ecstore.errors import cause
 from ecstore.format import keys
 from ecstore.maintenance.repair.check import (
     Health,
+    ListedVersion,
     Readability,
-    Sighting,
     examine,
     list_proven_shards,
 )
@@ -20,7 +20,13 @@ from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.namespace import tree
-from ecstore.store.namespace.inventory import FEW_FILES, Shards, Stock, kept_versions, take_stock
+from ecstore.store.namespace.inventory import (
+    FEW_FILES,
+    Inventory,
+    Shards,
+    kept_versions,
+    take_inventory,
+)
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -36,82 +42,89 @@ class Pass:
 
 async def scrub(pool: Pool, path: str, how: Pass) -> HealthReport:
     with metered() as traffic:
-        stock = await take_stock(pool, path, tree.prefixes_of(path), allow_stale=how.allow_stale)
-        report = await _scrub_stock(pool, path, stock, how)
+        inventory = await take_inventory(
+            pool, path, tree.prefixes_of(path), allow_stale=how.allow_stale
+        )
+        report = await _scrub_inventory(pool, path, inventory, how)
     report.charge(traffic)
     return report
 
 
-async def _scrub_stock(pool: Pool, path: str, stock: Stock, how: Pass) -> HealthReport:
-    if path and not stock.names:
+async def _scrub_inventory(pool: Pool, path: str, inventory: Inventory, how: Pass) -> HealthReport:
+    if path and not inventory.names:
         raise pool.catalog.not_found(path)
-    report = HealthReport(offline=stock.offline)
-    for fault, mended in await check_records(pool, list(stock.slots), deep=how.deep, mend=how.mend):
+    report = HealthReport(offline=inventory.offline)
+    for fault, mended in await check_records(
+        pool, list(inventory.slots), deep=how.deep, mend=how.mend
+    ):
         report.damage.append(fault)
         report.unrepaired += not mended
-    sightings = await _sightings(pool, path, stock, how.deep, report)
-    files, results = await _treat(pool, path, sightings, how)
+    versions = await _listed_versions(pool, path, inventory, how.deep, report)
+    files, results = await _treat(pool, path, versions, how)
     report.objects, report.weak = len(files), sorted(h.path for h in files if h.weak)
     latest = results
     # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
-    while how.mend and pool.roster.descriptor.keep_seconds:
-        folders = sorted({health.sighting.folder for health, _ in latest if health.bad_copies})
+    while how.mend and pool.members.descriptor.keep_seconds:
+        folders = sorted({health.version.folder for health, _ in latest if health.bad_copies})
         if not folders:
             break
-        seen = {sighting.entry for sighting in sightings}
-        stock = await take_stock(pool, path, folders, allow_stale=how.allow_stale)
-        again = await _sightings(pool, path, stock, how.deep, report)
-        new = [sighting for sighting in again if sighting.entry not in seen]
+        seen = {version.entry for version in versions}
+        inventory = await take_inventory(pool, path, folders, allow_stale=how.allow_stale)
+        again = await _listed_versions(pool, path, inventory, how.deep, report)
+        new = [version for version in again if version.entry not in seen]
         _, latest = await _treat(pool, path, new, how)
-        sightings, results = sightings + new, results + latest
+        versions, results = versions + new, results + latest
     _tally(report, results)
     return report
 
 
 async def _treat(
-    pool: Pool, path: str, sightings: list[Sighting], how: Pass
+    pool: Pool, path: str, versions: list[ListedVersion], how: Pass
 ) -> tuple[list[Health], list[tuple[Health, Outcome]]]:
     """The files, and what became of each version that ails."""
-    healths = await how.runner(pool, examine, sightings)
+    healths = await how.runner(pool, examine, versions)
     subject = pool.catalog.full_path(path)
     healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
     ailing = [h for h in healths if h.faults or h.error or h.readability != Readability()]
     outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in ailing}
     # Kept versions come second, since a node must hold the current one before them.
     for current in (True, False) if how.mend else ():
-        due = [h for h in ailing if h.sighting.current == current and _can_be_helped(h)]
+        due = [h for h in ailing if h.version.current == current and _can_be_helped(h)]
         due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
         results = await how.runner(pool, mend, [Job(health, how.allow_stale) for health in due])
         outcomes |= dict(zip(map(id, due), results, strict=True))
-    files = [h for h in healths if h.sighting.current and h.sighting.entry.live]
+    files = [h for h in healths if h.version.current and h.version.entry.live]
     return files, [(health, outcomes[id(health)]) for health in ailing]
 
 
-async def _sightings(
-    pool: Pool, path: str, stock: Stock, deep: bool, report: HealthReport
-) -> list[Sighting]:
+async def _listed_versions(
+    pool: Pool, path: str, inventory: Inventory, deep: bool, report: HealthReport
+) -> list[ListedVersion]:
     """Adds to the report the nodes whose shards could not be listed."""
-    online = frozenset(stock.slots.values())
+    online = frozenset(inventory.slots.values())
     shards: dict[str, Shards] | None = None
-    if not deep and (not path or len(stock.names) > FEW_FILES):
+    if not deep and (not path or len(inventory.names) > FEW_FILES):
         # After the names, since a version's shards are all written before its first manifest.
         shards, failed = await list_proven_shards(pool, keys.DATA, online)
         online = online.difference(failed)
-        report.offline |= {pool.roster.name_of(slot): why for slot, why in failed.items()}
+        report.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
 
-    def sight() -> list[Sighting]:
+    def sight() -> list[ListedVersion]:
         return [
-            Sighting(
+            ListedVersion(
                 folder,
                 entry,
                 entry == max(name.holders),
                 online,
-                {stock.slots[link]: copy.size for link, copy in stock.copies(name, entry).items()},
+                {
+                    inventory.slots[node]: copy.size
+                    for node, copy in inventory.copies(name, entry).items()
+                },
                 None if shards is None else shards.get(entry.version_id, {}),
                 deep,
             )
-            for folder, name in sorted(stock.names.items())
-            for entry in (max(name.holders), *kept_versions(pool, stock, name))
+            for folder, name in sorted(inventory.names.items())
+            for entry in (max(name.holders), *kept_versions(pool, inventory, name))
         ]
 
     return await pool.runtime.compute(sight)
@@ -133,26 +146,26 @@ def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> N
         report.rs_bytes_read += outcome.rs_bytes_read
         report.rs_requests += outcome.rs_requests
         report.offline = health.offline | outcome.offline | report.offline
-        path, sighting, readability = health.path, health.sighting, outcome.readability
+        path, version, readability = health.path, health.version, outcome.readability
         if readability.superseded:
-            if sighting.current and sighting.entry.live:
+            if version.current and version.entry.live:
                 superseded.add(path)
             continue
         report.damage += health.faults
         report.unrepaired += len(outcome.remaining)
         if outcome.error and outcome.remaining and not readability.failure:
             report.errors.setdefault(path, outcome.error)
-        if readability.failure and sighting.current:
+        if readability.failure and version.current:
             log.error("%r cannot be read: %s", path, cause(readability.failure))
             report.errors[path] = cause(readability.failure)
             unreadable.add(path)
             if not readability.lost:
                 report.obstacles[path] = sorted(readability.failure.obstacles or {"offline"})
         elif readability.failure:  # the file itself may be whole, and must not be deleted for this
-            problem = f"its kept version {sighting.entry.version_id} cannot be read"
+            problem = f"its kept version {version.entry.version_id} cannot be read"
             report.errors.setdefault(path, f"{problem}: {cause(readability.failure)}")
             degraded.add(path)
-        elif sighting.entry.live:
+        elif version.entry.live:
             (degraded if outcome.remaining else repaired).add(path)
     report.lost, report.unavailable = sorted(unreadable), sorted(report.obstacles)
     report.superseded = sorted(superseded)

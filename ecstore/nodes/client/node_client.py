@@ -92,16 +92,16 @@ class _Lane:
             self.window.leave(work.size)
 
 
-class Link:
-    """Every request to a node goes through its link, which also keeps the node's health.
+class NodeClient:
+    """Every request to a node goes through its client, which also keeps its health.
 
     Cancelling a call drops a request that is still queued. One that was sent runs on, and keeps
     its place in the limit, since its thread and its memory are still in use.
     """
 
-    def __init__(self, node: Node, timeout: float) -> None:
-        self.node = node
-        self.name = node.name
+    def __init__(self, driver: Node, timeout: float) -> None:
+        self.driver = driver
+        self.name = driver.name
         self.traffic = Traffic()
         self.activity = Activity(timeout)
         self.latency = self.activity.latency
@@ -118,7 +118,7 @@ class Link:
     async def read(self, key: str, start: int, length: int, *, small: bool = False) -> memoryview:
         """`small` says that `length` is only a limit on a record."""
         work = Work("read", 0 if small else length)
-        data = memoryview(await self._retry(work, lambda: self.node.read(key, start, length)))
+        data = memoryview(await self._retry(work, lambda: self.driver.read(key, start, length)))
         self._count_read(len(data))
         return data
 
@@ -138,7 +138,7 @@ class Link:
             return consume(counted)
 
         result = await self._retry(
-            Work("read", length), lambda: self.node.read_in_pieces(key, start, length, counting)
+            Work("read", length), lambda: self.driver.read_in_pieces(key, start, length, counting)
         )
         self._count_read(received)
         return result
@@ -151,7 +151,7 @@ class Link:
         def attempt() -> Awaitable[None]:
             if guard:
                 guard()
-            return self.node.write(key, chunks)
+            return self.driver.write(key, chunks)
 
         size = sum(map(len, chunks))
         await self._retry(Work("write", size), attempt)
@@ -160,7 +160,7 @@ class Link:
 
     async def copy(self, source: str, target: str, size: int) -> None:
         work = Work("copy", size, size / _COPY_BYTES_PER_SECOND)
-        await self._retry(work, lambda: self.node.copy(source, target))
+        await self._retry(work, lambda: self.driver.copy(source, target))
 
     async def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _DELETE_BATCH):
@@ -169,7 +169,7 @@ class Link:
     async def page(self, prefix: str, *, bulk: bool = False, **options: Any) -> Page:
         """`bulk` says that the page may be full, and so much slower than a lookup's."""
         work = Work("list", 2**20 if bulk else 0)
-        return await self._retry(work, lambda: self.node.list(prefix, **options))
+        return await self._retry(work, lambda: self.driver.list(prefix, **options))
 
     async def listing(self, prefix: str, **options: Any) -> Page:
         """Every page of a listing, joined."""
@@ -185,7 +185,7 @@ class Link:
 
     async def call(self, request: Callable[[Node], Awaitable[T]], seconds: int = 0) -> T:
         """Make one of the node's rarer requests, which may take `seconds` more than others."""
-        return await self._retry(Work("other", 0, seconds), lambda: request(self.node))
+        return await self._retry(Work("other", 0, seconds), lambda: request(self.driver))
 
     def late_at(self) -> float:
         """When the first read or listing in flight becomes late, on the loop's clock."""
@@ -213,7 +213,7 @@ class Link:
 
     async def _delete_batch(self, keys: Sequence[str]) -> None:
         work = Work("delete", len(keys) * 4096, len(keys) * _DELETE_SECONDS_PER_KEY)
-        await self._retry(work, lambda: self.node.delete(keys))
+        await self._retry(work, lambda: self.driver.delete(keys))
 
     async def _retry(self, work: Work, call: Callable[[], Awaitable[T]]) -> T:
         lane = self._writes if work.is_change else self._reads

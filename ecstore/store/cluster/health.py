@@ -4,7 +4,7 @@ import asyncio
 import statistics
 from collections.abc import Collection
 
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 
 _NEAR_SECONDS = 0.05
 _DISTANT_FACTOR = 5
@@ -14,37 +14,37 @@ _REMEMBERED_SECONDS = 30.0
 _REMEMBERED_FACTOR = 10  # so that measuring a slow node again takes a small part of the time
 
 
-def distant(links: Collection[Link]) -> list[Link]:
+def distant(nodes: Collection[NodeClient]) -> list[NodeClient]:
     """Those whose small requests take far longer."""
-    trips = {link: link.latency.small.recent for link in links}
+    trips = {node: node.latency.small.recent for node in nodes}
     if max(trips.values(), default=0) < _NEAR_SECONDS:
         return []
     limit = _NEAR_SECONDS + _DISTANT_FACTOR * statistics.median_low(trips.values())
-    return [link for link, seconds in trips.items() if seconds > limit]
+    return [node for node, seconds in trips.items() if seconds > limit]
 
 
-def lagging(links: Collection[Link]) -> list[Link]:
+def lagging(nodes: Collection[NodeClient]) -> list[NodeClient]:
     """Those that have lately delivered far fewer bytes a second."""
     now = asyncio.get_running_loop().time()
-    rates = {link: rate for link in links if (rate := link.activity.download_rate())}
+    rates = {node: rate for node in nodes if (rate := node.activity.download_rate())}
     suspects = [
-        link
-        for link, rate in rates.items()
+        node
+        for node, rate in rates.items()
         if rate.seconds > _QUICK_SECONDS
         and now - rate.measured_at < _REMEMBERED_SECONDS + _REMEMBERED_FACTOR * rate.seconds
     ]
     if not suspects:
         return []
     usual = statistics.median_high(rate.bytes_per_second for rate in rates.values())
-    return [link for link in suspects if rates[link].bytes_per_second * _LAGGING_FACTOR < usual]
+    return [node for node in suspects if rates[node].bytes_per_second * _LAGGING_FACTOR < usual]
 
 
-def holds_up_reads(link: Link, links: Collection[Link]) -> bool:
+def holds_up_reads(node: NodeClient, nodes: Collection[NodeClient]) -> bool:
     """Whether a lagging node has far to go, while the line has room to ask another instead."""
-    rate = link.activity.download_rate()
+    rate = node.activity.download_rate()
     return (
         rate is not None
-        and link.activity.bytes_awaited() > rate.bytes_per_second * _QUICK_SECONDS
-        and link in lagging(links)
-        and not link.activity.line_is_full()
+        and node.activity.bytes_awaited() > rate.bytes_per_second * _QUICK_SECONDS
+        and node in lagging(nodes)
+        and not node.activity.line_is_full()
     )

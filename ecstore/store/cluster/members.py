@@ -14,7 +14,7 @@ from ecstore.format import keys
 from ecstore.format.records import CorruptRecordError, Descriptor, Slot
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.client.activity import SILENT_SECONDS
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.health import distant, lagging
 from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
 from ecstore.store.definition import Definition
@@ -51,14 +51,14 @@ class _Proof:
     problem: NodeError | None = None
 
 
-async def read_identity(link: Link) -> keys.Identity:
-    return keys.parse_identity(listed.key for listed in (await link.listing(keys.POOL)).keys)
+async def read_identity(node: NodeClient) -> keys.Identity:
+    return keys.parse_identity(listed.key for listed in (await node.listing(keys.POOL)).keys)
 
 
-class Roster:
+class Members:
     def __init__(self, definition: Definition, settings: Settings, runtime: Runtime) -> None:
         self.hedging = Hedging()
-        self.links: dict[int, Link] = {}
+        self.nodes: dict[int, NodeClient] = {}
         """By slot id. A slot that the definition gives no place for is left out."""
         self._definition = definition
         self._settings = settings
@@ -66,13 +66,13 @@ class Roster:
         self._pool_id = definition.id
         self._descriptor: Descriptor | None = None
         self._newest_epoch = 0
-        self._by_url: dict[str, Link] = {}
-        self._proofs: dict[Link, _Proof] = {}
-        self._probes: dict[Link, asyncio.Task[None]] = {}
+        self._by_url: dict[str, NodeClient] = {}
+        self._proofs: dict[NodeClient, _Proof] = {}
+        self._probes: dict[NodeClient, asyncio.Task[None]] = {}
         self._probe_numbers = itertools.count(1)
         self._loading: dict[str, asyncio.Task[None]] = {}
-        self._slots: dict[Link, Slot] = {}
-        self._defined = [self.link_to(url) for url in definition.nodes]
+        self._slots: dict[NodeClient, Slot] = {}
+        self._defined = [self.node_at(url) for url in definition.nodes]
 
     @property
     def descriptor(self) -> Descriptor:
@@ -84,159 +84,159 @@ class Roster:
         """The highest that any node has shown, even if no whole descriptor of it was found."""
         return max(self._newest_epoch, self.descriptor.epoch)
 
-    def link_to(self, url: str) -> Link:
+    def node_at(self, url: str) -> NodeClient:
         if url not in self._by_url:
-            node = self._runtime.open_node(url, self._settings.timeouts)
-            self._by_url[url] = link = Link(node, self._settings.request_timeout)
-            self._proofs[link] = _Proof()
+            driver = self._runtime.open_node(url, self._settings.timeouts)
+            self._by_url[url] = node = NodeClient(driver, self._settings.request_timeout)
+            self._proofs[node] = _Proof()
         return self._by_url[url]
 
-    def adopt(self, url: str) -> Link:
+    def adopt(self, url: str) -> NodeClient:
         """Look for a node at one more place than the definition lists."""
-        link = self.link_to(url)
-        link.node.anchor = None
-        if link not in self._defined:
-            self._defined.append(link)
-        return link
+        node = self.node_at(url)
+        node.driver.anchor = None
+        if node not in self._defined:
+            self._defined.append(node)
+        return node
 
     async def connect(self) -> None:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
         if self._descriptor is not None:
-            for link in self.reluctant():
-                if self._proofs[link].started < self._trusted_since():
-                    self._probe(link)
+            for node in self.nodes_to_avoid():
+                if self._proofs[node].started < self._trusted_since():
+                    self._probe(node)
             return
-        warming = [spawn(link.node.warm_up()) for link in self._defined]
+        warming = [spawn(node.driver.warm_up()) for node in self._defined]
         await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
         if self._pool_id is None:
             self._pool_id = await self._find_pool_id()
-        for link in self._defined:
-            self._probe(link)
+        for node in self._defined:
+            self._probe(node)
         answers = await race(self._defined, self.confirm, self.hedging)
         if not answers.values:
             raise UnavailableError("no node is online", self._definition.name, answers.describe())
 
-    async def confirm(self, link: Link, *, fresh: bool = False) -> Slot:
+    async def confirm(self, node: NodeClient, *, fresh: bool = False) -> Slot:
         """Return the slot that a node has lately proved to fill, or raise `NodeError`.
 
         With `fresh`, the proof must date from after this call.
         """
         after = next(self._probe_numbers) if fresh else 0
         since = self._trusted_since()
-        if link.unreachable or self._proofs[link].problem:
-            await asyncio.shield(self._probe(link))
+        if node.unreachable or self._proofs[node].problem:
+            await asyncio.shield(self._probe(node))
         while True:
-            proof = self._proofs[link]
+            proof = self._proofs[node]
             if proof.problem:
                 raise type(proof.problem)(*proof.problem.args)
             if proof.number > after and proof.started >= since:
                 break
-            await asyncio.shield(self._probe(link))
-        if slot := self.slot_of(link):
+            await asyncio.shield(self._probe(node))
+        if slot := self.slot_of(node):
             return slot
         raise NodeUnreachableError("it was replaced, or is a copy of another node")
 
-    async def voter_id(self, link: Link) -> str | None:
+    async def voter_id(self, node: NodeClient) -> str | None:
         """The id under which a node may vote, to be taken before it is asked and compared after.
 
         What a node answered while it was being filled does not become a vote when it is ready.
         """
-        if not self.votes(link):
-            await self.confirm(link)
-        return self._slots[link].node_id if self.votes(link) else None
+        if not self.votes(node):
+            await self.confirm(node)
+        return self._slots[node].node_id if self.votes(node) else None
 
-    async def vouch(self, link: Link, request: Awaitable[T]) -> T:
+    async def verify_if_missing(self, node: NodeClient, request: Awaitable[T]) -> T:
         """Believe that a node lacks a key only if it then proves to be the node it should be."""
         try:
             return await request
         except KeyMissingError:
-            await self.confirm(link, fresh=True)
+            await self.confirm(node, fresh=True)
             raise
 
-    def slot_of(self, link: Link) -> Slot | None:
+    def slot_of(self, node: NodeClient) -> Slot | None:
         """The slot that a node's last proof entitles it to, under the newest descriptor."""
-        slot = self._slots.get(link)
-        return slot if slot and slot.node_id in self._proofs[link].node_ids else None
+        slot = self._slots.get(node)
+        return slot if slot and slot.node_id in self._proofs[node].node_ids else None
 
-    def votes(self, link: Link) -> bool:
-        slot = self.slot_of(link)
-        return slot is not None and slot.node_id in self._proofs[link].ready
+    def votes(self, node: NodeClient) -> bool:
+        slot = self.slot_of(node)
+        return slot is not None and slot.node_id in self._proofs[node].ready
 
-    def is_filling(self, link: Link) -> bool:
-        return self.slot_of(link) is not None and not self.votes(link)
+    def is_filling(self, node: NodeClient) -> bool:
+        return self.slot_of(node) is not None and not self.votes(node)
 
-    def reluctant(self) -> dict[Link, Trouble]:
+    def nodes_to_avoid(self) -> dict[NodeClient, Trouble]:
         """The nodes that reads should avoid, each with how strongly."""
         now = asyncio.get_running_loop().time()
-        slow = {*distant(self.links.values()), *lagging(self.links.values())}
+        slow = {*distant(self.nodes.values()), *lagging(self.nodes.values())}
         ranks = {}
-        for link in self.links.values():
-            proof = self._proofs[link]
-            if link.silent():
-                ranks[link] = Trouble.SILENT
-            elif link.unreachable or proof.problem or (proof.number and not self.votes(link)):
-                ranks[link] = Trouble.OFFLINE
-            elif link in slow or now > link.late_at():
-                ranks[link] = Trouble.LATE
+        for node in self.nodes.values():
+            proof = self._proofs[node]
+            if node.silent():
+                ranks[node] = Trouble.SILENT
+            elif node.unreachable or proof.problem or (proof.number and not self.votes(node)):
+                ranks[node] = Trouble.OFFLINE
+            elif node in slow or now > node.late_at():
+                ranks[node] = Trouble.LATE
         return ranks
 
-    def by_preference(self, spread: int = 0) -> list[Link]:
-        """Every link, the healthy first, starting from a place that `spread` picks."""
-        links = list(self.links.values())
-        start = spread % len(links)
-        ranks = self.reluctant()
-        return sorted(links[start:] + links[:start], key=lambda link: ranks.get(link, 0))
+    def by_preference(self, spread: int = 0) -> list[NodeClient]:
+        """Every node, the healthy first, starting from a place that `spread` picks."""
+        nodes = list(self.nodes.values())
+        start = spread % len(nodes)
+        ranks = self.nodes_to_avoid()
+        return sorted(nodes[start:] + nodes[:start], key=lambda node: ranks.get(node, 0))
 
     async def ask_all(
         self,
         request: Request[T],
-        enough: Callable[[Collection[Link]], bool] = lambda links: True,
-        links: Iterable[Link] | None = None,
-        skip: dict[Link, NodeError] | None = None,
+        enough: Callable[[Collection[NodeClient]], bool] = lambda nodes: True,
+        nodes: Iterable[NodeClient] | None = None,
+        skip: dict[NodeClient, NodeError] | None = None,
     ) -> Answers[T]:
         """Ask every node. Silent ones, and those in `skip`, are asked only when needed."""
-        links = list(self.links.values() if links is None else links)
-        await self._hear_from_returned(links)
-        reserve = self._reserve(links) | (skip or {})
-        return await fan_out(links, request, enough, self._settings.straggler_timeout, reserve)
+        nodes = list(self.nodes.values() if nodes is None else nodes)
+        await self._hear_from_returned(nodes)
+        reserve = self._reserve(nodes) | (skip or {})
+        return await fan_out(nodes, request, enough, self._settings.straggler_timeout, reserve)
 
     async def confirm_all(
-        self, links: Collection[Link], enough: Callable[[Collection[Link]], bool]
+        self, nodes: Collection[NodeClient], enough: Callable[[Collection[NodeClient]], bool]
     ) -> Answers[Slot]:
         """`confirm` through `ask_all`, whose tasks are spared while every proof still holds."""
         since = self._trusted_since()
         trusted = {
-            link: slot
-            for link in links
-            if (proof := self._proofs[link]).started >= since
-            and not (proof.problem or link.unreachable)
-            and (slot := self.slot_of(link))
+            node: slot
+            for node in nodes
+            if (proof := self._proofs[node]).started >= since
+            and not (proof.problem or node.unreachable)
+            and (slot := self.slot_of(node))
         }
-        if len(trusted) == len(links) and not self._reserve(links):
+        if len(trusted) == len(nodes) and not self._reserve(nodes):
             return Answers(trusted)
-        return await self.ask_all(self.confirm, enough, links)
+        return await self.ask_all(self.confirm, enough, nodes)
 
-    async def muster(self, needed: int) -> Answers[Slot]:
+    async def writable_nodes(self, needed: int) -> Answers[Slot]:
         """Find which nodes can take writes now, waiting on silent ones only to reach `needed`."""
         await self.connect()
-        return await self.confirm_all(self.links.values(), lambda links: len(links) >= needed)
+        return await self.confirm_all(self.nodes.values(), lambda nodes: len(nodes) >= needed)
 
-    def has_majority(self, links: Collection[Link]) -> bool:
-        return len(links) >= self.descriptor.majority
+    def has_majority(self, nodes: Collection[NodeClient]) -> bool:
+        return len(nodes) >= self.descriptor.majority
 
     def describe(self, answers: Answers[T]) -> dict[str, str]:
-        unplaced = [slot for slot in self.descriptor.slots if slot.id not in self.links]
+        unplaced = [slot for slot in self.descriptor.slots if slot.id not in self.nodes]
         return answers.describe() | {slot.url: "not in the local definition" for slot in unplaced}
 
     def name_of(self, slot_id: int) -> str:
-        return self.links[slot_id].name if slot_id in self.links else f"slot {slot_id}"
+        return self.nodes[slot_id].name if slot_id in self.nodes else f"slot {slot_id}"
 
-    async def _hear_from_returned(self, links: Iterable[Link]) -> None:
+    async def _hear_from_returned(self, nodes: Iterable[NodeClient]) -> None:
         """A node that timed out may be back since. Its new probe gets a moment to say so."""
         now = asyncio.get_running_loop().time()
         probes = [
             self._probes[k]
-            for k in links
+            for k in nodes
             if k.timed_out and k in self._probes and k.late_at() > now
         ]
         if probes:
@@ -245,50 +245,50 @@ class Roster:
     def _trusted_since(self) -> float:
         return self._runtime.steady() - TRUST_SECONDS
 
-    def _reserve(self, links: Iterable[Link]) -> dict[Link, NodeError]:
+    def _reserve(self, nodes: Iterable[NodeClient]) -> dict[NodeClient, NodeError]:
         patience = self._settings.straggler_timeout
-        return {link: link.why_silent() for link in links if link.silent(patience)}
+        return {node: node.why_silent() for node in nodes if node.silent(patience)}
 
     async def _find_pool_id(self) -> str:
         answers = await self.ask_all(read_identity, bool, self._defined)
-        found = {pool: link for link, seen in answers.values.items() for pool in seen.pools}
+        found = {pool: node for node, seen in answers.values.items() for pool in seen.pools}
         if len(found) > 1:
             first, second, *_ = found.values()
             raise ValueError(f"{first.name} and {second.name} belong to different pools")
         if not found:
-            seen = answers.problems() | {link.name: "no pool there" for link in answers.values}
+            seen = answers.problems() | {node.name: "no pool there" for node in answers.values}
             raise UnavailableError("no node is online", self._definition.name, seen)
         return next(iter(found))
 
-    def _probe(self, link: Link) -> asyncio.Task[None]:
-        if link not in self._probes:
-            self._probes[link] = spawn(self._prove(link))
-        return self._probes[link]
+    def _probe(self, node: NodeClient) -> asyncio.Task[None]:
+        if node not in self._probes:
+            self._probes[node] = spawn(self._prove(node))
+        return self._probes[node]
 
-    async def _prove(self, link: Link) -> None:
-        last = self._proofs[link]
+    async def _prove(self, node: NodeClient) -> None:
+        last = self._proofs[node]
         proof = _Proof(next(self._probe_numbers), self._runtime.steady())
         try:
-            identity = await read_identity(link)
+            identity = await read_identity(node)
             proof.node_ids, proof.ready = self._own_markers(identity), identity.ready
             if identity.descriptors:
                 self._newest_epoch = max(
                     self._newest_epoch, keys.epoch_of(identity.descriptors[-1])
                 )
-                await self._catch_up(identity.descriptors[-1], link)
+                await self._catch_up(identity.descriptors[-1], node)
             if self._descriptor is None:
                 raise NodeUnreachableError("it holds no descriptor of the pool")
         except NodeError as error:
             # It keeps its slot, so that a read with no other choice knows where to try.
             proof.node_ids, proof.problem = last.node_ids, error
         finally:
-            del self._probes[link]
-        self._proofs[link] = proof
-        if proof.node_ids != last.node_ids or link.node.anchor is None:
+            del self._probes[node]
+        self._proofs[node] = proof
+        if proof.node_ids != last.node_ids or node.driver.anchor is None:
             self._assign_slots()
         if bool(proof.problem) != bool(last.problem):
             log.warning(
-                "%s is %s", link.name, f"offline: {proof.problem}" if proof.problem else "back"
+                "%s is %s", node.name, f"offline: {proof.problem}" if proof.problem else "back"
             )
 
     def _own_markers(self, identity: keys.Identity) -> list[str]:
@@ -298,23 +298,23 @@ class Roster:
             raise NodeUnreachableError("it belongs to another pool")
         raise NodeUnreachableError("it has no marker of this pool: is it unmounted or emptied?")
 
-    async def _catch_up(self, key: str, seen_on: Link) -> None:
+    async def _catch_up(self, key: str, seen_on: NodeClient) -> None:
         """A node proves nothing until the newest descriptor that it shows has been read."""
         if self._descriptor is None or key > self._descriptor.key:
             if key not in self._loading:
                 self._loading[key] = spawn(self._load_descriptor(key, seen_on))
             await asyncio.shield(self._loading[key])
 
-    async def _load_descriptor(self, key: str, seen_on: Link) -> None:
+    async def _load_descriptor(self, key: str, seen_on: NodeClient) -> None:
         def check(descriptor: Descriptor) -> Descriptor:
             if (descriptor.pool_id, descriptor.key) != (self._pool_id, key):
                 raise CorruptRecordError("it belongs to another pool or epoch")
             return descriptor
 
-        links = [seen_on, *(link for link in self._by_url.values() if link is not seen_on)]
+        nodes = [seen_on, *(node for node in self._by_url.values() if node is not seen_on)]
         try:
             answers = await race(
-                links, lambda link: read_record(link, key, Descriptor, check), self.hedging
+                nodes, lambda node: read_record(node, key, Descriptor, check), self.hedging
             )
         finally:
             del self._loading[key]
@@ -332,18 +332,18 @@ class Roster:
             return
         slots, epoch = self._descriptor.slots, self._definition.epoch
         # Older slots' addresses are never followed: this may be a copy of the pool they lead to.
-        joined: dict[int, Link] = {}
+        joined: dict[int, NodeClient] = {}
         for slot in slots:
             if epoch is not None and slot.since_epoch > epoch:
                 # An address that cannot be opened here costs one node, not the pool.
                 with suppress(ValueError, ImportError):
-                    joined[slot.id] = self.link_to(slot.url)
+                    joined[slot.id] = self.node_at(slot.url)
         self._slots = {}
         for slot in slots:
-            for link in (*self._defined, *joined.values()):
-                if slot.node_id in self._proofs[link].node_ids and link not in self._slots:
-                    self._slots[link] = slot
-                    link.node.anchor = keys.marker_key(self._descriptor.pool_id, slot.node_id)
+            for node in (*self._defined, *joined.values()):
+                if slot.node_id in self._proofs[node].node_ids and node not in self._slots:
+                    self._slots[node] = slot
+                    node.driver.anchor = keys.marker_key(self._descriptor.pool_id, slot.node_id)
                     break
         listed = dict(zip((slot.id for slot in slots), self._defined, strict=False))
         for guess in (lambda s: joined.get(s.id), lambda s: listed.get(s.id), self._any_spare):
@@ -351,8 +351,8 @@ class Roster:
                 spare = None if slot in self._slots.values() else guess(slot)
                 if spare is not None and spare not in self._slots:
                     self._slots[spare] = slot
-        by_slot = {slot.id: link for link, slot in self._slots.items()}
-        self.links = dict(sorted(by_slot.items()))
+        by_slot = {slot.id: node for node, slot in self._slots.items()}
+        self.nodes = dict(sorted(by_slot.items()))
 
-    def _any_spare(self, slot: Slot) -> Link | None:
-        return next((link for link in self._defined if link not in self._slots), None)
+    def _any_spare(self, slot: Slot) -> NodeClient | None:
+        return next((node for node in self._defined if node not in self._slots), None)

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from ecstore.format import keys
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.pool import Pool
 
 _PROBE = re.compile(keys.PROBES + "[0-9a-f]{32}")
@@ -16,13 +16,13 @@ def is_probe(key: str) -> bool:
 
 
 @asynccontextmanager
-async def probe_on(pool: Pool, link: Link) -> AsyncIterator[str]:
+async def probe_on(pool: Pool, node: NodeClient) -> AsyncIterator[str]:
     """A key that is on the node for the length of the block. gc removes one that is left."""
     key = keys.PROBES + pool.runtime.random(16).hex()
-    await link.write(key, [b"\n"])
+    await node.write(key, [b"\n"])
     try:
         yield key
     except Exception:  # but not when cancelled, which must not wait for a node
-        await link.delete([key])
+        await node.delete([key])
         raise
-    await link.delete([key])
+    await node.delete([key])

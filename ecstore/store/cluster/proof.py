@@ -3,38 +3,40 @@
 from collections.abc import Collection, Mapping
 
 from ecstore.nodes.base import NodeError, NodeUnreachableError, ThrottledError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, ShardFault, fault_of
-from ecstore.store.cluster.members import Roster
+from ecstore.store.cluster.members import Members
 
 
-async def unproven(roster: Roster, links: Collection[Link]) -> dict[Link, NodeError]:
+async def unproven(members: Members, nodes: Collection[NodeClient]) -> dict[NodeClient, NodeError]:
     """Which of these nodes, having just answered, fail to prove their identity afresh, and why.
 
     An unmounted disk lacks every key, and has lost none.
     """
-    if not links:
+    if not nodes:
         return {}
-    proofs = await roster.ask_all(
-        lambda link: roster.confirm(link, fresh=True), lambda done: len(done) == len(links), links
+    proofs = await members.ask_all(
+        lambda node: members.confirm(node, fresh=True), lambda done: len(done) == len(nodes), nodes
     )
     return {
-        link: why if isinstance(why, ThrottledError) else NodeUnreachableError(str(why))
-        for link, why in proofs.failures.items()
+        node: why if isinstance(why, ThrottledError) else NodeUnreachableError(str(why))
+        for node, why in proofs.failures.items()
     }
 
 
-async def verified(roster: Roster, failures: Mapping[Link, NodeError]) -> dict[Link, NodeError]:
+async def verified(
+    members: Members, failures: Mapping[NodeClient, NodeError]
+) -> dict[NodeClient, NodeError]:
     """The same failures, but that a node which cannot prove its identity is offline."""
     claims = [
         k for k, why in failures.items() if fault_of(why) in ("missing", "corrupt", "refused")
     ]
-    silent = {link: link.why_silent() for link in claims if link.silent()}
-    doubted = [link for link in claims if link not in silent]
-    return {**failures, **silent, **await unproven(roster, doubted)}
+    silent = {node: node.why_silent() for node in claims if node.silent()}
+    doubted = [node for node in claims if node not in silent]
+    return {**failures, **silent, **await unproven(members, doubted)}
 
 
-def may_return(roster: Roster, slot: int, fault: ShardFault) -> bool:
+def may_return(members: Members, slot: int, fault: ShardFault) -> bool:
     """Whether a shard may yet be read. A node that is being filled may get it from the old one."""
-    link = roster.links.get(slot)
-    return fault in OBSTACLES or (fault == "missing" and bool(link and roster.is_filling(link)))
+    node = members.nodes.get(slot)
+    return fault in OBSTACLES or (fault == "missing" and bool(node and members.is_filling(node)))

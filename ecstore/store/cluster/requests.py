@@ -10,12 +10,12 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.activity import SILENT_SECONDS
 from ecstore.nodes.client.latency import MIN_PATIENCE
 from ecstore.nodes.client.line import TICK_SECONDS
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.util.tasks import spawn
 
 T = TypeVar("T")
 
-Request = Callable[[Link], Coroutine[Any, Any, T]]
+Request = Callable[[NodeClient], Coroutine[Any, Any, T]]
 
 _HEDGES_PER_REQUEST = 0.03
 _HEDGE_BURST = 8.0
@@ -31,20 +31,20 @@ def detached(error: NodeError) -> NodeError:
 
 @dataclass
 class Answers(Generic[T]):
-    values: dict[Link, T] = field(default_factory=dict)
-    failures: dict[Link, NodeError] = field(default_factory=dict)
+    values: dict[NodeClient, T] = field(default_factory=dict)
+    failures: dict[NodeClient, NodeError] = field(default_factory=dict)
 
-    def add(self, link: Link, done: asyncio.Task[T]) -> None:
+    def add(self, node: NodeClient, done: asyncio.Task[T]) -> None:
         try:
-            self.values[link] = done.result()
+            self.values[node] = done.result()
         except NodeError as error:
-            self.failures[link] = detached(error)
+            self.failures[node] = detached(error)
 
     def problems(self) -> dict[str, str]:
-        return {link.name: str(error) for link, error in self.failures.items()}
+        return {node.name: str(error) for node, error in self.failures.items()}
 
     def describe(self) -> dict[str, str]:
-        return self.problems() | {link.name: "ok" for link in self.values}
+        return self.problems() | {node.name: "ok" for node in self.values}
 
 
 class Hedging:
@@ -58,18 +58,18 @@ class Hedging:
         change = -1 if extra else _HEDGES_PER_REQUEST
         self._allowance = max(-_HEDGE_BURST, min(_HEDGE_BURST, self._allowance + change))
 
-    def due(self, link: Link, started: float) -> float:
-        """When to look again at a request that has been waiting on `link` since `started`."""
-        late_at = link.late_at()
+    def due(self, node: NodeClient, started: float) -> float:
+        """When to look again at a request that has been waiting on `node` since `started`."""
+        late_at = node.late_at()
         if late_at == float("inf"):  # between requests
             return asyncio.get_running_loop().time() + MIN_PATIENCE
         # With no allowance left, only a node that has gone silent is worth the extra load.
         return max(started + MIN_PATIENCE, late_at + (0 if self._allowance > 0 else SILENT_SECONDS))
 
-    def write_off(self, link: Link, started: float, *, outrun: bool = False) -> bool:
+    def write_off(self, node: NodeClient, started: float, *, outrun: bool = False) -> bool:
         """`outrun` says that the request is moving, but that asking elsewhere would be quicker."""
         late = (outrun and self._allowance > 0) or asyncio.get_running_loop().time() >= self.due(
-            link, started
+            node, started
         )
         self.hedges += late
         return late
@@ -83,34 +83,39 @@ async def first_done(tasks: Collection[asyncio.Task[Any]], deadlines: Iterable[f
 
 
 async def race(
-    links: Sequence[Link], request: Request[T], hedging: Hedging, *, want: int = 1, need: int = 1
+    nodes: Sequence[NodeClient],
+    request: Request[T],
+    hedging: Hedging,
+    *,
+    want: int = 1,
+    need: int = 1,
 ) -> Answers[T]:
-    """Get `want` answers from the first links, asking the next for each that fails or is late.
+    """Get `want` answers from the first nodes, asking the next for each that fails or is late.
 
-    Late and silent links are waited for only while there are fewer than `need` answers.
+    Late and silent nodes are waited for only while there are fewer than `need` answers.
     """
     answers: Answers[T] = Answers()
-    queue = deque(links)
-    running: dict[asyncio.Task[T], Link] = {}
-    counted_on: dict[Link, float] = {}
+    queue = deque(nodes)
+    running: dict[asyncio.Task[T], NodeClient] = {}
+    counted_on: dict[NodeClient, float] = {}
     try:
         while len(answers.values) < want:
             while queue and (expected := len(answers.values) + len(counted_on)) < want:
                 if queue[0].silent() and expected >= need:
                     break
-                link = queue.popleft()
+                node = queue.popleft()
                 hedging.sent(extra=len(running) > len(counted_on))
-                running[spawn(request(link))] = link
-                counted_on[link] = asyncio.get_running_loop().time()
+                running[spawn(request(node))] = node
+                counted_on[node] = asyncio.get_running_loop().time()
             if not running or (not counted_on and len(answers.values) >= need):
                 break
             await first_done(running, [hedging.due(*waiting) for waiting in counted_on.items()])
             for task in [task for task in running if task.done()]:
                 counted_on.pop(running[task], None)
                 answers.add(running.pop(task), task)
-            for link, started in list(counted_on.items()):
-                if hedging.write_off(link, started):
-                    del counted_on[link]
+            for node, started in list(counted_on.items()):
+                if hedging.write_off(node, started):
+                    del counted_on[node]
     finally:
         for task in running:
             task.cancel()
@@ -118,46 +123,46 @@ async def race(
 
 
 async def fan_out(
-    links: Iterable[Link],
+    nodes: Iterable[NodeClient],
     request: Request[T],
-    enough: Callable[[Collection[Link]], bool],
+    enough: Callable[[Collection[NodeClient]], bool],
     patience: float,
-    reserve: dict[Link, NodeError],
+    reserve: dict[NodeClient, NodeError],
 ) -> Answers[T]:
-    """Ask every link, but those in `reserve` only if the others cannot be `enough`.
+    """Ask every node, but those in `reserve` only if the others cannot be `enough`.
 
     A node that is slow but moving is waited for. Once the outcome is settled, one that has not
     moved for `patience` seconds is given up on; it gets longer if the rest were slow too.
     """
     loop = asyncio.get_running_loop()
     started = loop.time()
-    links = list(links)
-    answers: Answers[T] = Answers(failures={k: reserve[k] for k in links if k in reserve})
+    nodes = list(nodes)
+    answers: Answers[T] = Answers(failures={k: reserve[k] for k in nodes if k in reserve})
     held_back = list(answers.failures)
-    running = {spawn(request(link)): link for link in links if link not in reserve}
+    running = {spawn(request(node)): node for node in nodes if node not in reserve}
     allowed: float | None = None
     try:
         while running or held_back:
             possible = enough([*answers.values, *running.values()])
             if held_back and not possible:
-                running |= {spawn(request(link)): link for link in held_back}
+                running |= {spawn(request(node)): node for node in held_back}
                 held_back = []
                 continue
             succeeded = enough(answers.values)
-            if not running or (succeeded and all(link in reserve for link in running.values())):
+            if not running or (succeeded and all(node in reserve for node in running.values())):
                 break
             if allowed is None and (succeeded or not possible):
                 more = _STRAGGLER_FACTOR * (loop.time() - started)
                 allowed = min(patience + more, _MOST_PATIENCE * patience)
-            elif allowed is not None and all(link.silent(allowed) for link in running.values()):
+            elif allowed is not None and all(node.silent(allowed) for node in running.values()):
                 break
             await first_done(running, [] if allowed is None else [loop.time() + TICK_SECONDS])
             for task in [task for task in running if task.done()]:
                 answers.failures.pop(running[task], None)
                 answers.add(running.pop(task), task)
-        for link in running.values():
-            link.abandon()
-            answers.failures[link] = link.why_silent()
+        for node in running.values():
+            node.abandon()
+            answers.failures[node] = node.why_silent()
     finally:
         for task in running:
             task.cancel()

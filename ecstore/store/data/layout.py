@@ -8,7 +8,7 @@ from ecstore.format import framing, keys
 from ecstore.format.framing import Framing
 from ecstore.format.records import MAX_SEGMENT_BLOCKS, MAX_SEGMENT_BYTES, Manifest, Slot, Striping
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import overexposure
 from ecstore.store.pool import Pool
 
@@ -57,12 +57,12 @@ class Segment:
         return [framing.make_footer(digests, self.seed(shard))] if self.footer_size else []
 
 
-async def admit_shard(pool: Pool, link: Link, segment: Segment, shard: int) -> Slot:
+async def admit_shard(pool: Pool, node: NodeClient, segment: Segment, shard: int) -> Slot:
     """Check that a node has proved to be the one for this shard, and may see it."""
-    slot = await pool.roster.confirm(link)
+    slot = await pool.members.confirm(node)
     if slot.id != segment.slot(shard):
         raise NodeError("it has changed places with another node")
-    slots = pool.roster.descriptor.slots
+    slots = pool.members.descriptor.slots
     if why := overexposure(segment.code, segment.striping, [segment.index], slots, slot.domain):
         raise NodeError(why)
     return slot
@@ -93,7 +93,7 @@ async def load_striped(pool: Pool, manifest: Manifest) -> Striped | None:
     path = pool.catalog.full_path(manifest.path)
     code = await pool.codes.load(striping.code, path)
     striped = Striped(manifest, striping, code)
-    if problem := _contradiction(striped, {slot.id for slot in pool.roster.descriptor.slots}):
+    if problem := _contradiction(striped, {slot.id for slot in pool.members.descriptor.slots}):
         raise DataLossError(f"its manifest {problem}", path)
     return striped
 

@@ -10,8 +10,8 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.nodes.base import KeyMissingError, Listed, NodeError, Page
-from ecstore.nodes.client.node_client import Link
-from ecstore.store.cluster.members import Roster
+from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.quorum import poll
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
@@ -20,7 +20,7 @@ from ecstore.store.runtime import Runtime
 MAX_RACES = 16
 """How often a one-shot read starts over because the path was overwritten under it."""
 
-_GLIMPSE_KEYS = 32
+_FIRST_PAGE_KEYS = 32
 _BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
 
 
@@ -30,12 +30,12 @@ def require_known(entry: Entry) -> None:
 
 
 @dataclass(slots=True)
-class Name:
+class PathVersions:
     """The versions of one path that the voters showed, and which of them holds each."""
 
     folder: str
-    holders: dict[Entry, list[Link]] = field(default_factory=dict)
-    unproven: Sequence[Link] = ()
+    holders: dict[Entry, list[NodeClient]] = field(default_factory=dict)
+    unproven: Sequence[NodeClient] = ()
     """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
     path: str | None = None
     """What the folder spells out, if a listing has shown it and it is not hashed."""
@@ -55,36 +55,36 @@ class Name:
 
 @dataclass
 class Scan:
-    names: dict[str, Name]
+    names: dict[str, PathVersions]
     """By folder."""
     folders: list[str]
-    voters: list[Link]
+    voters: list[NodeClient]
 
 
-def group_names(listings: Mapping[Link, Iterable[Listed]]) -> dict[str, Name]:
+def group_names(listings: Mapping[NodeClient, Iterable[Listed]]) -> dict[str, PathVersions]:
     """Merge nodes' listings. Keys that are no manifest's, such as an editor's, are passed over."""
-    holders: dict[str, list[Link]] = {}
-    for link, listing in listings.items():
+    holders: dict[str, list[NodeClient]] = {}
+    for node, listing in listings.items():
         for key in dict.fromkeys(listed.key for listed in listing):
-            holders.setdefault(key, []).append(link)
-    found: dict[str, Name] = {}
-    for key, links in holders.items():
+            holders.setdefault(key, []).append(node)
+    found: dict[str, PathVersions] = {}
+    for key, nodes in holders.items():
         cut = key.rfind("/") + 1
         if entry := keys.parse_entry(key[cut:]):
             folder = key[:cut]
             if folder not in found:
                 try:
-                    found[folder] = Name(folder, path=names.path_of(folder))
+                    found[folder] = PathVersions(folder, path=names.path_of(folder))
                 except ValueError:  # as in a file manager's copy of a folder
                     continue
-            found[folder].holders[entry] = links
+            found[folder].holders[entry] = nodes
     return found
 
 
 class Catalog:
-    def __init__(self, pool: str, roster: Roster, runtime: Runtime, allow_stale: bool) -> None:
+    def __init__(self, pool: str, members: Members, runtime: Runtime, allow_stale: bool) -> None:
         self._pool = pool
-        self._roster = roster
+        self._members = members
         self._runtime = runtime
         self._allow_stale = allow_stale
 
@@ -94,22 +94,27 @@ class Catalog:
     def not_found(self, path: str) -> FileNotFoundError:
         return FileNotFoundError(errno.ENOENT, "No such file", self.full_path(path))
 
-    async def lookup(self, path: str, *, everyone: bool = False) -> Name:
+    async def lookup(self, path: str, *, everyone: bool = False) -> PathVersions:
         return await self.lookup_folder(names.folder_of(path), path, everyone=everyone)
 
     async def lookup_folder(
-        self, folder: str, path: str, *, everyone: bool = False, distrust: Collection[Link] = ()
-    ) -> Name:
+        self,
+        folder: str,
+        path: str,
+        *,
+        everyone: bool = False,
+        distrust: Collection[NodeClient] = (),
+    ) -> PathVersions:
         """`everyone` asks all nodes that answer, and takes no stale result: changes use it."""
 
-        async def ask(link: Link) -> Name:
-            if link in distrust:
+        async def ask(node: NodeClient) -> PathVersions:
+            if node in distrust:
                 raise BadCopyError("its copy of the manifest is damaged")
-            return _name_in(folder, {link: (await link.listing(folder)).keys})
+            return _name_in(folder, {node: (await node.listing(folder)).keys})
 
-        async def vote(*, suspicious: bool) -> tuple[Name, bool]:
+        async def vote(*, suspicious: bool) -> tuple[PathVersions, bool]:
             votes = await poll(
-                self._roster,
+                self._members,
                 ask,
                 self.full_path(path),
                 shows_absence=lambda name: suspicious or not name.live,
@@ -124,19 +129,19 @@ class Catalog:
             name, _ = await vote(suspicious=True)
         return name
 
-    async def predecessors(self, path: str, *, checked: bool) -> Name:
+    async def predecessors(self, path: str, *, checked: bool) -> PathVersions:
         """What a new version must outrank. Only a `checked` lookup may be used to say "absent"."""
         folder = names.folder_of(path)
         votes = await poll(
-            self._roster,
-            lambda link: link.listing(folder),
+            self._members,
+            lambda node: node.listing(folder),
             self.full_path(path),
             shows_absence=lambda page: checked,
             spread=zlib.crc32(folder.encode()),
         )
-        name = _name_in(folder, {link: page.keys for link, page in votes.items()})
-        blank = [link for link, page in votes.items() if not page.keys]
-        if not checked and len(votes) - len(blank) < self._roster.descriptor.half:
+        name = _name_in(folder, {node: page.keys for node, page in votes.items()})
+        blank = [node for node, page in votes.items() if not page.keys]
+        if not checked and len(votes) - len(blank) < self._members.descriptor.half:
             name.unproven = blank
         return name
 
@@ -147,9 +152,9 @@ class Catalog:
             raise self.not_found(path)
         return manifest
 
-    async def current(self, name: Name, path: str) -> Manifest | None:
+    async def current(self, name: PathVersions, path: str) -> Manifest | None:
         """Read the manifest of a name's live version, following overwrites. None if deleted."""
-        distrust: list[Link] = []
+        distrust: list[NodeClient] = []
         for _ in range(MAX_RACES):
             if (entry := name.live) is None:
                 return None
@@ -171,70 +176,70 @@ class Catalog:
             raise UnavailableError("it is overwritten too fast to read", self.full_path(path))
         raise no_copy("its manifest", self.full_path(path), copies)
 
-    async def read_copies(self, name: Name, entry: Entry) -> Answers[Manifest]:
+    async def read_copies(self, name: PathVersions, entry: Entry) -> Answers[Manifest]:
         """Try the nodes, known holders first, until one gives a whole manifest."""
         key = name.folder + str(entry)
-        links = self._roster.by_preference(entry.stamp)
-        links.sort(key=lambda link: link not in name.holders[entry])
-        return await race(links, lambda link: self.read_copy(link, key), self._roster.hedging)
+        nodes = self._members.by_preference(entry.stamp)
+        nodes.sort(key=lambda node: node not in name.holders[entry])
+        return await race(nodes, lambda node: self.read_copy(node, key), self._members.hedging)
 
-    async def read_copy(self, link: Link, key: str) -> Manifest:
-        pool_id = self._roster.descriptor.pool_id
-        reading = read_record(link, key, Manifest, lambda found: found.check(pool_id, key))
-        return await self._roster.vouch(link, reading)
+    async def read_copy(self, node: NodeClient, key: str) -> Manifest:
+        pool_id = self._members.descriptor.pool_id
+        reading = read_record(node, key, Manifest, lambda found: found.check(pool_id, key))
+        return await self._members.verify_if_missing(node, reading)
 
     async def scan(
         self, directory: str, deep: Sequence[str], shallow: str = "", *, everyone: bool = False
     ) -> Scan:
         """List the names under the `deep` prefixes, and the folders right under a `shallow` one."""
 
-        async def ask(link: Link) -> Page:
+        async def ask(node: NodeClient) -> Page:
             listed: list[Listed] = []
             for prefix in deep:
-                listed += (await link.listing(prefix, bulk=True)).keys
+                listed += (await node.listing(prefix, bulk=True)).keys
             if not shallow:
                 return Page(listed)
-            return Page(listed, (await link.listing(shallow, bulk=True, recursive=False)).folders)
+            return Page(listed, (await node.listing(shallow, bulk=True, recursive=False)).folders)
 
         votes = await poll(
-            self._roster,
+            self._members,
             ask,
             self.full_path(directory),
             everyone=everyone,
             allow_stale=self._allow_stale and not everyone,
         )
-        listings = {link: page.keys for link, page in votes.items()}
+        listings = {node: page.keys for node, page in votes.items()}
         size = _BYTES_PER_KEY * sum(map(len, listings.values()))
         found = await self._runtime.compute(group_names, listings, size=size)
         folders = sorted({folder for page in votes.values() for folder in page.folders})
         return Scan(found, folders, list(votes))
 
-    async def glimpse(self, directory: str, prefix: str) -> tuple[dict[str, Name], bool]:
+    async def first_page(self, directory: str, prefix: str) -> tuple[dict[str, PathVersions], bool]:
         """A few of the names under a prefix, and whether they are all. If not, each is a guess."""
         votes = await poll(
-            self._roster,
-            lambda link: link.page(prefix, limit=_GLIMPSE_KEYS),
+            self._members,
+            lambda node: node.page(prefix, limit=_FIRST_PAGE_KEYS),
             self.full_path(directory),
             shows_absence=lambda page: page.cursor is None,
             allow_stale=self._allow_stale,
         )
         complete = all(page.cursor is None for page in votes.values())
-        return group_names({link: page.keys for link, page in votes.items()}), complete
+        return group_names({node: page.keys for node, page in votes.items()}), complete
 
 
-def _name_in(folder: str, listings: Mapping[Link, Iterable[Listed]]) -> Name:
-    return group_names(listings).get(folder) or Name(folder)
+def _name_in(folder: str, listings: Mapping[NodeClient, Iterable[Listed]]) -> PathVersions:
+    return group_names(listings).get(folder) or PathVersions(folder)
 
 
-def _merge(folder: str, votes: Iterable[Name]) -> Name:
-    merged = Name(folder)
+def _merge(folder: str, votes: Iterable[PathVersions]) -> PathVersions:
+    merged = PathVersions(folder)
     for vote in votes:
-        for entry, links in vote.holders.items():
-            merged.holders.setdefault(entry, []).extend(links)
+        for entry, nodes in vote.holders.items():
+            merged.holders.setdefault(entry, []).extend(nodes)
     return merged
 
 
-def _is_news(copies: Answers[Manifest], holder: Link) -> bool:
+def _is_news(copies: Answers[Manifest], holder: NodeClient) -> bool:
     """Whether a node that now lists the manifest said that it had none when it was asked."""
     why: NodeError | None = copies.failures.get(holder)
     return why is None or isinstance(why, KeyMissingError)

@@ -6,7 +6,7 @@ from typing import TypeVar
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format.records import CorruptRecordError, Record
 from ecstore.nodes.base import KeyDamagedError, KeyMissingError, NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import fault_of, obstacles_in
 from ecstore.store.cluster.requests import Answers
 
@@ -18,10 +18,10 @@ class BadCopyError(KeyDamagedError):
     """A node's copy of a record is damaged."""
 
 
-async def read_record(link: Link, key: str, kind: type[R], check: Callable[[R], T]) -> T:
+async def read_record(node: NodeClient, key: str, kind: type[R], check: Callable[[R], T]) -> T:
     """`check` raises `CorruptRecordError` for a record that is whole but not the one asked for."""
     try:
-        return check(kind.decode(await link.read(key, 0, kind.MAX_BYTES, small=True)))
+        return check(kind.decode(await node.read(key, 0, kind.MAX_BYTES, small=True)))
     except (CorruptRecordError, KeyDamagedError) as error:
         raise BadCopyError(f"damaged {kind.__name__.lower()}: {error}") from None
 

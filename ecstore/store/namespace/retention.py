@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 
 
@@ -14,9 +14,11 @@ def superseded_ns(successor: Entry, copies: Iterable[Listed]) -> int:
     return max(min(copy.mtime_ns for copy in copies), keys.created_ns(successor.version_id))
 
 
-def kept(pool: Pool, name: Name, copies: Callable[[Entry], Iterable[Listed]]) -> list[Entry]:
+def kept(
+    pool: Pool, name: PathVersions, copies: Callable[[Entry], Iterable[Listed]]
+) -> list[Entry]:
     """The superseded versions that are still within `keep_versions`, newest first."""
-    keep_ns = pool.roster.descriptor.keep_seconds * 10**9
+    keep_ns = pool.members.descriptor.keep_seconds * 10**9
     found = []
     entries = sorted(name.holders, reverse=True)
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecstore.format import names
 from ecstore.format.keys import Entry
-from ecstore.store.namespace.catalog import Catalog, Name, Scan
+from ecstore.store.namespace.catalog import Catalog, PathVersions, Scan
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
@@ -35,7 +35,9 @@ async def find(catalog: Catalog, path: str) -> dict[str, Entry]:
     return await files_at(catalog, scan.names.values(), path)
 
 
-async def files_at(catalog: Catalog, scanned: Iterable[Name], path: str) -> dict[str, Entry]:
+async def files_at(
+    catalog: Catalog, scanned: Iterable[PathVersions], path: str
+) -> dict[str, Entry]:
     """As `find`, from a scan of the path's prefixes, which may hold other names too."""
     files = await live_files(catalog, scanned, path)
     return {p: entry for p, entry in files.items() if p == path or is_under(p, path)}
@@ -74,7 +76,7 @@ async def sort_out(
 async def is_directory(catalog: Catalog, directory: str) -> bool:
     tree = names.tree_of(directory)
     if tree.whole:
-        seen, complete = await catalog.glimpse(directory, tree.prefix)
+        seen, complete = await catalog.first_page(directory, tree.prefix)
         live = [name for name in seen.values() if name.live]
         if complete:
             return bool(live)
@@ -89,7 +91,7 @@ async def has_history(catalog: Catalog, path: str) -> bool:
     tree = names.tree_of(path)
     if (await catalog.lookup(path)).holders:
         return True
-    return tree.whole and bool((await catalog.glimpse(path, tree.prefix))[0])
+    return tree.whole and bool((await catalog.first_page(path, tree.prefix))[0])
 
 
 async def file_above(catalog: Catalog, path: str) -> str | None:
@@ -100,7 +102,9 @@ async def file_above(catalog: Catalog, path: str) -> str | None:
     return None
 
 
-async def live_files(catalog: Catalog, found: Iterable[Name], subject: str) -> dict[str, Entry]:
+async def live_files(
+    catalog: Catalog, found: Iterable[PathVersions], subject: str
+) -> dict[str, Entry]:
     files, hashed = {}, []
     for name in found:
         if entry := name.live:
@@ -114,7 +118,7 @@ async def live_files(catalog: Catalog, found: Iterable[Name], subject: str) -> d
     return files
 
 
-def spelled_path(catalog: Catalog, name: Name) -> str | None:
+def spelled_path(catalog: Catalog, name: PathVersions) -> str | None:
     """The path that a name's key spells out, or None if it is hashed."""
     return name.path or names.path_of(name.folder)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.nodes.base import KeyDamagedError, NodeError, NodeUnreachableError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, ShardFault, fault_of, obstacles_in
 from ecstore.store.cluster.health import holds_up_reads, lagging
 from ecstore.store.cluster.members import Trouble
@@ -17,7 +17,7 @@ from ecstore.store.data.layout import Segment
 from ecstore.store.pool import Pool
 from ecstore.store.read.decode import Assembly, Blocks, make_room
 from ecstore.store.read.plan import Band, Recovery, Want, cut_bands, merge_blocks, plan_recovery
-from ecstore.store.read.receive import Landing
+from ecstore.store.read.receive import Receiver
 from ecstore.util.tasks import spawn
 
 _LOOK_SECONDS = 0.5
@@ -25,9 +25,9 @@ _LOOK_SECONDS = 0.5
 
 @dataclass(eq=False, kw_only=True)
 class _Range(Blocks):
-    link: Link
+    node: NodeClient
     started: float
-    landing: Landing
+    receiver: Receiver
     task: asyncio.Task[bytes | None] = field(init=False)
 
 
@@ -47,7 +47,7 @@ class SegmentFetch:
         path: str,
         without: Collection[int] = (),
         thrifty: bool = False,
-        sources: Mapping[int, Link] | None = None,
+        sources: Mapping[int, NodeClient] | None = None,
     ) -> None:
         """The shards in `without` are never read. A `thrifty` fetch waits rather than read more.
 
@@ -64,20 +64,18 @@ class SegmentFetch:
         self._code = segment.code
         self._grid = segment.framing
         self._without = without
-        self._links: dict[int, Link] = {}
-        links = {**pool.roster.links, **sources} if sources else pool.roster.links
+        self._nodes: dict[int, NodeClient] = {}
+        nodes = {**pool.members.nodes, **sources} if sources else pool.members.nodes
         for shard in range(self._code.n):
-            if link := links.get(segment.slot(shard)):
-                self._links[shard] = link
+            if node := nodes.get(segment.slot(shard)):
+                self._nodes[shard] = node
             else:
                 self.failed[shard] = NodeUnreachableError("not in the local definition")
         self._thrifty = thrifty
-        reluctant = pool.roster.reluctant()
+        avoided = pool.members.nodes_to_avoid()
         if thrifty:
-            reluctant = {link: rank for link, rank in reluctant.items() if self._given_up(link)}
-        self._troubled = {
-            s: reluctant[link] for s, link in self._links.items() if link in reluctant
-        }
+            avoided = {node: rank for node, rank in avoided.items() if self._given_up(node)}
+        self._troubled = {s: avoided[node] for s, node in self._nodes.items() if node in avoided}
         self._late: set[int] = set()
         self._wants: dict[int, Want] = {}
         self._ranges: list[_Range] = []
@@ -92,9 +90,9 @@ class SegmentFetch:
         """What is wrong with each shard that failed, once its node has proved its identity."""
         rot = KeyDamagedError("shard corrupt or short")
         claims = dict.fromkeys(self.corrupt, rot) | self.failed
-        shard_on = {self._links[shard]: shard for shard in claims if shard in self._links}
-        checked = await verified(self._pool.roster, {k: claims[s] for k, s in shard_on.items()})
-        claims |= {shard_on[link]: why for link, why in checked.items()}
+        shard_on = {self._nodes[shard]: shard for shard in claims if shard in self._nodes}
+        checked = await verified(self._pool.members, {k: claims[s] for k, s in shard_on.items()})
+        claims |= {shard_on[node]: why for node, why in checked.items()}
         self.failed |= {shard: why for shard, why in claims.items() if why is not rot}
         return {shard: fault_of(why) for shard, why in claims.items()}
 
@@ -104,7 +102,7 @@ class SegmentFetch:
         Returns the footer of each that was read, or None for a key of the wrong size.
         """
         blocks, size = range(self._grid.blocks), self._segment.footer_size
-        for shard in sorted(self._links.keys() - {*self._without, *self.failed}):
+        for shard in sorted(self._nodes.keys() - {*self._without, *self.failed}):
             # One byte more than there should be, to notice a key that is too long.
             sent = self._request(shard, blocks, trailer_size=size + 1)
             self._range_of[shard] = dict.fromkeys(blocks, sent)
@@ -123,7 +121,7 @@ class SegmentFetch:
         finally:
             for sent in self._ranges:
                 sent.task.cancel()
-                sent.landing.close()
+                sent.receiver.close()
             self._wants, self._ranges, self._range_of = {}, [], {}  # a kept error would keep them
         await self._pool.runtime.compute(assembly.run, size=assembly.size)
 
@@ -164,28 +162,28 @@ class SegmentFetch:
 
     def _is_late(self, sent: _Range) -> bool:
         if self._thrifty:
-            return self._given_up(sent.link)
-        hedging = self._pool.roster.hedging
-        return hedging.write_off(sent.link, sent.started, outrun=self._can_be_outrun(sent))
+            return self._given_up(sent.node)
+        hedging = self._pool.members.hedging
+        return hedging.write_off(sent.node, sent.started, outrun=self._can_be_outrun(sent))
 
     def _can_be_outrun(self, sent: _Range) -> bool:
         """Whether its node is moving, but so slowly that enough others would be done sooner."""
-        links = self._links.values()
-        if not holds_up_reads(sent.link, links):
+        nodes = self._nodes.values()
+        if not holds_up_reads(sent.node, nodes):
             return False
-        slow = lagging(links)
+        slow = lagging(nodes)
         unfit = {*self.failed, *self._troubled, *self._without}
-        unfit.update(shard for shard, link in self._links.items() if link in slow)
+        unfit.update(shard for shard, node in self._nodes.items() if node in slow)
         return len(unfit) <= self._code.tolerance
 
     def _due(self, sent: _Range) -> float:
         next_look = asyncio.get_running_loop().time() + _LOOK_SECONDS
         if self._thrifty:
             return next_look
-        return min(next_look, self._pool.roster.hedging.due(sent.link, sent.started))
+        return min(next_look, self._pool.members.hedging.due(sent.node, sent.started))
 
-    def _given_up(self, link: Link) -> bool:
-        return bool(link.unreachable) or link.silent(self._pool.settings.straggler_timeout)
+    def _given_up(self, node: NodeClient) -> bool:
+        return bool(node.unreachable) or node.silent(self._pool.settings.straggler_timeout)
 
     def _viable(self, attempt: _Attempt) -> bool:
         return not any(
@@ -195,7 +193,7 @@ class SegmentFetch:
 
     async def _attempt(self, wants: Sequence[Want], *, extra: bool) -> _Attempt:
         bands, troubled = self._bands(wants), dict(self._troubled)
-        price = max((link.node.request_price for link in self._links.values()), default=0)
+        price = max((node.driver.request_price for node in self._nodes.values()), default=0)
         # Only a plan that computes something takes long enough to need a thread.
         size = 0 if all(self._is_direct(want.symbol) for want in wants) else None
         compute = self._pool.runtime.compute
@@ -211,9 +209,9 @@ class SegmentFetch:
         for shard, blocks in recovery.blocks.items():
             known = self._range_of.setdefault(shard, {})
             # A watched repair must show nothing beyond its plan.
-            price = 0 if self._code.secret_repairs else self._links[shard].node.request_price
+            price = 0 if self._code.secret_repairs else self._nodes[shard].driver.request_price
             for run in merge_blocks(self._grid, blocks - known.keys(), price):
-                self._pool.roster.hedging.sent(extra=extra)
+                self._pool.members.hedging.sent(extra=extra)
                 known |= dict.fromkeys(set(run) - known.keys(), self._request(shard, run))
             ranges += dict.fromkeys(map(known.__getitem__, sorted(blocks)))
         return _Attempt(recovery, ranges)
@@ -245,19 +243,21 @@ class SegmentFetch:
         room = make_room(self._grid, shard, blocks, self._wants)
         sent = _Range(
             **vars(room),
-            link=self._links[shard],
+            node=self._nodes[shard],
             started=asyncio.get_running_loop().time(),
-            landing=Landing(self._grid, blocks, self._segment.seed(shard), room.data, trailer_size),
+            receiver=Receiver(
+                self._grid, blocks, self._segment.seed(shard), room.data, trailer_size
+            ),
         )
         sent.task = spawn(self._receive(sent))
         self._ranges.append(sent)
         return sent
 
     async def _receive(self, sent: _Range) -> bytes | None:
-        key, landing = self._segment.key(sent.shard), sent.landing
+        key, receiver = self._segment.key(sent.shard), sent.receiver
         try:
-            receipt = await sent.link.read_in_pieces(
-                key, landing.start, landing.length, landing.receive
+            receipt = await sent.node.read_in_pieces(
+                key, receiver.start, receiver.length, receiver.receive
             )
         except NodeError as error:
             self.failed[sent.shard] = detached(error)
@@ -270,11 +270,11 @@ class SegmentFetch:
     async def _failure(self, wants: Sequence[Want]) -> OSError:
         """A `DataLossError` from here is a suspicion, which `verdict.judge` has yet to confirm."""
         # Nodes that are already known to be down have not all been asked, but must be named.
-        for shard, link in self._links.items():
-            if link.unreachable and shard not in self.failed:
-                self.failed[shard] = NodeUnreachableError(link.unreachable)
+        for shard, node in self._nodes.items():
+            if node.unreachable and shard not in self.failed:
+                self.failed[shard] = NodeUnreachableError(node.unreachable)
         faults = await self.faults()
-        roster, answers = self._pool.roster, {}
+        members, answers = self._pool.members, {}
         for shard in range(self._code.n):
             if faults.get(shard) == "missing" or (shard in self._without and shard not in faults):
                 answer = "shard missing"
@@ -284,9 +284,9 @@ class SegmentFetch:
                 answer = "shard corrupt or short"
             else:
                 answer = "ok" if shard in self._range_of else "not asked"
-            answers[roster.name_of(self._segment.slot(shard))] = answer
+            answers[members.name_of(self._segment.slot(shard))] = answer
         away = [
-            s for s, fault in faults.items() if may_return(roster, self._segment.slot(s), fault)
+            s for s, fault in faults.items() if may_return(members, self._segment.slot(s), fault)
         ]
         if_back = await self._pool.runtime.compute(
             plan_recovery, self._segment, self._bands(wants, away), {}, 0

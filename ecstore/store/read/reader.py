@@ -75,7 +75,7 @@ class Reader:
             part = out[low - start : high - start]
             await self._read_segment(striped.segment(index), low - index * size, part)
 
-        await self.pool.roster.connect()
+        await self.pool.members.connect()
         try:
             await map_bounded(
                 read_segment, range(start // size, -(-end // size)), _SEGMENTS_AT_ONCE

@@ -16,7 +16,7 @@ class Receipt(NamedTuple):
     """What follows the blocks, or None if the key ends before they do."""
 
 
-class Landing:
+class Receiver:
     """`receive` runs on a node's thread, and may still do so after the request is given up on.
 
     `out` may be part of the result, so only checked bytes go there, and none after `close`.

@@ -13,13 +13,13 @@ import numpy as np
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed, ListedInArchive, NodeError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import ShardFault, fault_of, obstacles_in
 from ecstore.store.cluster.proof import may_return, verified
 from ecstore.store.cluster.quorum import poll
 from ecstore.store.data.layout import Segment
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import Name, group_names
+from ecstore.store.namespace.catalog import PathVersions, group_names
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
@@ -31,7 +31,7 @@ Faults = dict[int, ShardFault]
 """By shard."""
 
 
-def standing_of(entry: Entry, name: Name, kept: Collection[Entry] = ()) -> Standing:
+def standing_of(entry: Entry, name: PathVersions, kept: Collection[Entry] = ()) -> Standing:
     newest = max(name.holders, default=None)
     if newest is None or newest > entry:
         return "kept" if entry in kept else "superseded"
@@ -41,10 +41,10 @@ def standing_of(entry: Entry, name: Name, kept: Collection[Entry] = ()) -> Stand
 async def look_again(pool: Pool, folder: str, entry: Entry, subject: str) -> Standing:
     """What has become of a version. Raises `UnavailableError` if too few nodes can vote."""
     pages = await poll(
-        pool.roster, lambda link: link.listing(folder, details=True), subject, everyone=True
+        pool.members, lambda node: node.listing(folder, details=True), subject, everyone=True
     )
-    listings = {link: page.keys for link, page in pages.items()}
-    name = group_names(listings).get(folder) or Name(folder)
+    listings = {node: page.keys for node, page in pages.items()}
+    name = group_names(listings).get(folder) or PathVersions(folder)
 
     def copies(each: Entry) -> list[Listed]:
         key = folder + str(each)
@@ -77,33 +77,33 @@ async def listed_faults(
 ) -> Faults:
     """What listings, by slot, show to be wrong with a segment's shards."""
     faults: Faults = {}
-    archived: dict[int, Link] = {}
+    archived: dict[int, NodeClient] = {}
     size = segment.stored_size
     for shard in range(segment.code.n):
         slot = segment.slot(shard)
         key = listed.get(slot, {}).get(segment.key(shard))
-        if slot not in online or slot not in pool.roster.links:
+        if slot not in online or slot not in pool.members.nodes:
             faults[shard] = "offline"
         elif key is None or key.size != size:
             faults[shard] = "missing" if key is None else "wrong-size"
         elif isinstance(key, ListedInArchive):  # a restored key is listed in the same way
-            archived[shard] = pool.roster.links[slot]
+            archived[shard] = pool.members.nodes[slot]
     return faults | await probe_shards(pool, segment, archived) if archived else faults
 
 
-async def probe_shards(pool: Pool, segment: Segment, links: Mapping[int, Link]) -> Faults:
+async def probe_shards(pool: Pool, segment: Segment, nodes: Mapping[int, NodeClient]) -> Faults:
     """Ask each node for one byte of its shard."""
-    failures: dict[Link, NodeError] = {}
+    failures: dict[NodeClient, NodeError] = {}
 
-    async def probe(shard: int, link: Link) -> None:
+    async def probe(shard: int, node: NodeClient) -> None:
         try:
-            await link.read(segment.key(shard), 0, 1)
+            await node.read(segment.key(shard), 0, 1)
         except NodeError as error:
-            failures[link] = error
+            failures[node] = error
 
-    await asyncio.gather(*(probe(shard, link) for shard, link in links.items()))
-    failures = await verified(pool.roster, failures)
-    return {shard: fault_of(failures[link]) for shard, link in links.items() if link in failures}
+    await asyncio.gather(*(probe(shard, node) for shard, node in nodes.items()))
+    failures = await verified(pool.members, failures)
+    return {shard: fault_of(failures[node]) for shard, node in nodes.items() if node in failures}
 
 
 async def check_segment(
@@ -113,16 +113,16 @@ async def check_segment(
 
     They may be old, and a shard of the wrong size may still have the blocks that are needed.
     """
-    code, roster = segment.code, pool.roster
+    code, members = segment.code, pool.members
     whole = [shard for shard in range(code.n) if shard not in faults]
     if len(faults) <= code.tolerance or await pool.runtime.compute(code.decodes, whole):
         return None
-    away = [s for s, fault in faults.items() if may_return(roster, segment.slot(s), fault)]
+    away = [s for s, fault in faults.items() if may_return(members, segment.slot(s), fault)]
     if "wrong-size" in faults.values() or not await pool.runtime.compute(
         code.decodes, whole + away
     ):
         return await read_segment(pool, segment, path)
-    answers = {roster.name_of(segment.slot(s)): faults.get(s, "ok") for s in range(code.n)}
+    answers = {members.name_of(segment.slot(s)): faults.get(s, "ok") for s in range(code.n)}
     problem = f"too few shards of segment {segment.index} can be read for {code.spec}"
     return UnavailableError(problem, path, answers, obstacles_in(faults.values()))
 

@@ -4,7 +4,7 @@ from ecstore.errors import UnavailableError
 from ecstore.store.pool import Pool
 
 
-class Lease:
+class WriteDeadline:
     """Lasts half the pool's grace. After the whole grace, gc may take unpublished shards."""
 
     def __init__(self, pool: Pool, path: str, since_ns: int | None = None) -> None:
@@ -15,7 +15,7 @@ class Lease:
         self._started = [now - age for now in self._clocks()]
 
     def check(self) -> None:
-        limit = self._pool.roster.descriptor.grace_seconds / 2
+        limit = self._pool.members.descriptor.grace_seconds / 2
         # Either clock may have missed a suspend.
         elapsed = max(now - then for now, then in zip(self._clocks(), self._started, strict=True))
         if elapsed > limit:

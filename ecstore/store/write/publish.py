@@ -11,14 +11,14 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.base import KeyMissingError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.quorum import full_nodes, not_taken, put_manifest
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, admit_shard
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
-from ecstore.store.write.deadline import Lease
+from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.reclaim import delete_shards, reclaim, reclaim_where_full
 
@@ -37,63 +37,67 @@ class Draft:
     """Invisible until `publish`. The pool must be connected."""
 
     def __init__(self, pool: Pool, path: str, version_id: str | None = None) -> None:
-        pool.roster.descriptor.features.require("write")
+        pool.members.descriptor.features.require("write")
         self.path = path
         self.version_id = version_id or keys.timed_id(pool.runtime.now_ns(), pool.runtime.random(8))
         self._pool = pool
-        self._roster = pool.roster
+        self._members = pool.members
         self._subject = pool.catalog.full_path(path)
-        self._lease = Lease(pool, path, keys.created_ns(version_id) if version_id else None)
+        self._deadline = WriteDeadline(
+            pool, path, keys.created_ns(version_id) if version_id else None
+        )
         self._code: Code | None = None
         # For each segment, the node id that took each shard. Few differ, so a set stays small.
         self._takers: set[tuple[str | None, ...]] = set()
         self._missed: dict[str, str] = {}
-        self._sent_to: dict[Link, None] = {}
-        self._full: set[Link] = set()
+        self._sent_to: dict[NodeClient, None] = {}
+        self._full: set[NodeClient] = set()
         self._publishing = False
         self.out_of_room = False
         """Whether it failed while nodes were full, which makes its shards not worth keeping."""
 
-    async def muster(self) -> Answers[Slot]:
+    async def writable_nodes(self) -> Answers[Slot]:
         """Find the nodes that can take writes, and fail early if they are too few."""
-        self._lease.check()
-        online = await self._roster.muster(self._roster.descriptor.majority)
-        self._roster.descriptor.features.require("write")  # it may have only just been read
-        if not self._roster.has_majority(online.values):
+        self._deadline.check()
+        online = await self._members.writable_nodes(self._members.descriptor.majority)
+        self._members.descriptor.features.require("write")  # it may have only just been read
+        if not self._members.has_majority(online.values):
             raise UnavailableError(
-                f"only {len(online.values)} of {len(self._roster.descriptor.slots)} nodes are "
-                f"online, and a change needs {self._roster.descriptor.majority}",
+                f"only {len(online.values)} of {len(self._members.descriptor.slots)} nodes are "
+                f"online, and a change needs {self._members.descriptor.majority}",
                 self._subject,
-                self._roster.describe(online),
+                self._members.describe(online),
             )
         return online
 
-    async def place(self, segment: Segment, put: Callable[[Link, int], Awaitable[None]]) -> bool:
+    async def place(
+        self, segment: Segment, put: Callable[[NodeClient, int], Awaitable[None]]
+    ) -> bool:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
         self._code = code = segment.code
-        online = await self.muster()
-        links = self._roster.links
-        shard_on = {links[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in links}
+        online = await self.writable_nodes()
+        nodes = self._members.nodes
+        shard_on = {nodes[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in nodes}
 
-        async def send(link: Link) -> str:
-            slot = await admit_shard(self._pool, link, segment, shard_on[link])
-            self._sent_to[link] = None
-            await put(link, shard_on[link])
+        async def send(node: NodeClient) -> str:
+            slot = await admit_shard(self._pool, node, segment, shard_on[node])
+            self._sent_to[node] = None
+            await put(node, shard_on[node])
             return slot.node_id
 
-        def enough(takers: Collection[Link]) -> bool:
-            return self._is_safe([shard_on[link] for link in takers])
+        def enough(takers: Collection[NodeClient]) -> bool:
+            return self._is_safe([shard_on[node] for node in takers])
 
-        answers = await self._roster.ask_all(send, enough, shard_on, online.failures)
+        answers = await self._members.ask_all(send, enough, shard_on, online.failures)
         self._missed |= answers.problems()
         self._full.update(full_nodes(answers))
         if not enough(answers.values):
-            raise self._too_few_shards(self._roster.describe(answers))
-        taken = {shard_on[link]: node_id for link, node_id in answers.values.items()}
+            raise self._too_few_shards(self._members.describe(answers))
+        taken = {shard_on[node]: node_id for node, node_id in answers.values.items()}
         self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
         return len(taken) == code.n
 
-    def successor(self, seen: Name) -> Order:
+    def successor(self, seen: PathVersions) -> Order:
         """The order of a new write: above all that was seen, whatever the clock says."""
         newest = seen.newest
         stamp = max(self._pool.runtime.now_ns(), newest.stamp + 1 if newest else 0)
@@ -107,32 +111,32 @@ class Draft:
         if keys.parse_entry(str(entry)) != entry:
             raise ValueError(f"{self._subject}: its size or time is out of range: {entry}")
         return Manifest(
-            pool_id=self._roster.descriptor.pool_id,
+            pool_id=self._members.descriptor.pool_id,
             escaped_path=names.escape(self.path),
             entry_name=str(entry),
             **fields,
         )
 
-    async def publish(self, manifest: Manifest, seen: Name) -> None:
+    async def publish(self, manifest: Manifest, seen: PathVersions) -> None:
         """Make the version current, unless a higher one exists, and reclaim those it outranks."""
         if self._code is not None:
             await self._pool.codes.store(self._code)
-        online = await self.muster()
+        online = await self.writable_nodes()
         if not self._shards_are_safe(online.values.values()):
-            online = await self._roster.muster(len(self._roster.links))
+            online = await self._members.writable_nodes(len(self._members.nodes))
             if not self._shards_are_safe(online.values.values()):
-                raise self._too_few_shards(self._roster.describe(online) | self._missed)
-        self._lease.check()
+                raise self._too_few_shards(self._members.describe(online) | self._missed)
+        self._deadline.check()
         self._publishing = True
         if (holders := await self._spread(manifest, online)) is None:
             return
         if any(voter not in holders.values for voter in seen.unproven):
             await self._check_rank(manifest.entry, holders)
         # After a long pause the shards may have been collected, or their nodes replaced.
-        self._lease.check()
-        if not self._shards_are_safe(self._roster.descriptor.slots):
+        self._deadline.check()
+        if not self._shards_are_safe(self._members.descriptor.slots):
             raise UnavailableError("its nodes were replaced while it was written", self._subject)
-        if not self._roster.descriptor.keep_seconds:
+        if not self._members.descriptor.keep_seconds:
             entry = manifest.entry
             old = [other for other in seen.holders if other < entry and other.kind in keys.KINDS]
             await reclaim(self._pool, seen.folder, old, holders.values)
@@ -142,13 +146,13 @@ class Draft:
     async def discard(self) -> None:
         """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
 
-        async def remove(link: Link) -> None:
-            await self._roster.confirm(link)
-            await delete_shards(link, self.version_id)
+        async def remove(node: NodeClient) -> None:
+            await self._members.confirm(node)
+            await delete_shards(node, self.version_id)
 
         if self._sent_to and not self._publishing:
             self._takers.add(())  # so that it can never be published
-            await self._roster.ask_all(remove, bool, self._sent_to)
+            await self._members.ask_all(remove, bool, self._sent_to)
 
     async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot] | None:
         """The nodes that took the manifest, or None for a delete that had to do without."""
@@ -156,15 +160,15 @@ class Draft:
 
         def guard() -> None:
             nonlocal attempts
-            self._lease.check()
+            self._deadline.check()
             attempts += 1
 
-        holders = await put_manifest(self._roster, manifest, skip=online.failures, guard=guard)
-        if self._roster.has_majority(holders.values):
+        holders = await put_manifest(self._members, manifest, skip=online.failures, guard=guard)
+        if self._members.has_majority(holders.values):
             return holders
-        full, answers = full_nodes(holders), self._roster.describe(holders)
+        full, answers = full_nodes(holders), self._members.describe(holders)
         if full and not manifest.entry.live:
-            await delete_without_room(self._pool, manifest, self._lease, answers)
+            await delete_without_room(self._pool, manifest, self._deadline, answers)
             return None
         problem = "too few nodes took the change, so it may or may not take effect"
         # Each request that was sent was refused, so none can still arrive.
@@ -173,30 +177,30 @@ class Draft:
             problem = "not written: no node took it"
         raise not_taken(problem, self._subject, answers, len(full))
 
-    async def _is_on_none(self, manifest: Manifest, links: Collection[Link]) -> bool:
+    async def _is_on_none(self, manifest: Manifest, nodes: Collection[NodeClient]) -> bool:
         """A disk can run out of room after the rename, as it syncs the folder."""
 
-        async def lacks(link: Link) -> bool:
+        async def lacks(node: NodeClient) -> bool:
             try:
-                await self._roster.vouch(link, link.read(manifest.key, 0, 1))
+                await self._members.verify_if_missing(node, node.read(manifest.key, 0, 1))
             except KeyMissingError:
                 return True
             return False
 
-        answers = await self._roster.ask_all(lacks, lambda done: len(done) == len(links), links)
-        return sum(answers.values.values()) == len(links)
+        answers = await self._members.ask_all(lacks, lambda done: len(done) == len(nodes), nodes)
+        return sum(answers.values.values()) == len(nodes)
 
     async def _reclaim_where_full(
         self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
     ) -> None:
         if old and (full := full_nodes(holders)):
-            all_seen = len(holders.values) + len(full) == len(self._roster.descriptor.slots)
+            all_seen = len(holders.values) + len(full) == len(self._members.descriptor.slots)
             freed = await reclaim_where_full(
-                self._pool, manifest, old, full, self._lease.check, all_seen=all_seen
+                self._pool, manifest, old, full, self._deadline.check, all_seen=all_seen
             )
-            for link, took_it in freed.values.items():
+            for node, took_it in freed.values.items():
                 if took_it:
-                    del holders.failures[link]
+                    del holders.failures[node]
 
     async def _check_rank(self, entry: Entry, holders: Answers[Slot]) -> None:
         """A voter that showed nothing and then took no manifest may be unmounted.

@@ -8,7 +8,7 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeFullError
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.pool import Pool
@@ -16,21 +16,23 @@ from ecstore.store.pool import Pool
 log = logging.getLogger(__name__)
 
 
-async def reclaim(pool: Pool, folder: str, old: Sequence[Entry], links: Collection[Link]) -> None:
-    """Remove versions from `links`, which must be a majority and hold a newer one.
+async def reclaim(
+    pool: Pool, folder: str, old: Sequence[Entry], nodes: Collection[NodeClient]
+) -> None:
+    """Remove versions from `nodes`, which must be a majority and hold a newer one.
 
     What cannot be removed is left for gc.
     """
 
-    async def remove(link: Link) -> None:
-        await pool.roster.confirm(link)
-        await link.delete([folder + str(entry) for entry in old])
+    async def remove(node: NodeClient) -> None:
+        await pool.members.confirm(node)
+        await node.delete([folder + str(entry) for entry in old])
         for entry in old:
             if entry.kind == keys.STRIPED:
-                await delete_shards(link, entry.version_id)
+                await delete_shards(node, entry.version_id)
 
     if old:
-        for name, problem in (await pool.roster.ask_all(remove, bool, links)).problems().items():
+        for name, problem in (await pool.members.ask_all(remove, bool, nodes)).problems().items():
             log.info("%s keeps an old version until gc: %s", name, problem)
 
 
@@ -38,7 +40,7 @@ async def reclaim_where_full(
     pool: Pool,
     successor: Manifest,
     old: Sequence[Entry],
-    links: Collection[Link],
+    nodes: Collection[NodeClient],
     guard: Callable[[], None],
     *,
     all_seen: bool,
@@ -52,32 +54,32 @@ async def reclaim_where_full(
     # Nothing is left to come to light, and a node that shows nothing agrees with the tombstone.
     can_forget = all_seen and len(old) == 1 and not successor.entry.live
 
-    async def put(link: Link) -> None:
+    async def put(node: NodeClient) -> None:
         with using_reserve(not successor.entry.live):
-            await link.write(successor.key, [successor.encode()], guard)
+            await node.write(successor.key, [successor.encode()], guard)
 
-    async def remove(link: Link) -> bool:
-        await pool.roster.confirm(link)
+    async def remove(node: NodeClient) -> bool:
+        await pool.members.confirm(node)
         for entry in old:
             if entry.kind == keys.STRIPED:
-                await delete_shards(link, entry.version_id)
+                await delete_shards(node, entry.version_id)
         try:
-            await put(link)
+            await put(node)
         except NodeFullError:
             if not can_forget:
                 raise
         else:
-            await link.delete(manifests)
+            await node.delete(manifests)
             return True
-        await link.delete(manifests)
+        await node.delete(manifests)
         with suppress(NodeFullError):
-            await put(link)
+            await put(node)
             return True
         return False
 
-    return await pool.roster.ask_all(remove, lambda done: len(done) == len(links), links)
+    return await pool.members.ask_all(remove, lambda done: len(done) == len(nodes), nodes)
 
 
-async def delete_shards(link: Link, version_id: str) -> None:
-    listing = await link.listing(keys.shards_prefix(version_id))
-    await link.delete([listed.key for listed in listing.keys if keys.version_of_shard(listed.key)])
+async def delete_shards(node: NodeClient, version_id: str) -> None:
+    listing = await node.listing(keys.shards_prefix(version_id))
+    await node.delete([listed.key for listed in listing.keys if keys.version_of_shard(listed.key)])

@@ -6,7 +6,7 @@ from contextlib import aclosing
 from typing import Self
 
 from ecstore.format.records import Manifest
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_version
 from ecstore.store.write.writer import Precondition, Writer, must_be_new
@@ -74,8 +74,8 @@ class Upload:
 
     @property
     def needs_threads(self) -> bool:
-        links = self._pool.roster.links.values()
-        return any(getattr(link.node, "needs_threads", False) for link in links)
+        nodes = self._pool.members.nodes.values()
+        return any(getattr(node.driver, "needs_threads", False) for node in nodes)
 
     async def replace_nothing(self) -> None:
         """Raise `FileExistsError` if the path exists, now and again before publishing."""
@@ -108,7 +108,7 @@ class Upload:
             self.ended = True
             await self.writer.abort()
 
-    def _still_current(self, name: Name) -> None:
+    def _still_current(self, name: PathVersions) -> None:
         """The precondition of an append that began before this was published."""
         if self._published is None:
             raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
@@ -118,7 +118,7 @@ class Upload:
 def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
     """An append or an edit rewrites the file, so would silently undo a write made meanwhile."""
 
-    def check(name: Name) -> None:
+    def check(name: PathVersions) -> None:
         if (name.live[:2] if name.live else None) != write:
             raise OSError(
                 errno.ESTALE, "The file changed while it was appended to or edited", full_path

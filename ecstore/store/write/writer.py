@@ -12,10 +12,10 @@ from ecstore.coding.code import Code
 from ecstore.format import keys
 from ecstore.format.records import Manifest, Striping
 from ecstore.nodes.base import Bytes
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import check_fit, place
 from ecstore.store.data.layout import Segment
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
@@ -25,7 +25,7 @@ _SHARDS_PER_SEGMENT = 7  # with more, each is smaller, so that wide codes need n
 _SEGMENTS_AT_ONCE = 3
 _FIRST_BUFFER = 64 * 1024
 
-Precondition = Callable[[Name], None]
+Precondition = Callable[[PathVersions], None]
 """Raises if the path's versions, as found just before publishing, forbid the write."""
 
 
@@ -58,7 +58,7 @@ def segment_size_for(code: Code, settings: Settings) -> int:
 
 
 def must_be_new(pool: Pool, path: str) -> Precondition:
-    def check(name: Name) -> None:
+    def check(name: PathVersions) -> None:
         if name.live:
             raise FileExistsError(errno.EEXIST, "File exists", pool.catalog.full_path(path))
 
@@ -105,7 +105,7 @@ class Writer:
     """Call `write`, `finish` and `commit` inside `async with`. An error makes the rest fail."""
 
     def __init__(self, pool: Pool, path: str, code: Code, journal: Journal | None = None) -> None:
-        check_fit(code, pool.roster.descriptor.slots)
+        check_fit(code, pool.members.descriptor.slots)
         self.size = 0
         self.segment_size = segment_size_for(code, pool.settings)
         self._pool = pool
@@ -122,7 +122,7 @@ class Writer:
 
     @classmethod
     async def open(cls, pool: Pool, path: str, code: str | Code | None = None) -> Self:
-        await pool.roster.connect()
+        await pool.members.connect()
         return cls(pool, path, code if isinstance(code, Code) else await pool.codes.choose(code))
 
     async def __aenter__(self) -> Self:
@@ -200,7 +200,7 @@ class Writer:
     def staged(self, *, mode: int | None) -> Manifest:
         """A manifest by which to read what is finished but unpublished. It is never stored."""
         self._advance("finished", "finished")
-        return self._manifest(self._draft.successor(Name("")), None, mode)
+        return self._manifest(self._draft.successor(PathVersions("")), None, mode)
 
     async def abort(self) -> None:
         """Drop what was not published. Harmless after `commit`."""
@@ -277,8 +277,8 @@ class Writer:
         self._uploads[-1].add_done_callback(lambda task: give_back())
 
     async def _stripe(self) -> Striping:
-        online = [slot.id for slot in (await self._draft.muster()).values.values()]
-        runtime, descriptor = self._pool.runtime, self._pool.roster.descriptor
+        online = [slot.id for slot in (await self._draft.writable_nodes()).values.values()]
+        runtime, descriptor = self._pool.runtime, self._pool.members.descriptor
         nonce = runtime.random(16)
         placement = await runtime.compute(place, self._code, descriptor.slots, online, nonce)
         striping = Striping(
@@ -300,9 +300,9 @@ class Writer:
         if len(held) < self._code.n:
             shards = await self._pool.runtime.compute(encode_segment, segment, payload)
 
-        async def put(link: Link, shard: int) -> None:
+        async def put(node: NodeClient, shard: int) -> None:
             if shard not in held:
-                await link.write(segment.key(shard), shards[shard])
+                await node.write(segment.key(shard), shards[shard])
 
         await self._draft.place(segment, put)
 

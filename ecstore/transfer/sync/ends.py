@@ -13,7 +13,7 @@ from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
 from ecstore.transfer.local import long_paths
-from ecstore.transfer.node_guard import Fences, keep_out, node_folders
+from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
 from ecstore.transfer.sync.inventory import End
 from ecstore.util.local_names import to_stored
 from ecstore.util.threads import blocking
@@ -50,7 +50,7 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     return source, target, only
 
 
-def fences(root: str, pools: Iterable[Definition], home: Path) -> Fences:
+def fences(root: str, pools: Iterable[Definition], home: Path) -> Guarded:
     """The folders that a sync of `root` must go round. It must not be in one."""
     found = {os.path.realpath(home / "resume"): "ecstore's journal folder"} | node_folders(pools)
     keep_out(root, found, may_hold=True)
@@ -61,7 +61,7 @@ async def _resolve(end: End, *, must_exist: bool) -> tuple[End, bool]:
     """Also says whether it is a file."""
     if end.pool is None:
         return await blocking(_resolve_on_disk, end.root, must_exist)
-    await end.pool.roster.connect()
+    await end.pool.members.connect()
     catalog = end.pool.catalog
     if not end.root or await tree.is_directory(catalog, end.root):
         return end, False

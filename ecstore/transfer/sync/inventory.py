@@ -10,7 +10,7 @@ from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.walk import Seen, folder_id, join, walk
-from ecstore.transfer.node_guard import Fences
+from ecstore.transfer.node_guard import Guarded
 from ecstore.transfer.sync.excludes import Excludes
 from ecstore.util.local_names import to_stored
 
@@ -68,7 +68,7 @@ async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) 
     return await pool.runtime.compute(sort_out)
 
 
-def list_disk(root: str, excludes: Excludes, fences: Fences) -> Inventory:
+def list_disk(root: str, excludes: Excludes, fences: Guarded) -> Inventory:
     """No link is followed. No fenced folder is entered."""
     found = Inventory()
     fenced = {

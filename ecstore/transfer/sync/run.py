@@ -35,7 +35,7 @@ from ecstore.transfer.sync.diff import (
 )
 from ecstore.transfer.sync.excludes import Excludes, parents
 from ecstore.transfer.sync.inventory import End, Inventory, list_disk, list_pool
-from ecstore.transfer.sync.task import Courier, Job, Outcome, reason
+from ecstore.transfer.sync.task import Job, Outcome, SyncTask, reason
 from ecstore.util.local_names import canonical
 from ecstore.util.threads import blocking
 
@@ -102,10 +102,10 @@ class _Sync:
             await self._make_plan()
             plan, files = self._plan, self._ours.files
             options.callback.set_size(sum(files[name].size for name in plan.pairs))
-            async with self._courier() as courier:
+            async with self._courier() as task:
 
                 async def deliver(names: list[str]) -> None:
-                    outcomes = await runner(self._pool, courier, await self._jobs(names))
+                    outcomes = await runner(self._pool, task, await self._jobs(names))
                     for name, outcome in zip(names, outcomes, strict=True):
                         if outcome.missing and await vanished.is_gone(self._source, name):
                             self._vanished.add(name)
@@ -128,11 +128,11 @@ class _Sync:
         """So that what would fail for every file fails once."""
         if pool := self._target.pool:
             code = await pool.codes.choose(self._options.code)
-            check_fit(code, pool.roster.descriptor.slots)
+            check_fit(code, pool.members.descriptor.slots)
             if warning := await weakness(pool, code):
                 self._report.warnings.append(warning)
             if not self._options.dry_run:
-                await Draft(pool, self._target.root).muster()
+                await Draft(pool, self._target.root).writable_nodes()
 
     async def _make_plan(self) -> None:
         options, to_disk = self._options, self._target.pool is None
@@ -190,10 +190,10 @@ class _Sync:
             report.warnings.append(f"{self._source} has no files to sync")
 
     @asynccontextmanager
-    async def _courier(self) -> AsyncIterator[Courier]:
+    async def _courier(self) -> AsyncIterator[SyncTask]:
         source, target, options = self._source, self._target, self._options
         origin = source.pool if target.pool else None
-        courier = Courier(
+        task = SyncTask(
             source.root,
             target.root,
             upload=source.pool is None,
@@ -211,12 +211,12 @@ class _Sync:
         if not (target.pool or options.dry_run):
             await blocking(long_paths.make_folders, target.root)
         if target.pool or options.dry_run or options.scheduler is None:
-            yield courier
+            yield task
             return
         witness = streams.partial_path(target.root)
         try:
             with await blocking(streams.open_partial, witness, 0o600):
-                yield replace(courier, witness=witness)
+                yield replace(task, witness=witness)
         finally:
             with suppress(FileNotFoundError):
                 long_paths.unlink(witness)
@@ -230,7 +230,7 @@ class _Sync:
         }
         shards: dict[str, Shards] = {}
         if len(striped) > FEW_FILES:
-            found, _ = await list_shards(pool, keys.DATA, pool.roster.links.values())
+            found, _ = await list_shards(pool, keys.DATA, pool.members.nodes.values())
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
         return [Job(name, self._ours.files[name], pairs[name], shards.get(name)) for name in names]
 

@@ -15,7 +15,7 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.store.changes import Target, copy_version
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.catalog import Name
+from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Shards, held_shards, list_shards
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version, with_current
@@ -68,7 +68,7 @@ class Outcome:
 
 
 @dataclass
-class Courier:
+class SyncTask:
     """Its `pool` argument is the target's or, for a download, the source's."""
 
     source_root: str
@@ -97,24 +97,24 @@ class Courier:
 
     async def __call__(self, pool: Pool, job: Job) -> Outcome:
         """Whatever goes wrong is in the outcome, so that one file stops no other."""
-        errand = _Errand(self, pool, job)
-        outcome = errand.outcome
+        file = _FileSync(self, pool, job)
+        outcome = file.outcome
         try:
-            await pool.roster.connect()
-            outcome.verdict = await self._deliver(pool, errand)
+            await pool.members.connect()
+            outcome.verdict = await self._deliver(pool, file)
         except ChangedError as error:
             outcome.error = reason(error) + ("" if self.live else _LIVE_HINT)
         except (OSError, ValueError) as error:
             outcome.error, outcome.missing = reason(error), isinstance(error, _MISSING)
         if self.progress:
-            errand.show(outcome.size)
+            file.show(outcome.size)
         return outcome
 
-    async def _deliver(self, pool: Pool, errand: "_Errand") -> Verdict:
+    async def _deliver(self, pool: Pool, file: "_FileSync") -> Verdict:
         async def attempt() -> Verdict:
             if self.origin:
-                return await errand.copy(await self._connect(self.origin, pool))
-            return await (errand.upload() if self.upload else errand.download())
+                return await file.copy(await self._connect(self.origin, pool))
+            return await (file.upload() if self.upload else file.download())
 
         try:
             return await attempt()
@@ -123,7 +123,7 @@ class Courier:
             overtaken = error.errno in (errno.ESTALE, errno.ENOENT)
             if not (self.live if isinstance(error, ChangedError) else overtaken):
                 raise
-        errand.forget_target()
+        file.forget_target()
         return await attempt()
 
     async def _connect(self, origin: Definition, pool: Pool) -> Pool:
@@ -131,7 +131,7 @@ class Courier:
             return pool
         if self.origin_pool is None:
             self.origin_pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
-        await self.origin_pool.roster.connect()
+        await self.origin_pool.members.connect()
         return self.origin_pool
 
 
@@ -139,30 +139,32 @@ def reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-class _Errand:
-    def __init__(self, courier: Courier, pool: Pool, job: Job) -> None:
+class _FileSync:
+    def __init__(self, task: SyncTask, pool: Pool, job: Job) -> None:
         self.outcome = Outcome(job.source.size)
-        self._courier = courier
+        self._courier = task
         self._pool = pool
         self._job = job
-        self._source = join(courier.source_root, job.name)
-        self._target = join(courier.target_root, job.name)
+        self._source = join(task.source_root, job.name)
+        self._target = join(task.target_root, job.name)
 
     def forget_target(self) -> None:
         self._job = self._job._replace(target=None, shards=None)
 
     async def upload(self) -> Verdict:
-        courier, listed = self._courier, self._job.source
-        path, status = await blocking(on_disk.look, courier.source_root, self._job.name)
+        task, listed = self._courier, self._job.source
+        path, status = await blocking(on_disk.look, task.source_root, self._job.name)
         # Inodes and devices differ between machines.
         same = OnDisk.of(status)[:2] == (listed.size, listed.mtime_ns)
-        written = courier.live and isinstance(listed, OnDisk) and listed.inode == status.st_ino
-        if courier.remote and not (same or written):
+        written = task.live and isinstance(listed, OnDisk) and listed.inode == status.st_ino
+        if task.remote and not (same or written):
             raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
         stored = await self._stored(status.st_size)
         if stored and await self._has_content(path, status, stored):
-            return await self._restamp(stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode))
-        if not courier.dry_run:
+            return await self._set_stored_attributes(
+                stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode)
+            )
+        if not task.dry_run:
             try:
                 await self._send(path, status)
             except OtherBytesError:  # the journal is gone now, so this starts afresh
@@ -170,16 +172,16 @@ class _Errand:
         return "copied"
 
     async def download(self) -> Verdict:
-        courier = self._courier
-        if courier.witness and not await blocking(long_paths.find, courier.witness):
+        task = self._courier
+        if task.witness and not await blocking(long_paths.find, task.witness):
             raise OSError(errno.ENOENT, "The worker does not share the target's disk")
         if self._job.target:
             with suppress(FileNotFoundError):
-                path, status = await blocking(on_disk.look, courier.target_root, self._job.name)
+                path, status = await blocking(on_disk.look, task.target_root, self._job.name)
                 reader = await _open(self._pool, self._source, self._job.source)
                 if reader and await self._has_content(path, status, reader):
-                    return await self._retouch(path, status, reader)
-        if not courier.dry_run:
+                    return await self._set_local_attributes(path, status, reader)
+        if not task.dry_run:
             await with_current(self._pool, self._source, self._receive)
         return "copied"
 
@@ -187,7 +189,7 @@ class _Errand:
         async def copy_reader(reader: Reader) -> Verdict:
             stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
             if stored and await stored.digest() == await reader.digest():
-                return await self._restamp(stored, mtime_ns, reader.manifest.mode)
+                return await self._set_stored_attributes(stored, mtime_ns, reader.manifest.mode)
             if not self._courier.dry_run:
                 target = Target(self._pool, self._target, self._courier.code)
                 await copy_version(_Paced(reader, self._moved), target, mtime_ns=mtime_ns)
@@ -227,7 +229,7 @@ class _Errand:
         pool, version_id, shards = self._pool, reader.entry.version_id, self._job.shards
         if shards is None:
             prefix = keys.shards_prefix(version_id)
-            found, _ = await list_shards(pool, prefix, pool.roster.links.values())
+            found, _ = await list_shards(pool, prefix, pool.members.nodes.values())
             shards = found.get(version_id, {})
         partial = False
         for segment in map(striped.segment, range(striped.segments)):
@@ -253,7 +255,9 @@ class _Errand:
         await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
         return await blocking(on_disk.digest, path) == await reader.digest()
 
-    async def _restamp(self, stored: Reader, mtime_ns: int, mode: int | None) -> Verdict:
+    async def _set_stored_attributes(
+        self, stored: Reader, mtime_ns: int, mode: int | None
+    ) -> Verdict:
         """Give a stored file another time and mode. Its shards are copied on the nodes."""
         if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
             return "unchanged"
@@ -265,7 +269,9 @@ class _Errand:
             await copy_version(_Paced(source, self._moved), target, mtime_ns=mtime_ns)
         return "updated"
 
-    async def _retouch(self, path: str, status: os.stat_result, reader: Reader) -> Verdict:
+    async def _set_local_attributes(
+        self, path: str, status: os.stat_result, reader: Reader
+    ) -> Verdict:
         def looks(status: os.stat_result) -> tuple[int, int]:
             return status.st_mtime_ns, status.st_mode & PERMISSIONS
 
@@ -334,5 +340,5 @@ async def _open(pool: Pool, path: str, listed: File) -> Reader | None:
     """The version that was listed or its successor, with no lookup if it is still there."""
     if not isinstance(listed, Entry):
         raise TypeError(f"{path} was not listed in a pool")
-    manifest = await pool.catalog.current(Name(names.folder_of(path), {listed: []}), path)
+    manifest = await pool.catalog.current(PathVersions(names.folder_of(path), {listed: []}), path)
     return await open_version(pool, manifest) if manifest else None

@@ -87,8 +87,8 @@ def test_on_the_wire_it_only_reads(rclone_server, prefix):
 def test_its_client_cannot_write(disks):
     async def write():
         pool = Masked(disks.fs._client.pool("vault"), ()).pool
-        await pool.roster.connect()
-        await pool.roster.links[0].write("probes/a", [b"a"])
+        await pool.members.connect()
+        await pool.members.nodes[0].write("probes/a", [b"a"])
 
     with pytest.raises(RuntimeError, match="changes nothing"):
         run(write())

@@ -27,7 +27,7 @@ from ecstore.nodes.base import (
     Timeouts,
     TransientNodeError,
 )
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.progress import listener
 from ecstore.nodes.s3 import bucket as s3_bucket
 from ecstore.nodes.urls import open_node
@@ -251,7 +251,7 @@ def test_a_key_that_a_batch_could_not_delete_yet_is_retried(node, proxy):
     proxy.rule = lambda _: answers.pop(0)
 
     async def delete():
-        await Link(node, 30).delete(["a", "v"])
+        await NodeClient(node, 30).delete(["a", "v"])
 
     run(delete())
     proxy.rule = None

@@ -9,7 +9,7 @@ import pytest
 from ecstore.errors import DegradedWriteWarning, UnavailableError
 from ecstore.nodes.base import NodeUnreachableError, ThrottledError
 from ecstore.nodes.progress import report_progress
-from ecstore.store.create import Founding
+from ecstore.store.create import PoolCreation
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_path
@@ -68,8 +68,8 @@ class Network(Runtime):
         self.loop = Loop(self.clock)
         self.places = [Distant(str(index)) for index in range(6)]
         self.nodes = [FaultyNode(place) for place in self.places]
-        founding = Founding("p", [node.url for node in self.nodes], Settings(), self)
-        self._definition = self.run(founding.create(None))
+        creation = PoolCreation("p", [node.url for node in self.nodes], Settings(), self)
+        self._definition = self.run(creation.create(None))
         self.pool = self.client()
 
     def client(self):
@@ -268,10 +268,10 @@ def test_a_retry_after_of_hours_fails_at_once_and_is_still_honoured(net):
         raise ThrottledError("busy", 7200)
 
     net.nodes[0].before = refuse
-    link = net.pool.roster.link_to(net.nodes[0].url)
+    node = net.pool.members.node_at(net.nodes[0].url)
     for _ in range(2):
         with pytest.raises(ThrottledError, match="asks to wait"):
-            net.run(link.write("k", [b""]))
+            net.run(node.write("k", [b""]))
         assert net.seconds < 1
     assert calls == {"write": 1}
 
@@ -288,7 +288,7 @@ def test_a_pause_of_the_client_is_blamed_on_no_node(net, pause):
         net.clock.after(start, stop)
         net.run(net.write(f"f{start}"))
     assert net.shards() == [3] * 6
-    assert sum(link.traffic.errors for link in net.pool.roster.links.values()) == 0
+    assert sum(node.traffic.errors for node in net.pool.members.nodes.values()) == 0
 
 
 def test_a_connection_that_our_own_transfers_starved_is_tried_again(net):

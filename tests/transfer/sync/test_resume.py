@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import ecstore
-from ecstore.nodes.client.node_client import Link
+from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.local import disk
 from ecstore.store.runtime import Runtime
 from ecstore.store.write.publish import Draft
@@ -25,14 +25,14 @@ def src(tmp_path):
 @pytest.fixture(autouse=True)
 def written(monkeypatch):
     """Each value that each shard key was sent. No key may ever get two."""
-    values, write = {}, Link.write
+    values, write = {}, NodeClient.write
 
-    async def spy(link, key, chunks, *args):
+    async def spy(node, key, chunks, *args):
         if key.startswith("data/"):
             values.setdefault(key, []).append(b"".join(chunks))
-        await write(link, key, chunks, *args)
+        await write(node, key, chunks, *args)
 
-    monkeypatch.setattr(Link, "write", spy)
+    monkeypatch.setattr(NodeClient, "write", spy)
     yield values
     assert all(len(set(sent)) == 1 for sent in values.values())
 
@@ -139,16 +139,16 @@ def test_of_two_runs_at_once_only_one_resumes(disks, src, written):
 def test_a_version_that_began_publishing_is_neither_resumed_nor_discarded(
     disks, src, home, monkeypatch
 ):
-    write, journals = Link.write, []
+    write, journals = NodeClient.write, []
 
-    async def dying(link, key, *args):
+    async def dying(node, key, *args):
         if key.startswith("names/"):
             journals.extend(path.read_bytes() for path in home.glob("resume/*"))
             raise ecstore.UnavailableError("cut off")
-        await write(link, key, *args)
+        await write(node, key, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Link, "write", dying)
+        patch.setattr(NodeClient, "write", dying)
         assert list(disks.fs.sync(src, URL).errors) == ["big"]
     shards = disks.files("data/*/*")
     assert set(journals) == {b""} and len(shards) == 7 * 6
