@@ -20,9 +20,11 @@ class Refusals:
 
     operation: str
     count: int = 0
-    since: float = 0.0
-    """The first one since the node last served such a request, plus the wait that it asked for."""
     last: float = float("-inf")
+    waited: float = 0.0
+    """The pauses that it has made. The clock would count the client's own as well."""
+    in_vain: float = 0.0
+    """How much of that lies between two refusals, beyond the first wait that the node asked for."""
 
 
 class Throttling:
@@ -48,15 +50,13 @@ class Throttling:
 
     async def wait(self, refusals: Refusals) -> None:
         """Wait out a Retry-After, which holds for every such request, and this one's own pause."""
-        if refusals.count:
-            await asyncio.sleep(min(_FIRST_PAUSE * 2 ** (refusals.count - 1), _LONGEST_PAUSE))
-        while (left := self._resume_at.get(refusals.operation, 0.0) - _now()) > 0:
-            if left > 2 * self._timeout:
+        pause = min(_FIRST_PAUSE * 2 ** (refusals.count - 1), _LONGEST_PAUSE) * bool(refusals.count)
+        while (left := max(pause, self._resume_at.get(refusals.operation, 0.0) - _now())) > 0:
+            if left > max(pause, 2 * self._timeout):
                 raise ThrottledError(f"{self.error}; it asks to wait {left:.0f} s", left)
-            if refusals not in self._requests:
-                self._requests[refusals] = None
-                refusals.last, refusals.since = _now(), _now() + left
+            self._requests[refusals] = None
             await asyncio.sleep(left)
+            pause, refusals.waited = 0.0, refusals.waited + left
 
     def refused(self, refusals: Refusals, error: ThrottledError) -> bool:
         """Note a refusal, and return whether to try again."""
@@ -65,12 +65,12 @@ class Throttling:
         self.error = ThrottledError(str(error), error.retry_after)
         self._resume_at[operation] = max(self._resume_at.get(operation, 0.0), now + asked)
         if not refusals.count or self._served_at.get(operation, float("-inf")) > refusals.last:
-            refusals.since = now + asked
-        refusals.count, refusals.last = refusals.count + 1, now
+            refusals.waited = -asked
+        refusals.count, refusals.last, refusals.in_vain = refusals.count + 1, now, refusals.waited
         self._requests[refusals] = None
         if operation in self._exhausted and self._given_up_until[operation] > now:
             return False  # another request has only just waited for as long as any may
-        if now - refusals.since < self._timeout and refusals.count < _MOST_ATTEMPTS:
+        if refusals.in_vain < self._timeout and refusals.count < _MOST_ATTEMPTS:
             self._exhausted.discard(operation)
             return True
         self._exhausted.add(operation)
@@ -88,7 +88,7 @@ class Throttling:
     def is_hopeless(self, patience: float) -> bool:
         """Whether the node has done nothing but refuse for too long."""
         return any(until > _now() for until in self._given_up_until.values()) or any(
-            each.last - each.since > _PATIENCE_FACTOR * patience for each in self._requests
+            each.in_vain > _PATIENCE_FACTOR * patience for each in self._requests
         )
 
     def give_up(self) -> None:
