@@ -48,6 +48,11 @@ class Entry(NamedTuple):
     def live(self) -> bool:
         return self.kind != TOMBSTONE
 
+    @property
+    def is_canary(self) -> bool:
+        """gc tests a node's listings with a tombstone that outranks nothing."""
+        return not (self.stamp or self.live)
+
 
 class Identity(NamedTuple):
     """What one listing of `pool/` tells of a node."""

@@ -125,6 +125,7 @@ async def _listed_versions(
             )
             for folder, name in sorted(inventory.names.items())
             for entry in (max(name.holders), *kept_versions(pool, inventory, name))
+            if not entry.is_canary
         ]
 
     return await pool.runtime.compute(sight)

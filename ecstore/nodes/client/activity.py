@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ecstore.nodes.client.latency import Latency
-from ecstore.nodes.client.line import Flight, current_line
+from ecstore.nodes.client.line import LONG_BYTES, Flight, current_line
 from ecstore.nodes.client.window import TRANSFER_BYTES, Window
 
 SILENT_SECONDS = 1.0
@@ -63,6 +63,11 @@ class Request(Flight):
     """Once late, it stays so until it moves, whatever fills the line afterwards."""
     abandoned: bool = False
     limit: asyncio.Timeout | None = None
+
+    @property
+    def is_unseen_upload(self) -> bool:
+        """Some drivers show nothing of an upload until it ends, so only its length is known."""
+        return self.work.is_transfer and self.work.is_change and not self.moved_bytes
 
     def patience(self) -> float:
         """Seconds without movement after which it is late."""
@@ -139,13 +144,13 @@ class Activity:
                 first = min(first, late_at)
         return first
 
-    def is_silent(self, overdue: float) -> bool:
+    def is_silent(self, overdue: float, unseen_overdue: float) -> bool:
         """Whether a request is that many seconds late, and nothing else shows the node at work."""
-        return bool(self._requests) and bool(self._stalled(overdue))
+        return bool(self._requests) and bool(self._stalled(overdue, unseen_overdue))
 
     def abandon(self) -> None:
         """Count the node as silent until its stalled requests move or end."""
-        for request in self._stalled(0.0):
+        for request in self._stalled(0.0, 0.0):
             request.abandoned = True
 
     def is_working(self) -> bool:
@@ -178,6 +183,8 @@ class Activity:
         return sum(max(0, each.work.size - each.moved_bytes) for each in downloads)
 
     def _moved(self, request: Request, size: int, now: float) -> None:
+        if request.work.is_change and request.moved_bytes < LONG_BYTES:
+            request.flowing_since = now
         request.longest_gap = max(request.longest_gap, now - request.moved_at)
         request.moved_at, request.late_since, request.abandoned = now, _NEVER, False
         request.moved_bytes += size
@@ -204,17 +211,17 @@ class Activity:
         seconds = max(now - request.started, 1e-6)
         return Rate((self._downloaded - request.downloaded_before) / seconds, seconds, now)
 
-    def _stalled(self, overdue: float) -> list[Request]:
+    def _stalled(self, overdue: float, unseen_overdue: float) -> list[Request]:
         now = current_line().now()
-        return [
-            each
-            for each in self._requests
-            if each.abandoned
-            or (
-                now > each.moved_at + overdue  # which spares healthy nodes the rest
-                and now > self._late_at(each, self._last_sign_of_life(each)) + overdue
+
+        def is_stalled(request: Request) -> bool:
+            since = now - (unseen_overdue if request.is_unseen_upload else overdue)
+            return request.abandoned or (
+                since > request.moved_at  # which spares healthy nodes the rest
+                and since > self._late_at(request, self._last_sign_of_life(request))
             )
-        ]
+
+        return list(filter(is_stalled, self._requests))
 
     def _last_sign_of_life(self, request: Request) -> float:
         """A node that is stuck on writes may still answer small reads."""
@@ -235,7 +242,7 @@ class Activity:
             request.observed_at = now
             request.window.observe(request.moved_bytes, now - request.started)
         allowed = self._timeout + work.extra_seconds
-        if not request.reports:
+        if not request.reports or request.is_unseen_upload:
             allowed += work.size / _SLOWEST_BYTES_PER_SECOND
         if now - request.moved_at > allowed and request.limit and request.limit.when() is None:
             earlier = (each.moved_at for each in self._requests if each.started < request.started)

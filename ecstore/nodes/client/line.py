@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 TICK_SECONDS = 0.1
+LONG_BYTES = 8 * 1024
 
 _PAUSE_SECONDS = 0.05  # a tick that is later than this shows that the client was not running
 _LONG_SECONDS = 0.2
-_LONG_BYTES = 8 * 1024
 _MOVING_SECONDS = 1.0
 
 
@@ -26,15 +26,17 @@ class Flight:
     on_tick: Callable[["Flight", float], None]
     moved_at: float = field(init=False)
     moved_bytes: int = 0
+    flowing_since: float = field(init=False)
+    """For an upload, since its first bytes were taken: a frozen server's kernel takes some too."""
     paused_seconds: float = 0.0
     """How long the client was paused meanwhile. Its times are moved on by as much."""
 
     def __post_init__(self) -> None:
-        self.moved_at = self.started
+        self.moved_at = self.flowing_since = self.started
 
     @property
     def is_long_transfer(self) -> bool:
-        return self.moved_bytes >= _LONG_BYTES and self.moved_at - self.started > _LONG_SECONDS
+        return self.moved_bytes >= LONG_BYTES and self.moved_at - self.flowing_since > _LONG_SECONDS
 
 
 class Line:
@@ -62,6 +64,7 @@ class Line:
             self._next_tick = now
             for flight in self._flights:
                 flight.started = min(now, flight.started + pause)
+                flight.flowing_since = min(now, flight.flowing_since + pause)
                 flight.moved_at = min(now, flight.moved_at + pause)
                 flight.paused_seconds += pause
         return now

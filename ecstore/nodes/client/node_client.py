@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -109,7 +110,7 @@ class NodeClient:
         """Why the node could not be reached, until it next answers."""
         self.timed_out = False
         """Whether it last failed by not answering at all."""
-        self._timeout = timeout
+        self._timeouts = 0
         # Apart, so that a node stuck on writes can still be read and probed.
         self._reads, self._writes = _Lane(), _Lane()
         self._throttling = Throttling(timeout)
@@ -193,11 +194,14 @@ class NodeClient:
             return float("-inf")
         return self.activity.late_at()
 
-    def silent(self, overdue: float = SILENT_SECONDS) -> bool:
-        """Whether the node timed out, was given up on, or is that many seconds late in moving."""
+    def silent(self, overdue: float = SILENT_SECONDS, unseen_overdue: float = math.inf) -> bool:
+        """Whether the node timed out, was given up on, or is that many seconds late in moving.
+
+        `unseen_overdue` is for an upload whose driver shows no progress.
+        """
         return (
             self.timed_out
-            or self.activity.is_silent(overdue)
+            or self.activity.is_silent(overdue, unseen_overdue)
             or self._throttling.is_hopeless(overdue)
         )
 
@@ -235,7 +239,11 @@ class NodeClient:
                     await asyncio.sleep(pause)
 
     async def _send(self, lane: _Lane, work: Work, call: Callable[[], Awaitable[T]]) -> T:
+        timeouts = self._timeouts
         await lane.enter(work)
+        if self.timed_out and self._timeouts != timeouts:  # or each in the queue would wait as long
+            lane.leave(work)
+            raise NodeUnreachableError(self.unreachable)
         request = self.activity.begin(work, lane.window)
 
         def ended(task: asyncio.Task[T]) -> None:
@@ -276,6 +284,7 @@ class NodeClient:
         self.timed_out = (
             unreachable and self.activity.was_waiting(request) and not self.activity.is_working()
         )
+        self._timeouts += self.timed_out
         if answered:
             self._throttling.served(request.work.operation)
         elif isinstance(error, NodeError):

@@ -2,11 +2,9 @@
 
 import errno
 import re
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import copy_context
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -31,7 +29,6 @@ _FULL = re.compile(r"no space left|disk (is )?full|quota exceeded|not enough spa
 _DAMAGED = re.compile(r"input/output error", re.I)
 _FIRST_PIECE = 256 * 1024
 _PIECE_SECONDS = 1.0
-_SLOWEST_BYTES_PER_SECOND = 16 * 1024
 
 
 class TurnedAwayError(NodeUnreachableError):
@@ -191,8 +188,7 @@ class Session:
         return b"".join(pieces)
 
     def write(self, path: str, value: bytes) -> None:
-        with _presumed_moving(len(value)):
-            self.fs.pipe_file(path, value)
+        self.fs.pipe_file(path, value)
         report_progress(len(value))
 
     def copy(self, source: str, target: str) -> None:
@@ -217,26 +213,6 @@ class Session:
             if isinstance(value, str) and value and name not in _PUBLIC_SETTINGS:
                 text = text.replace(value, "***")
         return re.sub(r"\?\S+=\S+", "?***", " ".join(text.split()))[:200]
-
-
-@contextmanager
-def _presumed_moving(size: int) -> Iterator[None]:
-    """fsspec shows nothing of an upload until it ends. Allow it the time of a very slow line."""
-    done = threading.Event()
-    beats = int(size / _SLOWEST_BYTES_PER_SECOND / _PIECE_SECONDS)
-
-    def report() -> None:
-        for _ in range(beats):
-            if done.wait(_PIECE_SECONDS):
-                return
-            report_progress()
-
-    if beats:
-        threading.Thread(target=copy_context().run, args=(report,), daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
 
 
 def nanoseconds(moment: object) -> int:

@@ -152,9 +152,11 @@ async def fan_out(
             if not running or (succeeded and all(node in reserve for node in running.values())):
                 break
             if allowed is None and (succeeded or not possible):
-                more = _STRAGGLER_FACTOR * (loop.time() - started)
-                allowed = min(patience + more, _MOST_PATIENCE * patience)
-            elif allowed is not None and all(node.silent(allowed) for node in running.values()):
+                allowed = patience + _STRAGGLER_FACTOR * (loop.time() - started)
+            elif allowed is not None and all(
+                node.silent(min(allowed, _MOST_PATIENCE * patience), allowed)
+                for node in running.values()
+            ):
                 break
             await first_done(running, [] if allowed is None else [loop.time() + TICK_SECONDS])
             for task in [task for task in running if task.done()]:

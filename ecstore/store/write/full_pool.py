@@ -22,7 +22,10 @@ from ecstore.store.write.reclaim import delete_shards
 log = logging.getLogger(__name__)
 
 _MAX_ROUNDS = 4
-_NEEDS_EVERY_NODE = "nodes are full, and deleting without room for a tombstone needs every node"
+_NEEDS_EVERY_NODE = (
+    "nodes are full, and deleting without room for a tombstone needs every node; "
+    "the delete may or may not take effect"
+)
 
 
 async def delete_without_room(
@@ -32,8 +35,9 @@ async def delete_without_room(
     subject = pool.catalog.full_path(tombstone.path)
     if pool.members.descriptor.keep_seconds:
         problem = (
-            "too few nodes took the delete, as they are full. It would free no room, since the "
-            "pool keeps versions: run 'ecstore gc', or give the nodes more room"
+            "too few nodes took the delete, as they are full, so it may or may not take effect. "
+            "It would free no room, since the pool keeps versions: run 'ecstore gc', or give the "
+            "nodes more room"
         )
         raise NoRoomError(problem, subject, answers)
     await _Removal(pool, tombstone, deadline, subject).run()
@@ -107,5 +111,4 @@ class _Removal:
         everyone = len(self._members.descriptor.slots)
         answers = await self._members.ask_all(checked, lambda nodes: len(nodes) == everyone)
         if len(answers.values) < everyone:
-            problem = f"{_NEEDS_EVERY_NODE}; the delete may or may not take effect"
-            raise NoRoomError(problem, self._subject, self._members.describe(answers))
+            raise NoRoomError(_NEEDS_EVERY_NODE, self._subject, self._members.describe(answers))

@@ -172,7 +172,7 @@ class Draft:
             return None
         problem = "too few nodes took the change, so it may or may not take effect"
         # Each request that was sent was refused, so none can still arrive.
-        if full and attempts == len(full) and await self._is_on_none(manifest, full):
+        if full and await self._is_on_none(manifest, full) and attempts == len(full):
             self._publishing, self.out_of_room = False, True
             problem = "not written: no node took it"
         raise not_taken(problem, self._subject, answers, len(full))

@@ -1,11 +1,13 @@
 """gc beside listings that are cut short, and files that are not its own."""
 
+import asyncio
 import shutil
 from functools import partial
 
 import pytest
 
 import ecstore
+from ecstore.nodes.local import LocalNode
 from tests.maintenance.gc.test_gc import OLD, abandon_upload, age, counts, days_ago
 from tests.support.pools import Disks, noise
 from tests.support.wrapped import CutListings, over_quota, wrapped
@@ -63,6 +65,18 @@ def test_an_orphan_is_freed_under_a_limit_that_is_not_reached(disks):
     fs = wrapped(disks.client(), disks.nodes, partial(CutListings, per_folder=4))
     assert counts(fs.gc("vault")) == (0, 0, 1)
     assert disks.files("names/**/*") == manifests
+
+
+def test_a_scrub_beside_gc_takes_no_canary_for_damage(disks, monkeypatch):
+    abandon_upload(days_ago(disks, 30))
+    store_long_ago(disks, "abc")
+    manifests = disks.files("names/**/*")
+    with monkeypatch.context() as patch:  # leaves the nodes as they are half way through
+        patch.setattr(LocalNode, "delete", lambda *_: asyncio.sleep(0))
+        disks.fs.gc("vault")
+    assert len(disks.files("names/**/*")) == len(manifests) + len(disks.nodes)
+    assert disks.fs.scrub("vault", deep=True).damage == []
+    assert disks.fs.drill("vault", max_sets=1).exit_status == 0
 
 
 def test_a_tombstone_stays_while_a_short_listing_leaves_out_what_it_hides(disks):

@@ -25,7 +25,6 @@ from ecstore.nodes.base import (
 )
 from ecstore.nodes.progress import listener
 from ecstore.nodes.remote import node as remote
-from ecstore.nodes.remote import session
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import NodeContract, listed, read, write
 from tests.support.pools import new_fs, noise
@@ -153,19 +152,16 @@ class TestObjectStore(NodeContract):
             read(node, "a/b")
         assert read(node, "a/b") == b"a/b"
 
-    def test_an_upload_is_presumed_to_move_only_for_a_while(self, ready, monkeypatch):
+    def test_an_upload_that_hangs_reports_no_bytes(self, ready, monkeypatch):
         def pipe_file(*_):
-            while len(reports) < 5:
-                time.sleep(0.01)
             time.sleep(0.3)
             raise TimeoutError
 
         reports = []
-        monkeypatch.setattr(session, "_PIECE_SECONDS", 1 / 16)
         monkeypatch.setattr(ObjectStore, "pipe_file", pipe_file)
         with pytest.raises(NodeUnreachableError):
-            asyncio.run(heard(ready.write("a", [bytes(4096)]), reports))
-        assert reports == [0] * (4 + 1)  # and one for the look at the bucket
+            asyncio.run(heard(ready.write("a", [bytes(2**20)]), reports))
+        assert reports == [0]  # for the look at the bucket
 
     def test_a_false_not_found_is_not_believed(self, ready, monkeypatch):
         def missing(*_, **__):

@@ -3,6 +3,7 @@
 import asyncio
 import warnings
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -177,6 +178,29 @@ def test_a_silent_node_costs_one_wait(net):
         waits.append(net.seconds)
     assert Settings.straggler_timeout < waits[0] < 2 * Settings.straggler_timeout
     assert max(waits[1:]) < 0.5
+
+
+def test_a_driver_that_shows_no_progress_may_take_as_long_as_the_others(net):
+    for index, node in enumerate(net.nodes):
+        node.before = on("write", "data/", partial(asyncio.sleep, 50 if index else 70))
+    net.each(net.write, 4)
+    assert net.shards() == [4] * 6
+
+
+def test_writers_that_queue_for_frozen_nodes_fail_together(net):
+    async def freeze():
+        await asyncio.sleep(1)  # for "100 Continue"
+        report_progress(2**17)  # into the server's kernel
+        await hang()
+
+    async def attempt(path):
+        with pytest.raises(UnavailableError, match="no answer"):
+            await net.write(path)
+
+    for node in net.nodes[:2]:
+        node.before = on("write", "data/", freeze)
+    net.each(attempt)
+    assert net.seconds < 2 * Settings.request_timeout
 
 
 def test_a_node_that_stops_half_way_is_given_up_on_beside_a_full_line(net):
