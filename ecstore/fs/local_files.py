@@ -15,8 +15,9 @@ from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.transfer import streams
-from ecstore.transfer.local import attributes, long_paths
+from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
+from ecstore.util import long_paths
 from ecstore.util.threads import blocking
 
 

@@ -15,8 +15,8 @@ from fsspec.utils import glob_translate
 from ecstore.fs import listing
 from ecstore.fs.base import Base
 from ecstore.store.namespace import tree
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.local.walk import Seen, join, walk
+from ecstore.util import long_paths
 from ecstore.util.local_names import to_local, to_stored
 from ecstore.util.threads import blocking
 

@@ -25,13 +25,13 @@ from ecstore.nodes.local import disk
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader
 from ecstore.store.write.writer import Writer
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.local.attributes import (
     OnDisk,
     changed_while_read,
     seconds_until_steady,
     set_attributes,
 )
+from ecstore.util import long_paths
 from ecstore.util.threads import blocking
 
 T = TypeVar("T")

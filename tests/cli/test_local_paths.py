@@ -9,7 +9,7 @@ import pytest
 
 import ecstore
 from ecstore.errors import UsageError
-from ecstore.transfer.local import long_paths
+from ecstore.util import long_paths
 from tests.support.trees import contents, plant, stored
 
 NAME = "men\u00fc"

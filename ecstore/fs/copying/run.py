@@ -19,7 +19,7 @@ from ecstore.fs.selection import AT_ONCE
 from ecstore.fs.sides import Side, Stored
 from ecstore.store.cluster.members import Trouble
 from ecstore.store.weakness import weakness
-from ecstore.transfer.local import long_paths
+from ecstore.util import long_paths
 from ecstore.util.loop import run
 from ecstore.util.tasks import map_bounded
 from ecstore.util.threads import blocking

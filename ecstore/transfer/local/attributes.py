@@ -6,7 +6,7 @@ import stat
 import time
 from typing import NamedTuple, Self
 
-from ecstore.transfer.local import long_paths
+from ecstore.util import long_paths
 
 PERMISSIONS = 0o777  # owners are not kept, so setuid would lend the wrong one's rights
 

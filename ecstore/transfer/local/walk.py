@@ -5,7 +5,7 @@ import stat
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from ecstore.transfer.local import long_paths
+from ecstore.util import long_paths
 
 Kind = Literal["file", "folder", "link", "broken link", "loop", "special"]
 

@@ -12,9 +12,9 @@ from ecstore.store.definition import Definition
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
 from ecstore.transfer.sync.inventory import End
+from ecstore.util import long_paths
 from ecstore.util.local_names import to_stored
 from ecstore.util.threads import blocking
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 from ecstore.errors import UsageError
 from ecstore.store.namespace import tree
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.sync.excludes import Excludes, alternatives
 from ecstore.transfer.sync.inventory import End, Inventory
+from ecstore.util import long_paths
 from ecstore.util.local_names import canonical, to_local, to_stored
 from ecstore.util.threads import blocking
 

@@ -10,11 +10,12 @@ from pathlib import PurePath
 from blake3 import blake3
 
 from ecstore.nodes.local import disk
-from ecstore.transfer.local import attributes, long_paths
+from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.walk import is_folder
 from ecstore.transfer.streams import open_partial, partial_path
 from ecstore.transfer.sync.excludes import parents
+from ecstore.util import long_paths
 from ecstore.util.local_names import to_local
 
 _PIECE_BYTES = 2**20

@@ -20,7 +20,6 @@ from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
 from ecstore.store.write.publish import Draft
 from ecstore.transfer import streams
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.node_guard import refuse_pool_lookalike
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.sync import ends, exclude_syntax, on_disk, vanished
@@ -36,6 +35,7 @@ from ecstore.transfer.sync.diff import (
 from ecstore.transfer.sync.excludes import Excludes, parents
 from ecstore.transfer.sync.inventory import End, Inventory, list_disk, list_pool
 from ecstore.transfer.sync.task import Job, Outcome, SyncTask, reason
+from ecstore.util import long_paths
 from ecstore.util.local_names import canonical
 from ecstore.util.threads import blocking
 

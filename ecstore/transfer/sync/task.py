@@ -22,7 +22,6 @@ from ecstore.store.read.reader import Reader, open_version, with_current
 from ecstore.store.read.verdict import Faults, check_segment
 from ecstore.store.write.writer import Writer
 from ecstore.transfer import streams
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.local.attributes import (
     PERMISSIONS,
     ChangedError,
@@ -35,6 +34,7 @@ from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.resume import OtherBytesError, journal_for
 from ecstore.transfer.sync import on_disk
 from ecstore.transfer.sync.inventory import File
+from ecstore.util import long_paths
 from ecstore.util.home import home_folder
 from ecstore.util.threads import blocking
 

@@ -4,11 +4,11 @@ import errno
 from collections.abc import Collection
 
 from ecstore.store import changes
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.local.walk import folder_id
 from ecstore.transfer.sync import on_disk
 from ecstore.transfer.sync.excludes import parents
 from ecstore.transfer.sync.inventory import End, Inventory
+from ecstore.util import long_paths
 from ecstore.util.local_names import to_local
 from ecstore.util.threads import blocking
 

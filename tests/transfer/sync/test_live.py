@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 from ecstore.nodes.local import disk
-from ecstore.transfer.local import long_paths
 from ecstore.transfer.sync import on_disk, run
+from ecstore.util import long_paths
 from tests.support.pools import SMALL_SEGMENT, noise
 from tests.support.trees import contents, plant, stored
 from tests.transfer.sync.test_upload import Midway
