@@ -18,6 +18,7 @@ from ecstore.transfer import streams
 from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.util import long_paths
+from ecstore.util.files import replacing
 from ecstore.util.threads import blocking
 
 
@@ -58,7 +59,7 @@ async def get_file(
     async def replace(reader: Reader) -> None:
         # A program that SIGTERM ends at once has no chance to remove a partial file.
         unnamed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        async with streams.replacing(target, unnamed=unnamed) as file:
+        async with replacing(target, unnamed=unnamed) as file:
             await stream_to(file, reader)
 
     if hasattr(target, "write"):

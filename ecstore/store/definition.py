@@ -5,15 +5,14 @@ import errno
 import json
 import os
 import re
-import tempfile
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ecstore.nodes.local import disk
 from ecstore.nodes.urls import open_node
+from ecstore.util import files
 from ecstore.util.text import did_you_mean
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
@@ -49,8 +48,8 @@ def definition_path(name: str, home: Path) -> Path:
 
 
 def pool_names(home: Path) -> list[str]:
-    files = os.listdir(home) if home.exists() else []
-    stems = (file.removesuffix(".toml") for file in files if file.endswith(".toml"))
+    found = os.listdir(home) if home.exists() else []
+    stems = (file.removesuffix(".toml") for file in found if file.endswith(".toml"))
     return sorted(filter(_NAME.fullmatch, stems))
 
 
@@ -101,17 +100,8 @@ def save_definition(definition: Definition, home: Path) -> None:
     lines = [f'id = "{definition.id}"', f"epoch = {definition.epoch}", "nodes = ["]
     lines += [f"    {json.dumps(url, ensure_ascii=False)}," for url in definition.nodes]
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
-    handle, temporary = tempfile.mkstemp(dir=home, prefix=".")
-    try:
-        with open(handle, "w", encoding="utf-8") as file:
-            disk.give(handle, disk.owner_for(path if path.exists() else home))
-            file.write("\n".join(lines) + "\n]\n")
-            file.flush()
-            os.fsync(handle)
-        os.replace(temporary, path)
-    except BaseException:
-        os.unlink(temporary)
-        raise
+    owner = files.owner_for(path if path.exists() else home)
+    files.replace_private(str(path), "\n".join([*lines, "]", ""]).encode(), owner)
 
 
 def _decode(raw: bytes) -> str:

@@ -1,6 +1,5 @@
 """What the store takes from the machine, in one place so that a simulator can stand in for it."""
 
-import asyncio
 import os
 import sys
 import time
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 from ecstore.nodes.base import Node, Timeouts
 from ecstore.nodes.urls import open_node
-from ecstore.util.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor, blocking
 
 T = TypeVar("T")
 
@@ -42,4 +41,4 @@ class Runtime:
         """Run CPU work off the event loop, unless its `size` in bytes is not worth the hop."""
         if size is not None and size < _WORTH_A_THREAD:
             return work(*args)
-        return await asyncio.get_running_loop().run_in_executor(self._workers, work, *args)
+        return await blocking(work, *args, threads=self._workers)

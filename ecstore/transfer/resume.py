@@ -28,11 +28,11 @@ from ecstore.format.records import (
     Striping,
     UnsupportedFormatError,
 )
-from ecstore.nodes.local import disk
 from ecstore.store.data.layout import Segment
 from ecstore.store.namespace.inventory import Shards, held_shards, list_shards
 from ecstore.store.pool import Pool
 from ecstore.store.write.writer import segment_size_for
+from ecstore.util.files import sync, try_lock
 from ecstore.util.threads import blocking
 
 log = logging.getLogger(__name__)
@@ -165,7 +165,7 @@ class FileJournal:
                     self._file.seek(offset)
                     if self._file.write(data) != len(data):
                         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-                    os.fsync(self._file.fileno())
+                    sync(self._file.fileno())
         except OSError as error:
             log.warning("this upload cannot be resumed: %s", error)
             self.resumable = False
@@ -174,7 +174,7 @@ class FileJournal:
     def _empty(self) -> None:
         with self._lock:
             self._file.truncate(0)
-            os.fsync(self._file.fileno())
+            sync(self._file.fileno())
 
 
 @asynccontextmanager
@@ -204,7 +204,7 @@ def _claim(place: Path) -> IO[bytes] | None:
         _drop_expired(place.parent)
         file = open(os.open(place, os.O_RDWR | os.O_CREAT, 0o600), "r+b", 0)  # noqa: SIM115
         # Its last owner may have unlinked it between the opening and the locking.
-        if disk.try_lock(file.fileno()) and os.path.samestat(os.fstat(file.fileno()), place.stat()):
+        if try_lock(file.fileno()) and os.path.samestat(os.fstat(file.fileno()), place.stat()):
             return file
     except OSError as error:
         log.warning("this upload cannot be resumed: %s", error)

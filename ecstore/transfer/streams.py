@@ -4,24 +4,18 @@ import asyncio
 import errno
 import io
 import os
-import re
 import stat
-import threading
-import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import (
     AbstractAsyncContextManager,
     aclosing,
     asynccontextmanager,
-    contextmanager,
     nullcontext,
-    suppress,
 )
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
-from ecstore.nodes.local import disk
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader
 from ecstore.store.write.writer import Writer
@@ -32,6 +26,7 @@ from ecstore.transfer.local.attributes import (
     set_attributes,
 )
 from ecstore.util import long_paths
+from ecstore.util.files import replacing
 from ecstore.util.threads import blocking
 
 T = TypeVar("T")
@@ -39,11 +34,7 @@ T = TypeVar("T")
 Progress = Callable[[int], Awaitable[None]]
 """Told of each piece's size as it is moved. It may wait, to limit the rate."""
 
-PARTIAL_NAME = re.compile(r"\.ecstore-[0-9a-f]{16}\.part")
-"""Of a download under way. Its process holds a lock on it."""
-
 _PROGRESS_BYTES = 8 * 2**20
-_LOCK_ATTEMPTS = 100
 
 
 @asynccontextmanager
@@ -119,96 +110,6 @@ async def receive_with_attributes(reader: Reader, path: str, progress: Progress)
         return await blocking(
             set_attributes, file.name, reader.entry.mtime_ns, reader.manifest.mode
         )
-
-
-def partial_path(folder: str) -> str:
-    return os.path.join(folder, f".ecstore-{os.urandom(8).hex()}.part")
-
-
-def open_partial(path: str, mode: int) -> IO[bytes]:
-    """Until it is locked, another sync may take it for abandoned and remove it."""
-    for _ in range(_LOCK_ATTEMPTS):
-        file = long_paths.open_file(path, "xb", mode)
-        try:
-            for _ in range(_LOCK_ATTEMPTS):
-                if disk.try_lock(file.fileno()):
-                    break
-                time.sleep(0.05)
-        except OSError:  # the disk has no locks
-            return file
-        if long_paths.find(path):
-            return file
-        file.close()
-    raise OSError(errno.EBUSY, "Another process keeps removing the partial file", path)
-
-
-@asynccontextmanager
-async def replacing(
-    path: str, *, private: bool = False, unnamed: bool = False
-) -> AsyncIterator[IO[bytes]]:
-    """A new file that durably takes the place of `path` if the block ends well.
-
-    It takes the old file's permissions unless it is `private`, and never a setuid bit. An
-    `unnamed` one has no name until it is whole, where the system allows.
-    """
-    replacement = _Replacement(path)
-    try:
-        with await blocking(replacement.begin, private, unnamed) as file:
-            yield file
-            await blocking(replacement.finish, file)
-    except BaseException as error:
-        replacement.abandon()
-        if isinstance(error, OSError) and error.filename == replacement.temporary:
-            raise OSError(error.errno, error.strerror, path) from None
-        raise
-
-
-class _Replacement:
-    """Its steps run on threads, which go on when their task is cancelled. Hence the lock."""
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-        self._folder = os.path.dirname(path)
-        self.temporary = partial_path(self._folder)
-        self._lock = threading.Lock()
-        self._abandoned = False
-        self._unnamed = False
-
-    def begin(self, private: bool, unnamed: bool) -> IO[bytes]:
-        long_paths.make_folders(self._folder)
-        old = None if private else long_paths.find(self._path, follow_links=True)
-        mode = 0o600 if private or old else 0o666
-        with self._unless_abandoned():
-            file = long_paths.open_unnamed(self._folder, mode) if unnamed else None
-            self._unnamed = file is not None
-            file = file or open_partial(self.temporary, mode)
-            if old and self._unnamed:
-                os.chmod(file.fileno(), old.st_mode & 0o777)
-            elif old:
-                long_paths.set_mode(self.temporary, old.st_mode & 0o777)
-        return file
-
-    def finish(self, file: IO[bytes]) -> None:
-        os.fsync(file.fileno())
-        if os.name == "nt":  # elsewhere it keeps its lock, or another sync could remove it
-            file.close()
-        with self._unless_abandoned():
-            if self._unnamed:
-                long_paths.give_name(file, self.temporary)
-            long_paths.replace(self.temporary, self._path)
-        long_paths.sync_folder(self._folder)
-
-    def abandon(self) -> None:
-        with self._lock, suppress(OSError):
-            self._abandoned = True
-            long_paths.unlink(self.temporary)
-
-    @contextmanager
-    def _unless_abandoned(self) -> Iterator[None]:
-        with self._lock:
-            if self._abandoned:
-                raise OSError(errno.ECANCELED, os.strerror(errno.ECANCELED), self._path)
-            yield
 
 
 def _room_for(pool: Pool, file: IO[bytes], size: int) -> AbstractAsyncContextManager[None]:

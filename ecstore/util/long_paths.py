@@ -4,14 +4,11 @@ A disk holds trees far deeper than the longest path that the system takes in one
 is followed in stages, each relative to the folder that the last one opened.
 """
 
-import errno
 import os
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
-
-from ecstore.nodes.local import disk
 
 _STAGE_BYTES = 1000  # PATH_MAX is 1,024 on macOS and the BSDs
 _OPEN_FILES = "/proc/self/fd"
@@ -71,15 +68,10 @@ def open_file(path: str, mode: str, permissions: int = 0o666) -> IO[bytes]:
 
 def open_unnamed(folder: str, permissions: int) -> IO[bytes] | None:
     """A file that goes with its process until `give_name`. None if the system has none."""
-    if not (hasattr(os, "O_TMPFILE") and os.path.isdir(_OPEN_FILES)):
-        return None
-    try:
-        file = open(descriptor(folder, os.O_TMPFILE | os.O_WRONLY, permissions), "wb", 0)  # noqa: SIM115
-    except OSError:
-        return None
-    with suppress(OSError):
-        disk.try_lock(file.fileno())
-    return file
+    if hasattr(os, "O_TMPFILE") and os.path.isdir(_OPEN_FILES):
+        with suppress(OSError):
+            return open(descriptor(folder, os.O_TMPFILE | os.O_WRONLY, permissions), "wb", 0)
+    return None
 
 
 def give_name(file: IO[bytes], path: str) -> None:
@@ -99,39 +91,9 @@ def list_folder(path: str) -> list[str]:
         return os.listdir(folder)
 
 
-def make_folder(path: str) -> None:
-    """Durably. It may exist already, or be made by another process meanwhile."""
-    try:
-        with _near(path) as (rest, start):
-            os.mkdir(rest, **start)
-    except FileExistsError:
-        return
-    with suppress(PermissionError):  # the folder above may be one that cannot be read
-        sync_folder(os.path.dirname(path) or ".")
-
-
-def make_folders(path: str) -> None:
-    """`os.makedirs` calls itself for each level, and so fails in a deep tree."""
-    missing: list[str] = []
-    while path and path not in missing[-1:] and find(path) is None:
-        missing.append(path)
-        path = os.path.dirname(path)
-    for folder in reversed(missing):
-        make_folder(folder)
-
-
-def sync_folder(path: str) -> None:
-    with _near(path) as (rest, start), ExitStack() as stack:
-        if not start:
-            disk.sync_folder(rest)
-            return
-        folder = os.open(rest, os.O_RDONLY, **start)
-        stack.callback(os.close, folder)
-        try:
-            os.fsync(folder)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                raise
+def mkdir(path: str) -> None:
+    with _near(path) as (rest, start):
+        os.mkdir(rest, **start)
 
 
 def remove_folder(path: str) -> None:

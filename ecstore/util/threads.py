@@ -2,7 +2,7 @@
 
 import contextvars
 import faulthandler
-import os
+import operator
 import queue
 import sys
 import threading
@@ -14,12 +14,16 @@ from typing import Any, ParamSpec, TypeVar
 
 from aiofiles.os import wrap
 
+from ecstore.util.forks import PerProcess
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 IDLE_SECONDS = 10.0
 _SILENT_AT_EXIT_SECONDS = 2.0
 _STUCK_AT_EXIT_SECONDS = 300.0
+
+_on_thread = wrap(operator.call)
 
 
 class DaemonExecutor(Executor):
@@ -101,12 +105,10 @@ def _settle(future: Future[Any], call: Callable[[], Any]) -> None:
         del future, call  # or the traceback would hold the call's buffers in a cycle
 
 
-_executors: dict[int, DaemonExecutor] = {}
+_shared = PerProcess(lambda: DaemonExecutor(32, "ecstore-transfer"))
 
 
-async def blocking(work: Callable[..., T], *args: Any) -> T:
-    """Run local I/O on a thread that cannot hold up exit, as a read from a pipe would."""
-    if (pid := os.getpid()) not in _executors:
-        _executors[pid] = DaemonExecutor(32, "ecstore-transfer")
-    result: T = await wrap(work)(*args, executor=_executors[pid])
+async def blocking(work: Callable[..., T], *args: Any, threads: Executor | None = None) -> T:
+    """Run a blocking call on a daemon thread: one of `threads`, or of those that all share."""
+    result: T = await _on_thread(work, *args, executor=threads or _shared.get())
     return result

@@ -10,6 +10,7 @@ import pytest
 import ecstore
 from ecstore.errors import UsageError
 from ecstore.util import long_paths
+from ecstore.util.files import make_folders
 from tests.support.trees import contents, plant, stored
 
 NAME = "men\u00fc"
@@ -80,7 +81,7 @@ def test_of_two_spellings_sync_restores_the_later_and_cp_refuses(cli, disks, tmp
 def deep(cli):
     """A file's name that is deeper than Python can recurse, and longer than PATH_MAX."""
     folder = "/".join(["dir"] * 1100)
-    long_paths.make_folders(f"src/{folder}")
+    make_folders(f"src/{folder}")
     with long_paths.open_file(f"src/{folder}/f", "xb") as file:
         file.write(b"deep")
     yield f"{folder}/f"

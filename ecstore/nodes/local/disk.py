@@ -1,4 +1,4 @@
-"""Blocking file operations, and the differences between operating systems."""
+"""A directory node's blocking reads and writes, in steps that report progress."""
 
 import errno
 import os
@@ -14,11 +14,9 @@ from typing import TypeVar
 from ecstore.nodes.base import Bytes, Take
 from ecstore.nodes.keys import temp_name
 from ecstore.nodes.progress import report_progress
+from ecstore.util import files
 
 T = TypeVar("T")
-
-Owner = tuple[int, int]
-"""A user id and a group id."""
 
 FILE_MODE = 0o600
 FOLDER_MODE = 0o700
@@ -30,36 +28,17 @@ _STEP_BYTES = 2**20
 _START_WRITING, _WRITE_AND_WAIT = 2, 7  # flags of sync_file_range
 
 
-def owner_for(folder: str | os.PathLike[str]) -> Owner | None:
-    """Whom root must give what it makes in another user's folder, so as not to lock them out."""
-    if sys.platform == "win32" or os.geteuid():
-        return None
-    status = os.stat(folder)
-    return (status.st_uid, status.st_gid) if status.st_uid else None
-
-
-def give(target: int | str, owner: Owner | None) -> None:
-    """Set the owner of an open file or a folder, where the filesystem has owners."""
-    if owner is None or sys.platform == "win32":
-        return
-    try:
-        os.chown(target, *owner, follow_symlinks=isinstance(target, int))
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
-            raise
-
-
 def make_folder(path: str) -> None:
     """As `mkdir`. The folder never has its name without its owner, even if this is killed."""
     path = path.rstrip("/")
-    if (owner := owner_for(os.path.dirname(path))) is None:
+    if (owner := files.owner_for(os.path.dirname(path))) is None:
         os.mkdir(path, FOLDER_MODE)
         return
     if not os.path.lexists(path):
         temp = os.path.join(os.path.dirname(path), temp_name() + TEMP_FOLDER_SUFFIX)
         os.mkdir(temp, FOLDER_MODE)
         try:
-            give(temp, owner)
+            files.set_owner(temp, owner)
             os.rename(temp, path)
             return
         except OSError as error:
@@ -87,7 +66,7 @@ def overwrite_file(path: str, chunks: Sequence[Bytes]) -> None:
         if os.fstat(fd).st_nlink > 1:  # as in a snapshot made of hard links
             raise OSError(errno.ENOSPC, "its blocks are shared")
         os.ftruncate(fd, _write_all(fd, chunks))
-        _sync(fd)
+        files.sync(fd)
 
 
 def clone_file(source: str, path: str) -> None:
@@ -100,7 +79,12 @@ def clone_file(source: str, path: str) -> None:
         _copy_file(source, path)
     else:
         with _opened(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY) as fd:
-            _sync(fd)
+            files.sync(fd)
+
+
+def sync_folder(path: str) -> None:
+    files.sync_folder(path)
+    report_progress()
 
 
 def read_file(path: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
@@ -124,35 +108,6 @@ def read_file(path: str, start: int, length: int, consume: Callable[[Take], T]) 
         os.close(fd)
 
 
-def sync_folder(path: str) -> None:
-    """Make the folder's entries durable, where the system has a way to."""
-    if os.name == "nt":
-        return
-    with _opened(path, os.O_RDONLY) as fd:
-        try:
-            _sync(fd)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as SMB and FUSE mounts answer
-                raise
-    report_progress()
-
-
-def try_lock(fd: int) -> bool:
-    """Lock a file until it is closed. False if another holds it; `OSError` if none can."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
-
-
 @contextmanager
 def _opened(path: str, flags: int) -> Iterator[int]:
     fd = os.open(path, flags | _BINARY, FILE_MODE)
@@ -165,7 +120,7 @@ def _opened(path: str, flags: int) -> Iterator[int]:
 @contextmanager
 def _created(path: str) -> Iterator[int]:
     with _opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
-        give(fd, owner_for(os.path.dirname(path)))
+        files.set_owner(fd, files.owner_for(os.path.dirname(path)))
         yield fd
 
 
@@ -224,7 +179,7 @@ def _sync_in_steps(fd: int, size: int) -> None:
             for start in starts:
                 flush(fd, start, flags)
                 report_progress()
-    _sync(fd)
+    files.sync(fd)
 
 
 @cache
@@ -247,16 +202,3 @@ def _range_flusher() -> Callable[[int, int, int], None] | None:
                 raise OSError(code, os.strerror(code))
 
     return flush
-
-
-def _sync(fd: int) -> None:
-    if sys.platform == "darwin":
-        import fcntl
-
-        try:
-            fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # fsync alone leaves data in the drive's cache
-            return
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):
-                raise
-    os.fsync(fd)

@@ -1,7 +1,6 @@
 """A node in a local directory. Each request is one call on one of the node's own threads."""
 
 import errno
-import operator
 import os
 import shutil
 import stat
@@ -10,8 +9,6 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
-
-from aiofiles.os import wrap
 
 from ecstore.nodes import paging
 from ecstore.nodes.base import (
@@ -33,13 +30,12 @@ from ecstore.nodes.local.reserve import Reserve, may_use_reserve
 from ecstore.nodes.progress import report_progress
 from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.util import temp_files
-from ecstore.util.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor, blocking
 
 T = TypeVar("T")
 
 THREADS = 16
 
-_on_thread = wrap(operator.call)
 
 _MAX_PRUNE_RACES = 100
 _MAX_WITNESSES = 4096
@@ -118,10 +114,9 @@ class LocalNode(Node):
 
     async def _run(self, operation: Callable[..., T], *args: object) -> T:
         try:
-            result: T = await _on_thread(operation, *args, executor=self._executor)
+            return await blocking(operation, *args, threads=self._executor)
         except OSError as error:
             raise _node_error(error) from error
-        return result
 
     def _check_root(self) -> None:
         try:

@@ -1,6 +1,5 @@
 """A node on any other fsspec filesystem. Each request has a connection to itself while it runs."""
 
-import asyncio
 import sys
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -12,7 +11,7 @@ from ecstore.nodes.remote.address import RemoteAddress
 from ecstore.nodes.remote.connections import Connections
 from ecstore.nodes.remote.session import Session
 from ecstore.nodes.remote.tree import RemoteTree
-from ecstore.util.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor, blocking
 
 T = TypeVar("T")
 
@@ -103,7 +102,6 @@ class RemoteNode(Node):
             raise NodeUnreachableError("its library cannot run while the interpreter exits")
         self._connections.enqueue(call)
         try:
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(threads, self._connections.use, call)
+            return await blocking(self._connections.use, call, threads=threads)
         finally:
             self._connections.dequeue(call)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ecstore.format.keys import Entry
-from ecstore.transfer.streams import PARTIAL_NAME
 from ecstore.transfer.sync.excludes import parents
 from ecstore.transfer.sync.inventory import File, Inventory
+from ecstore.util.files import PARTIAL_NAME
 from ecstore.util.local_names import canonical
 
 Fold = Callable[[str], str]

@@ -9,13 +9,12 @@ from pathlib import PurePath
 
 from blake3 import blake3
 
-from ecstore.nodes.local import disk
 from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.walk import is_folder
-from ecstore.transfer.streams import open_partial, partial_path
 from ecstore.transfer.sync.excludes import parents
 from ecstore.util import long_paths
+from ecstore.util.files import make_folder, open_partial, partial_path, try_lock
 from ecstore.util.local_names import to_local
 
 _PIECE_BYTES = 2**20
@@ -35,7 +34,7 @@ def reach(root: str, name: str, *, create: bool = False) -> str:
         except FileNotFoundError:
             if not create:
                 raise
-            long_paths.make_folder(path)
+            make_folder(path)
             status = long_paths.status(path)
         if not is_folder(status):
             raise OSError(errno.ENOTDIR, "A link or file stands where a folder should be", path)
@@ -87,7 +86,7 @@ def remove_abandoned(root: str, name: str) -> None:
     with suppress(FileNotFoundError):
         path, _ = look(root, name)
         with long_paths.open_file(path, "r+b") as file:
-            if not disk.try_lock(file.fileno()):
+            if not try_lock(file.fileno()):
                 return
             if os.name == "nt":
                 file.close()

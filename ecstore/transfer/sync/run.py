@@ -19,7 +19,6 @@ from ecstore.store.namespace.inventory import FEW_FILES, Shards, list_shards
 from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
 from ecstore.store.write.publish import Draft
-from ecstore.transfer import streams
 from ecstore.transfer.node_guard import refuse_pool_lookalike
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.sync import ends, exclude_syntax, on_disk, vanished
@@ -36,6 +35,7 @@ from ecstore.transfer.sync.excludes import Excludes, parents
 from ecstore.transfer.sync.inventory import End, Inventory, list_disk, list_pool
 from ecstore.transfer.sync.task import Job, Outcome, SyncTask, reason
 from ecstore.util import long_paths
+from ecstore.util.files import make_folders, open_partial, partial_path
 from ecstore.util.local_names import canonical
 from ecstore.util.threads import blocking
 
@@ -209,13 +209,13 @@ class _Sync:
             progress=options.callback.relative_update,
         )
         if not (target.pool or options.dry_run):
-            await blocking(long_paths.make_folders, target.root)
+            await blocking(make_folders, target.root)
         if target.pool or options.dry_run or options.scheduler is None:
             yield task
             return
-        witness = streams.partial_path(target.root)
+        witness = partial_path(target.root)
         try:
-            with await blocking(streams.open_partial, witness, 0o600):
+            with await blocking(open_partial, witness, 0o600):
                 yield replace(task, witness=witness)
         finally:
             with suppress(FileNotFoundError):

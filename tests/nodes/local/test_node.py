@@ -17,6 +17,7 @@ from ecstore.nodes.local import disk
 from ecstore.nodes.progress import listener
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import list_all, listed, read, write
+from ecstore.util import files
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def node(root):
 def synced(root, monkeypatch):
     """The folders synced, the temp files synced and the renames, in order."""
     events = []
-    fsync, replace, sync_folder = disk._sync, os.replace, disk.sync_folder
+    fsync, replace, sync_folder = files.sync, os.replace, disk.sync_folder
 
     def sync(fd):
         if stat.S_ISREG(os.fstat(fd).st_mode):
@@ -46,7 +47,7 @@ def synced(root, monkeypatch):
         events.append(os.path.relpath(path, root))
         sync_folder(path)
 
-    monkeypatch.setattr(disk, "_sync", sync)
+    monkeypatch.setattr(files, "sync", sync)
     monkeypatch.setattr(disk, "sync_folder", sync_named)
     monkeypatch.setattr(os, "replace", lambda *paths: events.append("rename") or replace(*paths))
     return events

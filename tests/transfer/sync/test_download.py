@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from ecstore.transfer.streams import open_partial, partial_path
 from ecstore.transfer.sync import on_disk, run
+from ecstore.util.files import open_partial, partial_path
 from tests.support.pools import SMALL_SEGMENT, noise
 from tests.support.trees import contents, metadata, plant
 

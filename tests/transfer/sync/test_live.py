@@ -5,9 +5,8 @@ import shutil
 
 import pytest
 
-from ecstore.nodes.local import disk
 from ecstore.transfer.sync import on_disk, run
-from ecstore.util import long_paths
+from ecstore.util import files, long_paths
 from tests.support.pools import SMALL_SEGMENT, noise
 from tests.support.trees import contents, plant, stored
 from tests.transfer.sync.test_upload import Midway
@@ -108,7 +107,7 @@ def test_a_sync_that_another_overtakes_reports_no_error(disks, tmp_path, monkeyp
     assert contents(folder) == stored(disks.fs, "vault/t") == after
 
 
-@pytest.mark.parametrize(("module", "step"), [(disk, "try_lock"), (long_paths, "replace")])
+@pytest.mark.parametrize(("module", "step"), [(files, "try_lock"), (long_paths, "replace")])
 def test_another_syncs_sweep_breaks_no_download(disks, src, tmp_path, monkeypatch, module, step):
     back, seen = tmp_path / "back", []
 

@@ -5,9 +5,9 @@ import pytest
 
 import ecstore
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.nodes.local import disk
 from ecstore.store.runtime import Runtime
 from ecstore.store.write.publish import Draft
+from ecstore.util.files import try_lock
 from ecstore.util.loop import run
 from tests.support.pools import SMALL_SEGMENT, SMALL_SHARD, noise
 from tests.support.trees import plant
@@ -120,7 +120,7 @@ def test_a_journal_in_use_is_left_to_its_owner(disks, src, home):
     (journal,) = home.glob("resume/*")
     before = journal.read_bytes()
     with journal.open("r+b") as file:
-        assert disk.try_lock(file.fileno())
+        assert try_lock(file.fileno())
         assert finish(disks, src)[1] != begun
     assert journal.read_bytes() == before and len(disks.files(f"data/{begun}/*")) == 24
 
