@@ -6,6 +6,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
 from ecstore.store.changes import Target, copy_version
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
@@ -21,7 +22,7 @@ async def versions(pool: Pool, path: str) -> list[Version]:
 async def restore(pool: Pool, path: str, version: str | None = None) -> Version:
     """Write a kept version again as the newest: the one named, or else the one before the last."""
     name, kept = await _kept(pool, path)
-    if not pool.members.descriptor.keep_seconds:
+    if not retention.keeps_versions(pool):
         raise ValueError(
             f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
         )
@@ -44,11 +45,9 @@ async def open_kept(pool: Pool, path: str, version: str) -> Reader:
 async def _kept(pool: Pool, path: str) -> tuple[PathVersions, list[Entry]]:
     """Newest first."""
     name = await pool.catalog.lookup(path, everyone=True)
-    if (newest := name.newest) is None:
+    if name.newest is None:
         raise pool.catalog.not_found(path)
-    # In a pool that keeps none, an older manifest is only what an offline node was left with.
-    keeps = pool.members.descriptor.keep_seconds
-    return name, sorted(name.holders, reverse=True) if keeps else [newest]
+    return name, retention.restorable(pool, name)
 
 
 def _earlier(pool: Pool, path: str, kept: list[Entry]) -> Entry:
@@ -74,7 +73,7 @@ def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
     problem = f"No version {version!r} is kept"
     if matches:
         problem = f"The version {version!r} records a delete, and has no content"
-    elif not pool.members.descriptor.keep_seconds:
+    elif not retention.keeps_versions(pool):
         problem += f"; {pool.name} keeps only the current one"
     raise FileNotFoundError(errno.ENOENT, problem, full_path)
 

@@ -9,7 +9,7 @@ from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.changes import Target, rewrite
 from ecstore.store.cluster.placement import check_fit
-from ecstore.store.namespace import tree
+from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
@@ -70,7 +70,7 @@ async def recode(
     if code.secrecy and not dry_run and any(outcome.was_plain for outcome in outcomes):
         report.warnings.append(
             "the plain versions are kept on the nodes until keep-versions is over and gc has run"
-            if pool.members.descriptor.keep_seconds
+            if retention.keeps_versions(pool)
             else "the nodes have seen these files in the clear, and one that was offline keeps "
             "its plain shards until gc"
         )

@@ -15,6 +15,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.cluster.quorum import NoRoomError, full_nodes, not_taken, put_manifest
 from ecstore.store.data.layout import Segment, Striped
+from ecstore.store.data.shards import held_shards, list_shards
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import PathVersions, Scan
 from ecstore.store.namespace.records import no_copy
@@ -254,19 +255,10 @@ async def _read_through(reader: Reader) -> None:
 
 async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
     """A node copies a shard that was cut short as readily as a whole one."""
-    prefix = keys.shards_prefix(source.entry.version_id)
-    answers = await pool.members.ask_all(lambda node: node.listing(prefix, details=True), bool)
-    sizes = {
-        (slot, listed.key): listed.size
-        for slot, node in pool.members.nodes.items()
-        if node in answers.values
-        for listed in answers.values[node].keys
-    }
-    return all(
-        sizes.get((segment.slot(shard), segment.key(shard))) == segment.stored_size
-        for segment in map(source.segment, range(source.segments))
-        for shard in range(source.code.n)
-    )
+    version_id = source.entry.version_id
+    listed = (await list_shards(pool, version_id)).versions.get(version_id, {})
+    segments = map(source.segment, range(source.segments))
+    return all(len(held_shards(segment, listed)) == source.code.n for segment in segments)
 
 
 async def _existing(pool: Pool, path: str) -> PathVersions:

@@ -29,7 +29,7 @@ from ecstore.format.records import (
     UnsupportedFormatError,
 )
 from ecstore.store.data.layout import Segment
-from ecstore.store.namespace.inventory import Shards, held_shards, list_shards
+from ecstore.store.data.shards import Shards, held_shards, list_shards, listed_segments
 from ecstore.store.pool import Pool
 from ecstore.store.write.writer import segment_size_for
 from ecstore.util.files import sync, try_lock
@@ -134,21 +134,17 @@ class FileJournal:
         name = await pool.catalog.lookup(path, everyone=True)
         if any(entry.version_id == version_id for entry in name.holders):
             return False
-        prefix = keys.shards_prefix(version_id)
-        found, answered = await list_shards(pool, prefix, pool.members.nodes.values())
-        self._shards = found.get(version_id, {})
-        sent = {
-            int(key[len(prefix) :].partition(".")[0])
-            for listing in self._shards.values()
-            for key in listing
-        }
-        if not all(map(self._digest_of, sent)):
+        listing = await list_shards(pool, version_id)
+        self._shards = listing.versions.get(version_id, {})
+        if not all(map(self._digest_of, listed_segments(self._shards))):
             return False
         for index, start in enumerate(range(0, self._size, size)):
             segment = Segment(
                 version_id, header.striping, code, index, min(size, self._size - start)
             )
-            reachable = sum(segment.slot(shard) in answered.values() for shard in range(code.n))
+            reachable = sum(
+                segment.slot(shard) in listing.slots.values() for shard in range(code.n)
+            )
             if len(held_shards(segment, self._shards)) < max(1, reachable):
                 break
             self.stored_bytes += segment.size

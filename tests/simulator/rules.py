@@ -22,6 +22,7 @@ from ecstore.store.cluster import proof, quorum
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.retention import Expiry
 from ecstore.store.read import verdict
 from ecstore.store.write import publish
 from ecstore.store.write.deadline import WriteDeadline
@@ -136,17 +137,17 @@ rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it h
 rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
      (Collector._require_everyone, "raise UnavailableError", "UnavailableError"))
 rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
-     (Collector._is_spent_tombstone, "age = self._grace_ns + self._keep_ns",
+     (Expiry.tombstone_expired, "age = self.grace_ns + self._keep_ns",
       "return not entry.live"))
 rule("every-tombstone-copy-is-old", s.gc_twice_during_listing, "stale",
-     (Collector._is_spent_tombstone, "and all(", "and any("))
+     (Expiry.tombstone_expired, "and all(", "and any("))
 rule("orphan-by-id", s.gc_during_move_of_old_file, "lost",
-     (Collector._is_spent_orphan, "keys.created_ns(version_id)", "0"))
+     (Expiry.orphan_expired, "keys.created_ns(version_id)", "0"))
 rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
-     (Collector._is_spent_orphan, "self._has_expired(node, listed)", "True"))
+     (Expiry.orphan_expired, "self.key_expired(node, key)", "True"))
 rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
-      "versions = []; self._now = self._pool.runtime.now_ns(); "
+      "versions = []; self._expiry.now = self._pool.runtime.now_ns(); "
       "await self._on_every_node(self._read_clock)"),
      (Collector._orphans, "if orphans:", "if False:"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",

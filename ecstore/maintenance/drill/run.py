@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from ecstore.errors import DataLossError, StorageError, UnavailableError
+from ecstore.errors import DataLossError, StorageError
 from ecstore.format import names
 from ecstore.format.records import Manifest
 from ecstore.maintenance.drill import sampling
@@ -23,9 +23,8 @@ from ecstore.maintenance.reports import DrillFailure, DrillReport, DrillRow, Mas
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.placement import Survival, survival
-from ecstore.store.namespace import tree
+from ecstore.store.namespace import retention, tree
 from ecstore.store.pool import Pool
-from ecstore.store.read import verdict
 from ecstore.store.read.reader import Reader, open_path
 
 _INLINE = "inline"
@@ -184,7 +183,10 @@ class _Drill:
 
     async def _note_failure(self, subject: _Subject, loss: _Loss, error: OSError) -> None:
         report, reader = self._report, subject.reader
-        if await self._is_superseded(reader):
+        folder = names.folder_of(reader.manifest.path)
+        if await retention.is_superseded(
+            self._pool, folder, reader.entry, reader.path, or_kept=True
+        ):
             self._subjects.remove(subject)
             report.changed.append(reader.path)
         elif loss == _NO_LOSS:
@@ -203,14 +205,6 @@ class _Drill:
         if not isinstance(error, DataLossError):
             named = error.obstacles if isinstance(error, StorageError) else ()
             self._report.obstacles[full_path] = sorted(named or ["offline"])
-
-    async def _is_superseded(self, reader: Reader) -> bool:
-        folder = names.folder_of(reader.manifest.path)
-        try:
-            standing = await verdict.look_again(self._pool, folder, reader.entry, reader.path)
-        except UnavailableError:
-            return False
-        return standing in ("superseded", "kept")
 
 
 async def _measure(masked: Masked, subject: _Subject) -> _Cost:

@@ -1,4 +1,4 @@
-"""Removes superseded versions, spent tombstones and orphans, and only what is certainly so."""
+"""Removes superseded versions, expired tombstones and orphans, and only what is certainly so."""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -21,15 +21,17 @@ from ecstore.maintenance.gc.listing_check import (
 from ecstore.maintenance.repair.check import ListedVersion, examine
 from ecstore.maintenance.repair.repair import spread
 from ecstore.maintenance.reports import GcReport
-from ecstore.nodes.base import Listed, NodeError, NodeFullError
+from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.probes import is_probe, probe_on
 from ecstore.store.cluster.quorum import full_nodes
 from ecstore.store.cluster.requests import Request
+from ecstore.store.data.shards import Shards, list_shards
 from ecstore.store.namespace.catalog import PathVersions, require_known
-from ecstore.store.namespace.inventory import Inventory, Shards, list_shards, take_inventory
+from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.retention import Expiry
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim_where_full
@@ -37,7 +39,6 @@ from ecstore.util.tasks import map_bounded
 from ecstore.util.text import plain
 
 _AT_ONCE = 16
-_NS = 10**9
 
 
 async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
@@ -61,12 +62,9 @@ class Collector:
         self._pool = pool
         self._members = pool.members
         self._dry_run = dry_run
-        self._grace_ns = pool.members.descriptor.grace_seconds * _NS
-        self._keep_ns = pool.members.descriptor.keep_seconds * _NS
         self._deadline = WriteDeadline(pool, "")
-        self._now = pool.runtime.now_ns()
+        self._expiry = Expiry(pool)
         self._node_ids = {slot.node_id for slot in pool.members.descriptor.slots}
-        self._node_now: dict[NodeClient, int] = {}
         self._shards: dict[str, Shards] = {}
         self._full: list[NodeClient] = []
         self._foreign: dict[NodeClient, list[str]] = {}
@@ -75,13 +73,13 @@ class Collector:
 
     async def run(self) -> None:
         await self._on_every_node(self._read_clock)
-        earliest = min([self._now, *self._node_now.values()])
-        self._node_now |= dict.fromkeys(self._full, earliest)
+        earliest = min([self._expiry.now, *self._expiry.node_now.values()])
+        self._expiry.node_now |= dict.fromkeys(self._full, earliest)
         inventory = await take_inventory(self._pool, "", [names.NAMES, *SMALL_FOLDERS])
         self._require_everyone(inventory.voters, inventory.offline)
         self._refuse_unknown(inventory)
-        self._shards, answered = await list_shards(
-            self._pool, keys.DATA, inventory.voters, self._foreign
+        self._shards, answered, _, self._foreign = await list_shards(
+            self._pool, nodes=inventory.voters
         )
         self._require_everyone(answered, {})
         manifests: dict[NodeClient, list[str]] = {node: [] for node in inventory.voters}
@@ -108,18 +106,13 @@ class Collector:
     async def _garbage(self, inventory: Inventory, name: PathVersions) -> list[Entry]:
         entries = sorted(name.holders)
         if len(entries) == 1:
-            spent = self._is_spent_tombstone(inventory, name, entries[0])
-            spent = spent and await self._is_alone(name, entries[0])
-            self.report.tombstones += spent
-            return entries if spent else []
-        settled = [
-            entry
-            for entry in entries
-            if self._members.has_majority(name.holders[entry])
-            and (not self._keep_ns or self._is_older(inventory, name, entry, self._keep_ns))
-        ]
-        old = [entry for entry in entries if settled and entry < settled[-1]]
-        if not old or not await self._can_stand_alone(inventory, name, settled[-1], old):
+            expired = self._expiry.tombstone_expired(name, entries[0], inventory.listed)
+            expired = expired and await self._is_alone(name, entries[0])
+            self.report.tombstones += expired
+            return entries if expired else []
+        successor = self._expiry.oldest_to_keep(name, inventory.listed)
+        old = [entry for entry in entries if successor and entry < successor]
+        if not (successor and old and await self._can_stand_alone(inventory, name, successor, old)):
             return []
         wholly = name.folder not in self._too_full
         freed = [entry for entry in old if wholly or entry.version_id in self._shards]
@@ -131,9 +124,7 @@ class Collector:
         self, inventory: Inventory, name: PathVersions, successor: Entry, old: list[Entry]
     ) -> bool:
         """Whether the successor is readable, and is on each node that is to lose a manifest."""
-        copies = {
-            inventory.slots[node]: c.size for node, c in inventory.copies(name, successor).items()
-        }
+        copies = inventory.manifest_sizes(name, successor)
         shards = self._shards.get(successor.version_id, {})
         online = frozenset(inventory.slots.values())
         health = await examine(
@@ -193,13 +184,13 @@ class Collector:
         """Call it before any delete, which could take a listing back under its server's limit."""
         named = {entry.version_id for name in inventory.names.values() for entry in name.holders}
         orphans = {
-            v for v in self._shards if v not in named and self._is_spent_orphan(inventory, v)
+            v for v in self._shards if v not in named and self._is_expired_orphan(inventory, v)
         }
         short: dict[str, str] = {}
 
         async def check(node: NodeClient) -> None:
             orphans.difference_update(await versions_named(node, self._foreign[node], orphans))
-            expired_ns = self._node_now[node] - self._grace_ns
+            expired_ns = self._expiry.node_now[node] - self._expiry.grace_ns
             try:
                 await check_shards_listed(inventory, node, self._shards, expired_ns)
                 again = await list_names_again(
@@ -217,37 +208,10 @@ class Collector:
             raise UnavailableError(problem, self._pool.name, short)
         return sorted(orphans)
 
-    def _is_spent_tombstone(self, inventory: Inventory, name: PathVersions, entry: Entry) -> bool:
-        # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
-        age = self._grace_ns + self._keep_ns
-        # A stamp from a fast clock must stay, or a later write could come to rank below a copy.
-        return (
-            not entry.live
-            and entry.stamp < self._now - age
-            and self._is_older(inventory, name, entry, age)
-            # A listing under way may have seen what it hides, on a node that has only just got it.
-            and all(self._has_expired(*copy) for copy in inventory.copies(name, entry).items())
-        )
-
-    def _is_older(
-        self, inventory: Inventory, name: PathVersions, entry: Entry, age_ns: int
-    ) -> bool:
-        copies = inventory.copies(name, entry)
-        stored = [copy.mtime_ns < self._node_now[node] - age_ns for node, copy in copies.items()]
-        # A majority that old is proof enough; a copy that repair made since does not start it anew.
-        settled = sum(stored) >= min(len(stored), self._members.descriptor.majority)
-        return keys.created_ns(entry.version_id) < self._now - age_ns and settled
-
-    def _is_spent_orphan(self, inventory: Inventory, version_id: str) -> bool:
-        # A hard link keeps its source's mtime, and a writer's clock may be slow: both must agree.
-        return keys.created_ns(version_id) < self._now - self._grace_ns and all(
-            self._has_expired(node, listed)
-            for node, slot in inventory.slots.items()
-            for listed in self._shards[version_id].get(slot, {}).values()
-        )
-
-    def _has_expired(self, node: NodeClient, listed: Listed) -> bool:
-        return listed.mtime_ns < self._node_now[node] - self._grace_ns
+    def _is_expired_orphan(self, inventory: Inventory, version_id: str) -> bool:
+        shards = self._shards[version_id]
+        held = {node: shards.get(slot, {}) for node, slot in inventory.slots.items()}
+        return self._expiry.orphan_expired(version_id, held)
 
     def _leftovers(
         self, inventory: Inventory, node: NodeClient, versions: Sequence[str]
@@ -255,38 +219,38 @@ class Collector:
         slot = inventory.slots[node]
         found = [x for v in versions for x in self._shards.get(v, {}).get(slot, {}).values()]
         probes = (x for x in inventory.listed[node].values() if is_probe(x.key))
-        found += [listed for listed in probes if self._has_expired(node, listed)]
+        found += [listed for listed in probes if self._expiry.key_expired(node, listed)]
         self.report.bytes_freed += sum(listed.size for listed in found)
         return [listed.key for listed in found]
 
     async def _delete(self, keys_on: Callable[[NodeClient], list[str]]) -> None:
         async def delete(node: NodeClient) -> None:
-            doomed = keys_on(node)
+            garbage = keys_on(node)
             if not self._dry_run:
-                await node.delete(doomed)
+                await node.delete(garbage)
 
         await self._on_every_node(delete)
 
     async def _read_clock(self, node: NodeClient) -> None:
         """A node's times are judged by its own clock, so that a wrong one here deletes nothing."""
         if self._dry_run:
-            self._node_now[node] = self._now
+            self._expiry.node_now[node] = self._expiry.now
             return
         try:
             with using_reserve():
                 async with probe_on(self._pool, node) as key:
                     listing = await node.listing(keys.PROBES, details=True)
         except NodeFullError:
-            self._node_now[node] = self._now
+            self._expiry.node_now[node] = self._expiry.now
             self._full.append(node)  # it is judged by the earliest of the other clocks
             return
         times = [listed.mtime_ns for listed in listing.keys if listed.key == key]
         if not (times and times[0]):
             raise NodeError("it does not list the time of a new key")
-        self._node_now[node] = times[0]
+        self._expiry.node_now[node] = times[0]
 
     async def _sweep(self, node: NodeClient) -> None:
-        before_ns = min(self._now, self._node_now[node]) - self._grace_ns
+        before_ns = min(self._expiry.now, self._expiry.node_now[node]) - self._expiry.grace_ns
         freed = await node.call(lambda driver: driver.sweep(before_ns), seconds=3600)
         self.report.bytes_freed += freed
 
@@ -302,9 +266,9 @@ class Collector:
         self._require_everyone(answers.values, self._members.describe(answers))
 
     def _require_everyone(self, nodes: Collection[NodeClient], answers: dict[str, str]) -> None:
-        if len(nodes) < len(self._members.descriptor.slots) or not self._node_now.keys() >= set(
-            nodes
-        ):
+        if len(nodes) < len(
+            self._members.descriptor.slots
+        ) or not self._expiry.node_now.keys() >= set(nodes):
             others = [node for node in self._members.nodes.values() if node not in nodes]
             causes = {
                 k.name: "being filled" if self._members.is_filling(k) else "no answer"

@@ -14,7 +14,8 @@ from ecstore.nodes.base import KeyMissingError, NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
 from ecstore.nodes.local.reserve import using_reserve
-from ecstore.store.namespace.inventory import Inventory, Shards
+from ecstore.store.data.shards import Shards, shards_on
+from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
 from ecstore.util.tasks import map_bounded
 
@@ -68,8 +69,8 @@ async def check_shards_listed(
     )
 
     async def check(version_id: str) -> None:
-        for listed in (await node.listing(keys.shards_prefix(version_id), details=True)).keys:
-            if keys.version_of_shard(listed.key) and listed.mtime_ns < before_ns:
+        for listed in (await shards_on(node, version_id)).get(version_id, {}).values():
+            if listed.mtime_ns < before_ns:
                 raise ShortListingError(listed.key)
 
     await map_bounded(check, _sample(unseen), _AT_ONCE)

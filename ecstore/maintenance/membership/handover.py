@@ -3,11 +3,10 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ecstore.errors import DataLossError, StorageError, UnavailableError
-from ecstore.format import keys, names
+from ecstore.errors import DataLossError, StorageError
+from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
-from ecstore.maintenance.repair.check import list_proven_shards, worth_examining
 from ecstore.maintenance.repair.rebuild import read_shard
 from ecstore.maintenance.repair.scrub import Pass, scrub
 from ecstore.nodes.base import Listed, NodeError
@@ -15,11 +14,20 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.members import read_identity
-from ecstore.store.cluster.proof import may_return
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.data.layout import Segment, admit_shard, load_striped
+from ecstore.store.data.shards import (
+    Shards,
+    held_shards,
+    list_proven_shards,
+    listed_faults,
+    probe_shards,
+    shards_on,
+    worth_examining,
+)
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
-from ecstore.store.namespace.inventory import Inventory, Shards, held_shards, kept_versions
+from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.namespace.records import is_lost
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
@@ -67,9 +75,7 @@ class Handover:
         pool, survey = self._pool, Survey()
         others = [node for node, slot in inventory.slots.items() if slot != self._slot]
         on_old, on_new = await self._list_old(inventory), await self._list_new()
-        listed, failed = await list_proven_shards(
-            pool, keys.DATA, [inventory.slots[k] for k in others]
-        )
+        listed, failed = await list_proven_shards(pool, [inventory.slots[k] for k in others])
         online = {inventory.slots[node] for node in others}.difference(failed)
 
         async def look(name: PathVersions, entry: Entry) -> None:
@@ -89,7 +95,9 @@ class Handover:
                 striped.segment, worth_examining(striped, shards | {self._slot: held})
             ):
                 for shard in (s for s in range(striped.code.n) if segment.slot(s) == self._slot):
-                    if shard in held_shards(segment, {self._slot: on_new}):
+                    if shard in held_shards(
+                        segment, {self._slot: on_new.get(entry.version_id, {})}
+                    ):
                         continue
                     if on_old is not None and segment.key(shard) not in held:
                         continue
@@ -99,7 +107,7 @@ class Handover:
                         survey.shards.append((version, segment, shard))
 
         async def look_at_name(name: PathVersions) -> None:
-            for entry in (max(name.holders), *kept_versions(pool, inventory, name)):
+            for entry in retention.wanted(pool, name, inventory.listed):
                 # No node can bring back what is wrong in itself, and the fill reports it.
                 with suppress(DataLossError, UnsupportedFormatError):
                     if entry.live:
@@ -158,25 +166,19 @@ class Handover:
             self.problem = inventory.offline.get(old.name, "not answering")
             return None
         try:
-            page = await old.listing(keys.DATA, bulk=True, details=True)
+            found = await shards_on(old)
             if members.descriptor.pool_id not in (await read_identity(old)).pools:
                 raise NodeError("it has no marker of this pool: is it unmounted or emptied?")
         except NodeError as error:
             self.problem = str(error)
             return None
         self.problem = None
-        found: dict[str, dict[str, Listed]] = {}
-        for listed in page.keys:
-            if version_id := keys.version_of_shard(listed.key):
-                found.setdefault(version_id, {})[listed.key] = listed
         return found
 
-    async def _list_new(self) -> dict[str, Listed]:
-        try:
-            page = await self._new.listing(keys.DATA, bulk=True, details=True)
-        except NodeError:  # it may not exist yet
-            return {}
-        return {listed.key: listed for listed in page.keys}
+    async def _list_new(self) -> dict[str, dict[str, Listed]]:
+        with suppress(NodeError):  # it may not exist yet
+            return await shards_on(self._new)
+        return {}
 
     async def _read_manifest(
         self, name: PathVersions, entry: Entry, nodes: list[NodeClient]
@@ -204,29 +206,22 @@ class Handover:
         self, segment: Segment, shard: int, listed: Shards, online: set[int]
     ) -> bool:
         """Whether the segment needs this shard, and the old node does not give it."""
-        pool, code = self._pool, segment.code
-        faults = await verdict.listed_faults(pool, segment, listed, online)
-        whole = [each for each in range(code.n) if each not in faults]
-        if len(faults) <= code.tolerance or await pool.runtime.compute(code.decodes, whole):
-            return False
-        away = [
-            s for s, fault in faults.items() if may_return(pool.members, segment.slot(s), fault)
-        ]
-        if not await pool.runtime.compute(code.decodes, whole + away):
+        pool = self._pool
+        faults = await listed_faults(pool, segment, listed, online)
+        if await verdict.outlook(pool, segment, faults) != "unavailable":
             return False
         if self.old is None or self.problem:
             return True
-        probed = await verdict.probe_shards(pool, segment, {shard: self.old})
+        probed = await probe_shards(pool, segment, {shard: self.old})
         return probed.get(shard) in OBSTACLES
 
     async def _strand(self, version: _Version, survey: Survey) -> None:
-        if version.path in survey.stranded:
+        folder, entry, path = version.name.folder, version.entry, version.path
+        if path in survey.stranded or await retention.is_superseded(
+            self._pool, folder, entry, path
+        ):
             return
-        with suppress(UnavailableError):
-            folder, entry = version.name.folder, version.entry
-            if await verdict.look_again(self._pool, folder, entry, version.path) == "superseded":
-                return
-        survey.stranded.add(version.path)
+        survey.stranded.add(path)
 
 
 def _path_of(name: PathVersions) -> str:

@@ -9,8 +9,8 @@ from functools import partial
 from ecstore.format import names
 from ecstore.format.records import Manifest
 from ecstore.store.data.layout import load_striped
+from ecstore.store.namespace import retention
 from ecstore.store.pool import Pool
-from ecstore.store.read.verdict import look_again
 from ecstore.store.write.deadline import WriteDeadline
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class BackgroundRepairer:
             s for s in sorted(shards) if self._resting.get((pool, segment.slot(s)), now) <= now
         ]
         path, folder = pool.catalog.full_path(manifest.path), names.folder_of(manifest.path)
-        if not wanted or await look_again(pool, folder, striped.entry, path) != "current":
+        if not wanted or await retention.look_up(pool, folder, striped.entry, path) != "current":
             return
         rebuilt = await rebuild(pool, segment, path, wanted, (), deadline)
         self.repaired += len(rebuilt.shards)

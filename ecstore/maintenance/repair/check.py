@@ -1,11 +1,8 @@
 """Finds what is wrong with one version. It changes nothing."""
 
 import asyncio
-from collections.abc import Iterable
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 from blake3 import blake3
@@ -18,22 +15,26 @@ from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import NodeError, NodeUnreachableError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
-from ecstore.store.cluster.proof import unproven, verified
+from ecstore.store.cluster.proof import verified
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, Striped, load_striped
-from ecstore.store.namespace import tree
+from ecstore.store.data.shards import (
+    MAX_ABSENT,
+    Faults,
+    Shards,
+    list_proven_shards,
+    listed_faults,
+    worth_examining,
+)
+from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.catalog import PathVersions, require_known
-from ecstore.store.namespace.inventory import Shards, list_shards
 from ecstore.store.namespace.records import BadCopyError, no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
-from ecstore.store.read.verdict import Faults
 from ecstore.store.weakness import weakness
 from ecstore.store.write.writer import encode_segment
-
-_MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent makes it lost
 
 
 @dataclass(frozen=True)
@@ -102,27 +103,10 @@ async def examine(pool: Pool, version: ListedVersion) -> Health:
     if health.readability.failure:
         await health.readability.judge(pool, version, health.path)
     elif any(fault.kind not in OBSTACLES for fault in health.faults):
-        with suppress(UnavailableError):
-            standing = await verdict.look_again(pool, version.folder, version.entry, health.path)
-            health.readability.superseded = standing == "superseded"
+        health.readability.superseded = await retention.is_superseded(
+            pool, version.folder, version.entry, health.path
+        )
     return health
-
-
-async def list_proven_shards(
-    pool: Pool, prefix: str, slots: Iterable[int]
-) -> tuple[dict[str, Shards], dict[int, str]]:
-    """The shard keys under a prefix by version id, and why each slot that gave none did not."""
-    members = pool.members
-    nodes = {slot: members.nodes[slot] for slot in slots if slot in members.nodes}
-    failures: dict[NodeClient, NodeError] = {}
-    found, answered = await list_shards(pool, prefix, nodes.values(), failures=failures)
-    holding = {slot for shards in found.values() for slot in shards}
-    failures |= await unproven(members, [k for k, slot in answered.items() if slot not in holding])
-    return found, {
-        slot: str(failures.get(node, "it has changed places with another node"))
-        for slot, node in nodes.items()
-        if node in failures or answered.get(node) != slot
-    }
 
 
 class _Examination:
@@ -245,7 +229,7 @@ class _Examination:
         if self._sighting.shards is not None:
             return self._sighting.shards
         pool, version_id = self._pool, self._sighting.entry.version_id
-        found, failed = await list_proven_shards(pool, keys.shards_prefix(version_id), self._online)
+        found, failed = await list_proven_shards(pool, self._online, version_id)
         self._online = self._online.difference(failed)
         self._health.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
         return found.get(version_id, {})
@@ -254,7 +238,7 @@ class _Examination:
         pool, health = self._pool, self._health
         listed = await self._list_shards()
         for segment in map(striped.segment, worth_examining(striped, listed)):
-            bad = await verdict.listed_faults(pool, segment, listed, self._online)
+            bad = await listed_faults(pool, segment, listed, self._online)
             self._note(segment, bad)
             if not health.readability.lost and (
                 error := await verdict.check_segment(pool, segment, health.path, bad)
@@ -266,7 +250,7 @@ class _Examination:
     async def _read_shards(self, striped: Striped) -> None:
         hasher, trailer = blake3(), b""
         compute = self._pool.runtime.compute
-        listed = await self._list_shards() if striped.segments > _MAX_ABSENT else {}
+        listed = await self._list_shards() if striped.segments > MAX_ABSENT else {}
         for segment in map(striped.segment, worth_examining(striped, listed)):
             async with self._pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
                 payload = await self._read_segment(segment)
@@ -330,14 +314,6 @@ class _Examination:
         error = DataLossError("its content does not match its digest", self._health.path)
         self._health.readability.fail(error)
         self._faults["wrong-digest", None, None] = None
-
-
-def worth_examining(striped: Striped, listed: Shards) -> list[int]:
-    """Every segment with a shard in the listing, and the first few with none."""
-    every = range(striped.segments)
-    present = {keys.segment_of_shard(key) for shards in listed.values() for key in shards}
-    absent = islice((index for index in every if index not in present), _MAX_ABSENT)
-    return sorted([*(index for index in present if index in every), *absent])
 
 
 def _digests(segment: Segment, shard: int, footer: bytes) -> list[bytes] | None:

@@ -14,8 +14,9 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.data.layout import Striped, load_striped
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
-from ecstore.store.namespace.inventory import Inventory, kept_versions, take_inventory
+from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
@@ -75,12 +76,8 @@ async def spread(
 
 async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> None:
     """Take back shards that were rebuilt for a version just as it was being reclaimed."""
-    newest = name.newest
-    superseded = verdict.standing_of(entry, name) == "superseded"
-    if newest and superseded and not pool.members.descriptor.keep_seconds:
-        holders = name.holders[newest]
-        if pool.members.has_majority(holders) and entry not in name.holders:
-            await reclaim(pool, name.folder, [entry], holders)
+    if retention.was_reclaimed(pool, name, entry):
+        await reclaim(pool, name.folder, [entry], name.holders[max(name.holders)])
 
 
 class _Mending:
@@ -107,9 +104,7 @@ class _Mending:
         folder = health.version.folder
         inventory = await take_inventory(self._pool, "", [folder], allow_stale=self._allow_stale)
         name = inventory.names.get(folder) or PathVersions(folder)
-        standing = verdict.standing_of(
-            self._entry, name, kept_versions(self._pool, inventory, name)
-        )
+        standing = retention.standing(self._pool, name, self._entry, inventory.listed)
         outcome.offline = inventory.offline
         if standing in ("current", "kept"):
             await self._mend_manifests(inventory, name, deadline)

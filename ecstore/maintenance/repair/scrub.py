@@ -5,28 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ecstore.errors import cause
-from ecstore.format import keys
-from ecstore.maintenance.repair.check import (
-    Health,
-    ListedVersion,
-    Readability,
-    examine,
-    list_proven_shards,
-)
+from ecstore.maintenance.repair.check import Health, ListedVersion, Readability, examine
 from ecstore.maintenance.repair.pool_records import check_records
 from ecstore.maintenance.repair.repair import Job, Outcome, mend
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.faults import OBSTACLES
-from ecstore.store.namespace import tree
-from ecstore.store.namespace.inventory import (
-    FEW_FILES,
-    Inventory,
-    Shards,
-    kept_versions,
-    take_inventory,
-)
+from ecstore.store.data.shards import FEW_FILES, Shards, list_proven_shards
+from ecstore.store.namespace import retention, tree
+from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -64,7 +52,7 @@ async def _scrub_inventory(pool: Pool, path: str, inventory: Inventory, how: Pas
     report.objects, report.weak = len(files), sorted(h.path for h in files if h.weak)
     latest = results
     # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
-    while how.mend and pool.members.descriptor.keep_seconds:
+    while how.mend and retention.keeps_versions(pool):
         folders = sorted({health.version.folder for health, _ in latest if health.bad_copies})
         if not folders:
             break
@@ -105,7 +93,7 @@ async def _listed_versions(
     shards: dict[str, Shards] | None = None
     if not deep and (not path or len(inventory.names) > FEW_FILES):
         # After the names, since a version's shards are all written before its first manifest.
-        shards, failed = await list_proven_shards(pool, keys.DATA, online)
+        shards, failed = await list_proven_shards(pool, online)
         online = online.difference(failed)
         report.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
 
@@ -116,15 +104,12 @@ async def _listed_versions(
                 entry,
                 entry == max(name.holders),
                 online,
-                {
-                    inventory.slots[node]: copy.size
-                    for node, copy in inventory.copies(name, entry).items()
-                },
+                inventory.manifest_sizes(name, entry),
                 None if shards is None else shards.get(entry.version_id, {}),
                 deep,
             )
             for folder, name in sorted(inventory.names.items())
-            for entry in (max(name.holders), *kept_versions(pool, inventory, name))
+            for entry in retention.wanted(pool, name, inventory.listed)
             if not entry.is_canary
         ]
 

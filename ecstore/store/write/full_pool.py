@@ -8,16 +8,17 @@ import logging
 from collections.abc import Sequence
 
 from ecstore.errors import UnavailableError
-from ecstore.format import keys, names
+from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.quorum import NoRoomError, poll, put_manifest
 from ecstore.store.cluster.requests import Request
+from ecstore.store.data.shards import delete_shards_of
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions, group_names, require_known
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
-from ecstore.store.write.reclaim import delete_shards
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ async def delete_without_room(
 ) -> None:
     """Remove all that the tombstone outranks. `answers` say why too few nodes took it."""
     subject = pool.catalog.full_path(tombstone.path)
-    if pool.members.descriptor.keep_seconds:
+    if retention.keeps_versions(pool):
         problem = (
             "too few nodes took the delete, as they are full, so it may or may not take effect. "
             "It would free no room, since the pool keeps versions: run 'ecstore gc', or give the "
@@ -66,7 +67,7 @@ class _Removal:
             removed.update(old)
         else:
             raise UnavailableError("it is being written or repaired; try again", self._subject)
-        await self._remove_shards(sorted(removed))
+        await self._on_every_node(lambda node: delete_shards_of(node, sorted(removed)))
         await self._record(name.holders.get(self._tombstone.entry, ()))
 
     async def _look_up(self) -> PathVersions:
@@ -84,14 +85,6 @@ class _Removal:
 
     async def _remove_manifest(self, entry: Entry) -> None:
         await self._on_every_node(lambda node: node.delete([self._folder + str(entry)]))
-
-    async def _remove_shards(self, entries: Sequence[Entry]) -> None:
-        async def remove(node: NodeClient) -> None:
-            for entry in entries:
-                if entry.kind == keys.STRIPED:
-                    await delete_shards(node, entry.version_id)
-
-        await self._on_every_node(remove)
 
     async def _record(self, holders: Sequence[NodeClient]) -> None:
         """The tombstone is still wanted, to outvote a manifest that is yet to arrive."""

@@ -15,12 +15,14 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.quorum import full_nodes, not_taken, put_manifest
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, admit_shard
+from ecstore.store.data.shards import delete_shards
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.full_pool import delete_without_room
-from ecstore.store.write.reclaim import delete_shards, reclaim, reclaim_where_full
+from ecstore.store.write.reclaim import reclaim, reclaim_where_full
 
 log = logging.getLogger(__name__)
 
@@ -136,9 +138,7 @@ class Draft:
         self._deadline.check()
         if not self._shards_are_safe(self._members.descriptor.slots):
             raise UnavailableError("its nodes were replaced while it was written", self._subject)
-        if not self._members.descriptor.keep_seconds:
-            entry = manifest.entry
-            old = [other for other in seen.holders if other < entry and other.kind in keys.KINDS]
+        if old := retention.reclaimable(self._pool, seen, manifest.entry):
             await reclaim(self._pool, seen.folder, old, holders.values)
             await self._reclaim_where_full(manifest, old, holders)
         self._warn(self._missed | holders.problems())
@@ -193,7 +193,7 @@ class Draft:
     async def _reclaim_where_full(
         self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
     ) -> None:
-        if old and (full := full_nodes(holders)):
+        if full := full_nodes(holders):
             all_seen = len(holders.values) + len(full) == len(self._members.descriptor.slots)
             freed = await reclaim_where_full(
                 self._pool, manifest, old, full, self._deadline.check, all_seen=all_seen

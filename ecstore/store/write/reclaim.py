@@ -4,13 +4,14 @@ import logging
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 
-from ecstore.format import keys, names
+from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.local.reserve import using_reserve
 from ecstore.store.cluster.requests import Answers
+from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -27,9 +28,7 @@ async def reclaim(
     async def remove(node: NodeClient) -> None:
         await pool.members.confirm(node)
         await node.delete([folder + str(entry) for entry in old])
-        for entry in old:
-            if entry.kind == keys.STRIPED:
-                await delete_shards(node, entry.version_id)
+        await delete_shards_of(node, old)
 
     if old:
         for name, problem in (await pool.members.ask_all(remove, bool, nodes)).problems().items():
@@ -60,9 +59,7 @@ async def reclaim_where_full(
 
     async def remove(node: NodeClient) -> bool:
         await pool.members.confirm(node)
-        for entry in old:
-            if entry.kind == keys.STRIPED:
-                await delete_shards(node, entry.version_id)
+        await delete_shards_of(node, old)
         try:
             await put(node)
         except NodeFullError:
@@ -78,8 +75,3 @@ async def reclaim_where_full(
         return False
 
     return await pool.members.ask_all(remove, lambda done: len(done) == len(nodes), nodes)
-
-
-async def delete_shards(node: NodeClient, version_id: str) -> None:
-    listing = await node.listing(keys.shards_prefix(version_id))
-    await node.delete([listed.key for listed in listing.keys if keys.version_of_shard(listed.key)])

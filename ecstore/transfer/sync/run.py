@@ -14,8 +14,8 @@ from ecstore.maintenance.runner import run_here, runner_for
 from ecstore.nodes.client.node_client import metered
 from ecstore.store import changes
 from ecstore.store.cluster.placement import check_fit
+from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.inventory import FEW_FILES, Shards, list_shards
 from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
 from ecstore.store.write.publish import Draft
@@ -230,7 +230,7 @@ class _Sync:
         }
         shards: dict[str, Shards] = {}
         if len(striped) > FEW_FILES:
-            found, _ = await list_shards(pool, keys.DATA, pool.members.nodes.values())
+            found = (await list_shards(pool)).versions
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
         return [Job(name, self._ours.files[name], pairs[name], shards.get(name)) for name in names]
 

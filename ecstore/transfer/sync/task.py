@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from ecstore.errors import DataLossError
-from ecstore.format import keys, names
+from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.store.changes import Target, copy_version
+from ecstore.store.data.shards import Faults, Shards, held_shards, list_shards
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import PathVersions
-from ecstore.store.namespace.inventory import Shards, held_shards, list_shards
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version, with_current
-from ecstore.store.read.verdict import Faults, check_segment
+from ecstore.store.read.verdict import check_segment
 from ecstore.store.write.writer import Writer
 from ecstore.transfer import streams
 from ecstore.transfer.local.attributes import (
@@ -228,9 +228,7 @@ class _FileSync:
             return True
         pool, version_id, shards = self._pool, reader.entry.version_id, self._job.shards
         if shards is None:
-            prefix = keys.shards_prefix(version_id)
-            found, _ = await list_shards(pool, prefix, pool.members.nodes.values())
-            shards = found.get(version_id, {})
+            shards = (await list_shards(pool, version_id)).versions.get(version_id, {})
         partial = False
         for segment in map(striped.segment, range(striped.segments)):
             lacking = set(range(striped.code.n)) - held_shards(segment, shards)
