@@ -1,5 +1,8 @@
 """Every safety rule is needed: its scenario passes with it, and fails without it."""
 
+import re
+from pathlib import Path
+
 import pytest
 
 from tests.simulator.clock import Violation
@@ -17,3 +20,9 @@ def test_scenario_passes(name):
 def test_scenario_fails_without_its_rule(name):
     with without(name), pytest.raises(Violation, match=RULES[name].harm):
         RULES[name].scenario()
+
+
+def test_the_manual_explains_each_rule_once():
+    page = (Path(__file__).parents[2] / "docs/simulator.md").read_text()
+    explained = re.findall(r"^\| `([a-z-]+)` \| [^|]+ \| [^|]+ \|$", page, re.MULTILINE)
+    assert sorted(explained) == sorted(RULES)
