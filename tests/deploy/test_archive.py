@@ -86,8 +86,20 @@ def test_systemd_accepts_the_units(tmp_path, manager):
     assert (len(units), done.returncode) == (6, 0) and "ecstore" not in done.stderr
 
 
-@pytest.mark.parametrize("job", ["scrub", "repair", "gc"])
-def test_the_units_commands_run(disks, job):
+def command_of(job):
     unit = (DEPLOY / f"systemd/ecstore-{job}@.service").read_text()
     line = unit.partition("ExecStart=/usr/bin/env ecstore ")[2].splitlines()[0]
-    assert line.startswith(job) and execute(line.replace("%i", "vault").split()) == 0
+    return line.replace("%i", "vault").split()
+
+
+@pytest.mark.parametrize("job", ["repair", "gc"])
+def test_the_units_commands_run(disks, job):
+    assert command_of(job)[0] == job and execute(command_of(job)) == 0
+
+
+def test_the_monthly_unit_mends_rot(disks):
+    disks.fs.pipe_file("vault/a", FILES["d/big"])
+    sound = disks.snapshot()
+    flip(disks.shard("a", 5), 100)
+    assert execute(command_of("scrub")) == 0
+    assert disks.snapshot() == sound
