@@ -29,11 +29,11 @@ QUICK_TESTS := $(addprefix tests/,packaging/lowest.py format/test_records.py cli
 	coding/test_certify.py::test_an_overstated_tolerance_is_refused \
 	golden/test_pools.py::test_kept_versions_can_be_restored nodes/test_contract.py::TestRclone)
 CORE_TESTS := $(addprefix tests/,packaging/lowest.py format golden store/test_codes.py \
-	store/test_reading.py cli/test_health.py cli/test_output.py cli/test_process.py \
+	store/read/test_reading.py cli/test_health.py cli/test_output.py cli/test_process.py \
 	cli/test_transfer.py coding/test_certify.py coding/test_scheme.py \
 	coding/kernel/test_program.py fs/test_abstract.py fs/test_files.py fs/test_filesystem.py \
-	fs/mount/test_session.py hostile/test_leaks.py maintenance/test_dask.py \
-	nodes/test_contract.py nodes/test_remote.py nodes/test_s3.py)
+	mount/test_session.py hostile/test_leaks.py maintenance/test_dask.py \
+	nodes/test_contract.py nodes/remote/test_node.py nodes/s3/test_node.py)
 
 # TestOtherFolders stands on fsspec's local filesystem, whose `mv` was no rename at the floor.
 test-lowest: $(VENV)/.lowest
