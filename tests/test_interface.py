@@ -22,7 +22,7 @@ from ecstore.cli import app
 from ecstore.cli.commands import codes
 from ecstore.client.options import Options
 from ecstore.coding.certify import Certificate
-from ecstore.nodes.urls import NO_CREDENTIALS
+from ecstore.nodes.options import NO_CREDENTIALS
 from ecstore.testing import fixtures
 
 ROOT = Path(__file__).parents[1]

@@ -18,8 +18,8 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from ecstore.nodes.keys import check_key, check_prefix, is_hidden
+from ecstore.nodes.options import parse_options
 from ecstore.nodes.progress import report_progress
-from ecstore.nodes.urls import parse_options
 from ecstore.util.threads import DaemonExecutor
 
 __all__ = [

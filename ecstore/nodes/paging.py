@@ -1,19 +1,14 @@
-"""Lists a directory tree a page at a time, while others write to it."""
+"""Lists any tree of folders a page at a time."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
-from ecstore.nodes.base import Listed, Page, TransientNodeError
-from ecstore.nodes.keys import is_key
-from ecstore.nodes.progress import report_progress
+from ecstore.nodes.base import Listed, Page
 
 PAGE_ENTRIES = 4000
 
 # Fewer entries than this come from one system call, and so show the folder at one instant.
 ATOMIC_ENTRIES = 100
-_MAX_SCANS = 16
-_ENTRIES_PER_STEP = 64
 
 
 class _Position(NamedTuple):
@@ -21,14 +16,6 @@ class _Position(NamedTuple):
 
     entries: list[Listed | str]
     done: int
-
-
-def list_page(
-    root: str, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
-) -> Page:
-    """The next page under `prefix`. `root` ends in a separator; a missing folder is empty."""
-    budget = min(limit or PAGE_ENTRIES, PAGE_ENTRIES)
-    return next_page(lambda folder: _scan(root, folder, details), prefix, recursive, cursor, budget)
 
 
 def next_page(
@@ -60,68 +47,3 @@ def next_page(
         if done < len(entries):
             stack.append(_Position(entries, done))
     return Page(keys, folders, tuple(stack) or None)
-
-
-def read_folder(root: str, folder: str) -> list[os.DirEntry[str]]:
-    """Every entry, hidden ones too. A missing folder has none; an unreadable one is an error."""
-    try:
-        with os.scandir(root + folder) as entries:
-            return list(_reporting(entries))
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except PermissionError:
-        # The filesystem's own, when the node is a whole disk, or one that can hold no key.
-        if folder == "lost+found/" or (folder and not is_key(folder[:-1])):
-            return []
-        raise
-
-
-def _reporting(entries: Iterable[os.DirEntry[str]]) -> Iterator[os.DirEntry[str]]:
-    report_progress()
-    for count, entry in enumerate(entries, 1):
-        yield entry
-        if not count % _ENTRIES_PER_STEP:
-            report_progress()
-
-
-def _scan(root: str, folder: str, details: bool) -> list[Listed | str]:
-    """The keys and subfolders of one folder.
-
-    A writer that adds one key and then deletes another could hide both from a single pass: over a
-    large folder, or between the pass and a `stat`. A further pass then finds the new key.
-    """
-    found: dict[str, Listed | str] = {}
-    for attempt in range(_MAX_SCANS):
-        entries = read_folder(root, folder)
-        settled = attempt > 0 or len(entries) < ATOMIC_ENTRIES
-        for entry in _reporting(entries):
-            name = entry.name
-            if name[0] == "." or name in found:
-                continue
-            try:
-                found[name] = _describe(entry, folder + name, details)
-            except FileNotFoundError:
-                settled = False
-        if settled:
-            return list(found.values())
-    raise TransientNodeError("a folder kept changing while it was listed")
-
-
-def _describe(entry: os.DirEntry[str], key: str, details: bool) -> Listed | str:
-    if entry.is_symlink() and not _is_followed(entry, key):
-        status = entry.stat(follow_symlinks=False)
-        return Listed(key, status.st_size, status.st_mtime_ns) if details else Listed(key)
-    if entry.is_dir():
-        return key + "/"
-    if not details:
-        return Listed(key)
-    status = entry.stat()
-    return Listed(key, status.st_size, status.st_mtime_ns)
-
-
-def _is_followed(link: os.DirEntry[str], key: str) -> bool:
-    """A link that is foreign, dangles or leads in a circle is listed as a key of its own."""
-    if not (is_key(key) and os.path.exists(link.path)):
-        return False
-    inside = os.path.join(os.path.realpath(os.path.dirname(link.path)), "")
-    return not inside.startswith(os.path.join(os.path.realpath(link.path), ""))

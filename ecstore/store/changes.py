@@ -12,7 +12,7 @@ from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.nodes.local.reserve import using_reserve
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import NoRoomError, full_nodes, not_taken, put_manifest
 from ecstore.store.data.layout import Segment, Striped
 from ecstore.store.data.shards import held_shards, list_shards

@@ -8,7 +8,8 @@ from pathlib import Path
 from ecstore.nodes.base import NodeUnreachableError, Timeouts
 from ecstore.nodes.faulty import FaultyNode
 from ecstore.nodes.local.node import LocalNode
-from ecstore.nodes.urls import format_options, parse_directory
+from ecstore.nodes.options import format_options
+from ecstore.nodes.urls import parse_directory
 
 _POLL_SECONDS = 0.02
 

@@ -23,7 +23,7 @@ from ecstore.maintenance.repair.repair import spread
 from ecstore.maintenance.reports import GcReport
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient, metered
-from ecstore.nodes.local.reserve import using_reserve
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.probes import is_probe, probe_on
 from ecstore.store.cluster.quorum import full_nodes

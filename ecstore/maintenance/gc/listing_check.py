@@ -13,7 +13,7 @@ from ecstore.format.keys import Entry
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
-from ecstore.nodes.local.reserve import using_reserve
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.data.shards import Shards, shards_on
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool

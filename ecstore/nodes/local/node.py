@@ -25,9 +25,10 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from ecstore.nodes.keys import check_key, check_prefix, is_key, is_old_temp, parent_of, temp_name
-from ecstore.nodes.local import disk
-from ecstore.nodes.local.reserve import Reserve, may_use_reserve
+from ecstore.nodes.local import disk, scan
+from ecstore.nodes.local.reserve import Reserve
 from ecstore.nodes.progress import report_progress
+from ecstore.nodes.reserve import may_use_reserve
 from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.util import temp_files
 from ecstore.util.threads import DaemonExecutor, blocking
@@ -179,7 +180,9 @@ class LocalNode(Node):
         self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None
     ) -> Page:
         self._check_root()
-        page = paging.list_page(self._root, prefix, recursive, details, cursor, limit)
+        budget = min(limit or paging.PAGE_ENTRIES, paging.PAGE_ENTRIES)
+        scan_folder = partial(scan.scan_folder, self._root, details=details)
+        page = paging.next_page(scan_folder, prefix, recursive, cursor, budget)
         self._check_root()  # a root that went meanwhile made its folders look empty
         return page
 
@@ -319,7 +322,7 @@ class LocalNode(Node):
         folders = [""]
         while folders:
             folder = folders.pop()
-            entries = paging.read_folder(self._root, folder)
+            entries = scan.read_folder(self._root, folder)
             remaining = len(entries)
             for entry in entries:
                 if is_old_temp(entry.name.removesuffix(disk.TEMP_FOLDER_SUFFIX), before_ns):

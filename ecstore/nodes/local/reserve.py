@@ -4,8 +4,7 @@ import os
 import shutil
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 
 from ecstore.nodes.keys import temp_name
 from ecstore.nodes.local import disk
@@ -16,22 +15,6 @@ _MAX_PIECES = 16
 _DISK_BYTES_PER_PIECE = 128 * 1024
 _PIECE_BYTES = (4096, 2**20)
 _PIECE_SHARE = 2**24  # larger disks have larger clusters, and need more room for their own records
-
-_allowed = ContextVar("reserve_allowed", default=False)
-
-
-@contextmanager
-def using_reserve(allowed: bool = True) -> Iterator[None]:
-    """Let the writes of this task, and of those it starts, draw on a full node's reserve."""
-    token = _allowed.set(allowed)
-    try:
-        yield
-    finally:
-        _allowed.reset(token)
-
-
-def may_use_reserve() -> bool:
-    return _allowed.get()
 
 
 class Reserve:

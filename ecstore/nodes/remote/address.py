@@ -9,7 +9,7 @@ import fsspec
 import fsspec.config
 
 from ecstore.nodes.base import NodeError
-from ecstore.nodes.urls import format_options, parse_options
+from ecstore.nodes.options import format_options, parse_options
 
 _NO_CREDENTIALS = (
     "a node URL must not hold credentials; set them in fsspec's configuration, "

@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from ecstore.nodes.keys import MAX_KEY_BYTES
-from ecstore.nodes.urls import NO_CREDENTIALS, format_options, parse_options
+from ecstore.nodes.options import NO_CREDENTIALS, format_options, parse_options
 
 AWS_HOST = "s3.amazonaws.com"
 ARCHIVE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")

@@ -8,7 +8,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.nodes.local.reserve import may_use_reserve, using_reserve
+from ecstore.nodes.reserve import may_use_reserve, using_reserve
 from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.requests import Answers, Request, race
 

@@ -9,7 +9,7 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.nodes.local.reserve import using_reserve
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.pool import Pool

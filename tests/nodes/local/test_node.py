@@ -11,9 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from ecstore.nodes import paging
 from ecstore.nodes.base import KeyDamagedError, NodeError, NodeFullError, NodeUnreachableError
-from ecstore.nodes.local import disk
+from ecstore.nodes.local import disk, scan
 from ecstore.nodes.progress import listener
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import list_all, listed, read, write
@@ -150,7 +149,7 @@ def test_a_root_that_goes_during_a_request_is_not_remade(node, root, monkeypatch
         return lambda *args: shutil.rmtree(root, ignore_errors=True) or call(*args)
 
     monkeypatch.setattr(disk, "write_file", remove_then(disk.write_file))
-    monkeypatch.setattr(paging, "read_folder", remove_then(paging.read_folder))
+    monkeypatch.setattr(scan, "read_folder", remove_then(scan.read_folder))
     for request in (node.write("a/b/c", [b"x"]), node.list("a/")):
         root.mkdir(exist_ok=True)
         with pytest.raises(NodeUnreachableError, match="directory is missing"):
@@ -205,7 +204,7 @@ def test_foreign_keys_are_listed_and_dotted_ones_hidden(node, root):
 def test_a_key_superseded_under_a_scan_is_found(node, root, monkeypatch, others, details):
     for name in ["old", *map(str, range(others))]:
         (root / name).touch()
-    read_folder = paging.read_folder
+    read_folder = scan.read_folder
 
     def racing(*args):
         entries = read_folder(*args)
@@ -214,7 +213,7 @@ def test_a_key_superseded_under_a_scan_is_found(node, root, monkeypatch, others,
             return [entry for entry in entries if details or entry.name != "old"]
         return entries
 
-    monkeypatch.setattr(paging, "read_folder", racing)
+    monkeypatch.setattr(scan, "read_folder", racing)
     assert "new" in [entry.key for entry in run(list_all(node, details=details))[0]]
 
 
