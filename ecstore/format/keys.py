@@ -45,6 +45,11 @@ class Entry(NamedTuple):
         return f"{order}.{self.kind}.{self.size}.{self.mtime_ns}"
 
     @property
+    def write(self) -> tuple[int, str]:
+        """Identifies the write. A recode makes another version of the same one."""
+        return self.stamp, self.write_id
+
+    @property
     def live(self) -> bool:
         return self.kind != TOMBSTONE
 

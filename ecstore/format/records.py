@@ -190,15 +190,6 @@ class Descriptor(Record):
     def key(self) -> str:
         return keys.descriptor_key(self.epoch, self.id)
 
-    @property
-    def majority(self) -> int:
-        return len(self.slots) // 2 + 1
-
-    @property
-    def half(self) -> int:
-        """The fewest slots that share one with every majority."""
-        return (len(self.slots) + 1) // 2
-
 
 class StoredCode(Record):
     """The attachment is the code's definition. The tolerance spares each reader the search."""

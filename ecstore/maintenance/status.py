@@ -12,6 +12,7 @@ from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import place, survival
 from ecstore.store.cluster.probes import probe_on
+from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.pool import Pool
 from ecstore.store.write.publish import write_margin
 
@@ -22,15 +23,15 @@ async def status(pool: Pool) -> PoolStatus:
     except UnavailableError as error:
         return _all_offline(pool, error)
     nodes = await _nodes(pool)
-    descriptor = pool.members.descriptor
+    descriptor, quorum = pool.members.descriptor, pool.members.quorum
     voters = [node.slot for node in nodes if node.state == "online"]
     takers = [node.slot for node in nodes if node.write_state in ("ok", "no-delete")]
     report = PoolStatus(
         pool=pool.name,
         code=descriptor.spec,
         keep_versions_seconds=descriptor.keep_seconds,
-        readable=len(voters) >= descriptor.half,
-        writable=len(voters) >= descriptor.half and len(takers) >= descriptor.majority,
+        readable=quorum.can_read(voters),
+        writable=quorum.can_read(voters) and quorum.can_write(takers),
         nodes=nodes,
         warnings=_node_warnings(pool.members.nodes.values()),
     )
@@ -43,7 +44,7 @@ async def status(pool: Pool) -> PoolStatus:
     else:
         await pool.runtime.compute(_judge, pool, code, report, voters, takers)
         caveats = await pool.runtime.compute(_caveats, code)
-    report.advice += _advice(pool, report, len(voters)) + caveats
+    report.advice += _advice(pool, report, voters) + caveats
     return report
 
 
@@ -56,8 +57,8 @@ async def _nodes(pool: Pool) -> list[NodeStatus]:
         await members.confirm(node, fresh=True)
         return loop.time() - started, await node.call(lambda driver: driver.space())
 
-    await members.writable_nodes(members.descriptor.half)  # a newer descriptor may name other nodes
-    answers = await members.ask_all(look, bool)
+    await members.writable_nodes(members.quorum.can_read)  # a newer descriptor may name others
+    answers = await members.ask_all(look, enough=ANY_ONE)
     rows = []
     for slot in members.descriptor.slots:
         node = members.nodes.get(slot.id)
@@ -90,7 +91,7 @@ async def _try_writes(pool: Pool, rows: dict[NodeClient, NodeStatus]) -> None:
         written = False
         try:
             pool.members.descriptor.features.require("write")
-            async with probe_on(pool, node):
+            async with probe_on(pool.runtime, node):
                 written = True
         except UnsupportedFormatError as error:
             return "read-only", error.strerror
@@ -102,7 +103,7 @@ async def _try_writes(pool: Pool, rows: dict[NodeClient, NodeStatus]) -> None:
             return "no-delete" if written else "read-only", str(error)
         return "ok", None
 
-    answers = await pool.members.ask_all(attempt, bool, rows)
+    answers = await pool.members.ask_all(attempt, enough=ANY_ONE, nodes=rows)
     for node, row in rows.items():
         failure = str(answers.failures.get(node, "no answer"))
         row.write_state, row.problem = answers.values.get(node, ("failing", failure))
@@ -146,7 +147,7 @@ def _caveats(code: Code) -> list[str]:
     ]
 
 
-def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
+def _advice(pool: Pool, report: PoolStatus, voters: list[int]) -> list[str]:
     advice = []
     for node in report.nodes:
         url = shlex.quote(node.url)
@@ -173,7 +174,7 @@ def _advice(pool: Pool, report: PoolStatus, voters: int) -> list[str]:
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
-    if voters < pool.members.descriptor.half:
+    if not pool.members.quorum.can_read(voters):
         advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(
             "too few nodes are left to vote; as a last resort, copy the files out or replace nodes "

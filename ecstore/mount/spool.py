@@ -110,7 +110,7 @@ class Content:
             raise OSError(errno.EIO, "An earlier write to this file failed")
         precondition: Precondition | None = None
         if self.base and self._keeps_old_bytes:
-            precondition = unchanged(pool.catalog.full_path(path), self.base.entry[:2])
+            precondition = unchanged(pool.catalog.full_path(path), self.base.entry.write)
         elif self.exclusive and not self.base:
             precondition = must_be_new(pool, path)
         reader = self.store(pool, path, precondition, code)

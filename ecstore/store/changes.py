@@ -13,12 +13,13 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
-from ecstore.store.cluster.quorum import NoRoomError, full_nodes, not_taken, put_manifest
+from ecstore.store.cluster.faults import NoRoomError, full_nodes, not_taken
+from ecstore.store.cluster.records import no_copy
+from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.data.layout import Segment, Striped
 from ecstore.store.data.shards import held_shards, list_shards
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import PathVersions, Scan
-from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.same_pool import same_pool
@@ -46,7 +47,7 @@ async def remove(pool: Pool, path: str) -> None:
 async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
     """Delete a file that was seen earlier. Whatever was written since then stays."""
     name = await _existing(pool, path)
-    if name.live and name.live[:2] != entry[:2]:
+    if name.live and name.live.write != entry.write:
         raise OSError(errno.ESTALE, "It was written meanwhile", pool.catalog.full_path(path))
     await _write_tombstone(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
 
@@ -89,11 +90,11 @@ async def _settle_all(
 async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDeadline) -> None:
     """See that a majority holds a name's newest version. The deadline began before the lookup."""
     entry = name.newest
-    if entry is None or pool.members.has_majority(name.holders[entry]):
+    if entry is None or pool.members.quorum.can_write(name.holders[entry]):
         return None
     pool.members.descriptor.features.require("write")
     if (manifest := await recover_manifest(pool, name, entry)) is None:
-        again = await pool.catalog.lookup_folder(name.folder, subject, everyone=True)
+        again = await pool.catalog.lookup_prefix(name.prefix, subject, everyone=True)
         if again.newest == entry:
             copies = await pool.catalog.read_copies(again, entry)
             raise no_copy("a manifest", pool.catalog.full_path(subject), copies)
@@ -102,7 +103,7 @@ async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDe
     answers = await put_manifest(
         members, manifest, holders=name.holders[entry], guard=deadline.check
     )
-    if members.has_majority(answers.values):
+    if members.quorum.can_write(answers.values):
         return None
     full, described = full_nodes(answers), members.describe(answers)
     if full and not entry.live:

@@ -10,23 +10,24 @@ from ecstore.format.records import CorruptRecordError, StoredCode
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.members import Members
-from ecstore.store.cluster.quorum import put_on_majority
+from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.cluster.records import BadCopyError, no_copy
+from ecstore.store.cluster.replication import put_on_majority
 from ecstore.store.cluster.requests import Answers, race
-from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
 from ecstore.store.runtime import Runtime
 
 
-def encode_code(code: Code) -> bytes:
-    return StoredCode(tolerance=code.tolerance, attachment=code.definition).encode()
+def record_of(code: Code) -> StoredCode:
+    return StoredCode(tolerance=code.tolerance, attachment=code.definition)
 
 
-def vet(code: Code) -> bytes:
-    """Check a code that is new to a pool, and return its record. This may take seconds."""
+def vet(code: Code) -> None:
+    """Check a code that is new to a pool. This may take seconds."""
     if code.secrecy:
         from ecstore.coding.certify import certify  # galois is slow to import
 
         certify(code)
-    return encode_code(code)
+    record_of(code).encode()  # refuses one that is too large to store
 
 
 class Codes:
@@ -72,37 +73,39 @@ class Codes:
         """See that a majority holds the code, as it must before a manifest names it."""
         members, fingerprint = self._members, code.fingerprint
         holders = self._holders.get(fingerprint, [])
-        if fingerprint == members.descriptor.code or len(holders) == len(members.descriptor.slots):
+        if fingerprint == members.descriptor.code or members.quorum.everyone(holders):
             return
-        key, record = keys.CODES + fingerprint, encode_code(code)
+        key, record = keys.CODES + fingerprint, record_of(code)
         holders = holders or await self._whole_on(key, record)
-        answers = await put_on_majority(members, key, record, holders=holders)
-        if not members.has_majority(answers.values):
+        answers = await put_on_majority(members, members.records.writer(key, record), holders)
+        if not members.quorum.can_write(answers.values):
             raise UnavailableError(
                 f"too few nodes took the code {code.spec}", self._pool, members.describe(answers)
             )
         self._holders[fingerprint] = list(answers.values)
 
     async def read_copy(self, node: NodeClient, fingerprint: str) -> Code:
-        reading = read_record(node, keys.CODES + fingerprint, StoredCode, lambda r: r)
+        reading = self._members.records.load_code(node, fingerprint)
         record = await self._members.verify_if_missing(node, reading)
         try:
             return await self._runtime.compute(_parse, record, fingerprint)
         except ValueError as error:
             raise BadCopyError(f"damaged code: {error}") from None
 
-    async def _whole_on(self, key: str, record: bytes) -> list[NodeClient]:
+    async def _whole_on(self, key: str, record: StoredCode) -> list[NodeClient]:
+        compare = self._members.records.comparer(key, record)
+
         async def is_whole(node: NodeClient) -> bool:
             try:
-                return await node.read(key, 0, len(record) + 1) == record
+                return await compare(node)
             except KeyMissingError:
                 return False
 
-        answers = await self._members.ask_all(is_whole, bool)
+        answers = await self._members.ask_all(is_whole, enough=ANY_ONE)
         return [node for node, whole in answers.values.items() if whole]
 
     async def _listed_on(self, key: str) -> list[NodeClient]:
-        answers = await self._members.ask_all(lambda node: node.listing(keys.CODES), bool)
+        answers = await self._members.ask_all(lambda node: node.listing(keys.CODES), enough=ANY_ONE)
         return [k for k, page in answers.values.items() if any(key == x.key for x in page.keys)]
 
     async def _fetch(

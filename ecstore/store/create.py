@@ -14,7 +14,9 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.placement import check_fit
-from ecstore.store.codes import vet
+from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.cluster.records import Records
+from ecstore.store.codes import record_of, vet
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
@@ -60,23 +62,22 @@ class PoolCreation:
             for index, node in enumerate(nodes)
         )
         check_fit(code, slots)
-        record = await runtime.compute(vet, code)
+        await runtime.compute(vet, code)
         descriptor = self._describe(code, slots, keep_seconds, grace_seconds)
         await admission.on_each(nodes, self._prepare, "a node cannot be used", self._name)
         await admission.probe(nodes, runtime, self._name)
+        records = Records(descriptor.pool_id)
+        contents = {keys.CODES + code.fingerprint: record_of(code), descriptor.key: descriptor}
+        writers = {key: records.writer(key, record) for key, record in contents.items()}
 
-        async def found(node: NodeClient) -> None:
+        async def initialize(node: NodeClient) -> None:
             node_id = slots[nodes.index(node)].node_id
-            for key, value in (
-                (keys.CODES + code.fingerprint, record),
-                (descriptor.key, descriptor.encode()),
-                (keys.ready_key(node_id), b"\n"),
-                (keys.marker_key(descriptor.pool_id, node_id), b"\n"),
-            ):
+            markers = keys.ready_key(node_id), keys.marker_key(descriptor.pool_id, node_id)
+            for key in (*writers, *markers):
                 self._written[node].insert(0, key)
-                await node.write(key, [value])
+                await (writers[key](node) if key in writers else records.mark(node, key))
 
-        await admission.on_each(nodes, found, "a node cannot be written", self._name)
+        await admission.on_each(nodes, initialize, "a node cannot be written", self._name)
         return Definition(self._name, tuple(s.url for s in slots), descriptor.pool_id, 1)
 
     async def undo(self) -> None:
@@ -112,7 +113,7 @@ async def rediscover(
     pool = Pool(Definition(name, tuple(dict.fromkeys(urls))), settings, runtime)
     await pool.members.connect()
     given = [pool.members.node_at(url) for url in pool.definition.nodes]
-    answers = await pool.members.ask_all(pool.members.confirm, bool, given)
+    answers = await pool.members.ask_all(pool.members.confirm, enough=ANY_ONE, nodes=given)
     descriptor = pool.members.descriptor
     found = {slot.node_id: node.driver.url for node, slot in answers.values.items()}
     nodes = tuple(found.get(slot.node_id, slot.url) for slot in descriptor.slots)

@@ -40,6 +40,7 @@ class Pool:
         self.runtime = runtime or Runtime()
         self.memory = memory or Memory(int(self.settings.memory_budget))
         self.members = Members(definition, self.settings, self.runtime)
+        self.records = self.members.records
         self.catalog = Catalog(self.name, self.members, self.runtime, self.settings.allow_stale)
         self.codes = Codes(self.name, self.members, self.runtime)
         self.degraded_reads = 0

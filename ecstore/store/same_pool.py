@@ -7,6 +7,7 @@ from ecstore.errors import UnavailableError
 from ecstore.nodes.base import KeyMissingError, NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.probes import probe_on
+from ecstore.store.cluster.quorum import all_of
 from ecstore.store.pool import Pool
 
 _known: WeakKeyDictionary[Pool, WeakKeyDictionary[Pool, bool]] = WeakKeyDictionary()
@@ -30,13 +31,11 @@ async def same_pool(source: Pool, target: Pool) -> bool:
 
 
 async def _compare(source: Pool, target: Pool) -> bool:
-    for pool in (source, target):
-        await pool.members.writable_nodes(
-            len(pool.members.nodes)
-        )  # so that each node is in its own slot
+    for members in (source.members, target.members):
+        await members.writable_nodes(all_of(members.nodes))  # so that each is in its own slot
     ours, theirs = source.members.nodes, target.members.nodes
     twins = {node: ours[slot] for slot, node in theirs.items() if slot in ours}
-    need = target.members.descriptor.half
+    quorum = target.members.quorum
 
     def at_one_address() -> list[NodeClient]:
         return [k for k, twin in twins.items() if k.driver.location() == twin.driver.location()]
@@ -50,7 +49,7 @@ async def _compare(source: Pool, target: Pool) -> bool:
             return await _shows_through(source, twins[node], target, node)
 
     def enough(nodes: Collection[NodeClient]) -> bool:
-        return len(nodes) + len(shared) >= need
+        return quorum.can_read([*nodes, *shared])
 
     shared = dict.fromkeys(await target.runtime.compute(at_one_address), True)
     answers = await target.members.ask_all(is_shared, enough, [k for k in twins if k not in shared])
@@ -62,14 +61,14 @@ async def _compare(source: Pool, target: Pool) -> bool:
             target.name,
             {node.name: "shared" if same else "its own" for node, same in shared.items()},
         )
-    if len(shared) < need:
+    if not quorum.can_read(shared):
         problem = f"too few nodes take a probe to tell whether it is {source.name} or a copy of it"
         raise UnavailableError(problem, target.name, answers.describe())
     return all(shared.values())
 
 
 async def _shows_through(writer: Pool, written: NodeClient, reader: Pool, read: NodeClient) -> bool:
-    async with probe_on(writer, written) as key:
+    async with probe_on(writer.runtime, written) as key:
         try:
             await reader.members.verify_if_missing(read, read.read(key, 0, 1))
         except KeyMissingError:

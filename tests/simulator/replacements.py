@@ -215,7 +215,7 @@ def node_is_replaced_during_gc(s, *_):
     collecting = s.reach(gate, collector, collect)
     with s.asleep(collector):
         s.replace(0)
-    collector.run(collector.pool.members.writable_nodes(2))
+    collector.run(collector.pool.members.writable_nodes(collector.pool.members.quorum.can_write))
     gate.open()
     s.clock.run_until(collecting.done)
     error = collecting.exception()

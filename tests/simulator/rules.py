@@ -18,7 +18,7 @@ from ecstore.maintenance.membership.replace import Replacement
 from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
 from ecstore.store import changes
-from ecstore.store.cluster import proof, quorum
+from ecstore.store.cluster import proof, replication, voting
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.namespace.catalog import Catalog
@@ -69,10 +69,10 @@ rule("shards-first", s.slow_shards, "published early",
 rule("write-margin", s.only_k_shards_are_taken, "published early",
      (publish.write_margin, "min(code.tolerance, margin)", "0"))
 rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
-     (Draft._spread, "self._members.has_majority(holders.values)", "holders.values"))
+     (Draft._spread, "self._members.quorum.can_write(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
      (Draft.publish, "self._publishing = True",
-      "await reclaim(self._pool, seen.folder, list(seen.holders), online.values)"))
+      "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values)"))
 
 # The highest version wins.
 rule("recode-keeps-stamp", s.write_during_recode, "stale",
@@ -92,26 +92,27 @@ rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
 
 # A node proves its identity.
 rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
-     (Catalog.lookup_folder, "suspicious or not name.live", "False"))
+     (Catalog.lookup_prefix, "suspicious or not name.live", "False"))
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
      (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
 rule("trust-expires", r.replaced_node_comes_back, "stale",
      (Members._trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
 rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
-     (quorum.put_on_majority, "await members.confirm_all(written.values, members.has_majority)",
+     (replication.put_on_majority,
+      "await members.confirm_all(written.values, members.quorum.can_write)",
       "Answers(dict(written.values))"))
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
      (Draft.publish, "not self._shards_are_safe(self._members.descriptor.slots)", "False"))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
-     (Election._ask, "need = self._need", "need = 1"))
+     (Election._ask, "self._quorum", "Quorum(self._base, allow_stale=True)"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
      (Replacement._outwait_trust, "2 * TRUST_SECONDS", "0"))
 rule("new-node-id", r.replaced_node_comes_back, "stale",
      (Replacement._successor, "runtime.random(16).hex()", "old.node_id"))
 rule("filling-node-has-no-vote", r.lookup_meets_filling_node, "false absence",
-     (quorum.poll, "slot.node_id == voter_id and members.votes(node)", "True"))
+     (voting.ask_voter, "slot.node_id == voter_id and members.votes(node)", "True"))
 rule("voter-before-asked", r.node_becomes_ready_after_answering, "false absence",
-     (quorum.poll, "slot.node_id == voter_id and ", ""))
+     (voting.ask_voter, "slot.node_id == voter_id and ", ""))
 rule("claim-epoch", r.interrupted_replacement_resurfaces, "stale",
      (Election._claims, "filter(None, map(keys.claimed_key, listed))", "()"))
 rule("yield-to-higher-claim", r.two_replacements_race, "undone",
@@ -122,7 +123,7 @@ rule("copy-before-leaving", r.replacement_of_needed_node_is_interrupted, "unread
 rule("needed-node-stays", r.needed_node_is_down_when_replaced, "unreadable",
      (Replacement._refuse_stranded, "not survey.stranded", "True"))
 rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
-     (Replacement._check, "len(inventory.voters) <= half", "False"))
+     (Replacement._check, "not quorum.can_read(others)", "False"))
 rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
      (Handover.copy_shards, "segment.striping.secret and not member", "False"))
 
@@ -135,7 +136,8 @@ rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it h
      (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"),
      (Collector._is_alone, "return not others", "return True"))
 rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
-     (Collector._require_everyone, "raise UnavailableError", "UnavailableError"))
+     (Members.on_every_node, "raise error", "error"),
+     (Collector._require_everyone, "raise self._stopped", "self._stopped"))
 rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
      (Expiry.tombstone_expired, "age = self.grace_ns + self._keep_ns",
       "return not entry.live"))
@@ -191,4 +193,4 @@ rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "canno
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",
      (Replacement._spent_markers, "if not (in_use", "if not (True"))
 rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "does not stop",
-     (Collector._on_every_node, "node_id not in self._node_ids", "False"))
+     (Collector._on_every_node, "slot.node_id not in self._node_ids", "False"))

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 from ecstore.errors import UnavailableError
+from ecstore.store.cluster.quorum import all_of
 from tests.simulator import calls
 from tests.simulator.world import World
 
@@ -79,7 +80,7 @@ class Stage(World):
         """A client that has just seen every node's markers."""
         client = self.client(**options)
         client.run(client.pool.codes.choose(None))
-        client.run(client.pool.members.writable_nodes(len(self.slots)))
+        client.run(client.pool.members.writable_nodes(all_of(self.slots)))
         return client
 
     def plan_replacement(self, slot):

@@ -64,7 +64,7 @@ class Machine(Runtime):
         if size is None and self._world.chance.random() < 0.1:
             await asyncio.sleep(self._world.latency())
         if work is codes.vet:  # certifying takes seconds, and has tests of its own
-            return codes.encode_code(*args)
+            return codes.record_of(*args)
         if work is codes._parse:  # so that a code's cached plans serve every seed
             key = args[0].attachment, args[1]
             return _parsed.get(key) or _parsed.setdefault(key, work(*args))

@@ -176,10 +176,10 @@ def test_a_node_that_timed_out_takes_the_first_write_after_its_return(monkeypatc
         definition = await PoolCreation("p", list(runtime.nodes), settings, runtime).create(None)
         pool = Pool(definition, settings, runtime)
         node.before = lambda operation, key: asyncio.sleep(60)
-        assert len((await pool.members.writable_nodes(6)).values) == 5
+        assert len((await pool.members.writable_nodes(lambda up: len(up) == 6)).values) == 5
         node.before = lambda operation, key: asyncio.sleep(0.02)
         await asyncio.sleep(0.1)
-        return await pool.members.writable_nodes(4)
+        return await pool.members.writable_nodes(pool.members.quorum.can_write)
 
     assert asyncio.run(write_after_an_outage()).failures == {}
 

@@ -118,7 +118,7 @@ def test_a_copy_takes_brackets_literally_if_the_directory_exists(fs):
 
 def test_a_flat_pattern_lists_only_its_own_directory(fs, monkeypatch):
     settled, settle = [], changes.settle
-    monkeypatch.setattr(changes, "settle", lambda *a: settled.append(a[1].folder) or settle(*a))
+    monkeypatch.setattr(changes, "settle", lambda *a: settled.append(a[1].prefix) or settle(*a))
     fs.rm("vault/s/k*")
     assert set(settled) == {names.folder_of("s/keep")}
     assert fs.find("vault/s") == ["vault/s/dir/x"]

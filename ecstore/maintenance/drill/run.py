@@ -168,7 +168,7 @@ class _Drill:
         masked = Masked(self._real, {*loss.nodes, *self._report.offline})
         masked.pool.on_damage = self._note_damage
         with suppress(StorageError):  # the reads then fail in the same way
-            await masked.pool.members.writable_nodes(self._pool.members.descriptor.half)
+            await masked.pool.members.writable_nodes(self._pool.members.quorum.can_read)
             for striped in filter(None, (subject.reader.striped for subject in subjects)):
                 await masked.pool.codes.load(striped.striping.code, masked.pool.name)
         for subject in subjects:

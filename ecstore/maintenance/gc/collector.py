@@ -25,8 +25,9 @@ from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.changes import recover_manifest
+from ecstore.store.cluster.faults import full_nodes
 from ecstore.store.cluster.probes import is_probe, probe_on
-from ecstore.store.cluster.quorum import full_nodes
+from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.requests import Request
 from ecstore.store.data.shards import Shards, list_shards
 from ecstore.store.namespace.catalog import PathVersions, require_known
@@ -42,9 +43,7 @@ _AT_ONCE = 16
 
 
 async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
-    await pool.members.writable_nodes(
-        1
-    )  # a client that has been idle may not know of a replacement
+    await pool.members.writable_nodes(ANY_ONE)  # an idle client may not know of a replacement
     pool.members.descriptor.features.require("write")
     pool.members.descriptor.features.require("gc")
     collector = Collector(pool, dry_run)
@@ -92,7 +91,7 @@ class Collector:
             for entry in await self._garbage(inventory, name):
                 versions.append(entry.version_id)
                 for node, copy in inventory.copies(name, entry).items():
-                    if node not in self._too_full.get(name.folder, ()):
+                    if node not in self._too_full.get(name.prefix, ()):
                         manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size
 
@@ -114,7 +113,7 @@ class Collector:
         old = [entry for entry in entries if successor and entry < successor]
         if not (successor and old and await self._can_stand_alone(inventory, name, successor, old)):
             return []
-        wholly = name.folder not in self._too_full
+        wholly = name.prefix not in self._too_full
         freed = [entry for entry in old if wholly or entry.version_id in self._shards]
         self.report.versions += sum(entry.live for entry in freed)
         self.report.tombstones += sum(not entry.live for entry in freed)
@@ -128,7 +127,7 @@ class Collector:
         shards = self._shards.get(successor.version_id, {})
         online = frozenset(inventory.slots.values())
         health = await examine(
-            self._pool, ListedVersion(name.folder, successor, True, online, copies, shards)
+            self._pool, ListedVersion(name.prefix, successor, True, online, copies, shards)
         )
         manifest = health.manifest or await recover_manifest(self._pool, name, successor)
         readability = health.readability
@@ -155,7 +154,7 @@ class Collector:
         if answers.failures:
             path = self._pool.catalog.full_path(successor.path)
             self.report.skipped[path] = describe_answers(answers.problems())
-            self._too_full[name.folder] = full_nodes(answers)
+            self._too_full[name.prefix] = full_nodes(answers)
         return len(full_nodes(answers)) == len(answers.failures)
 
     async def _is_alone(self, name: PathVersions, tombstone: Entry) -> bool:
@@ -163,8 +162,8 @@ class Collector:
         others: list[str] = []
 
         async def look(node: NodeClient) -> None:
-            page = await node.listing(name.folder)
-            found = (listed.key.removeprefix(name.folder) for listed in page.keys)
+            page = await node.listing(name.prefix)
+            found = (listed.key.removeprefix(name.prefix) for listed in page.keys)
             others.extend(key for key in found if ids_in(key) - {tombstone.version_id})
 
         await self._on_every_node(look)
@@ -238,7 +237,7 @@ class Collector:
             return
         try:
             with using_reserve():
-                async with probe_on(self._pool, node) as key:
+                async with probe_on(self._pool.runtime, node) as key:
                     listing = await node.listing(keys.PROBES, details=True)
         except NodeFullError:
             self._expiry.node_now[node] = self._expiry.now
@@ -256,26 +255,23 @@ class Collector:
 
     async def _on_every_node(self, request: Request[None]) -> None:
         async def checked(node: NodeClient) -> None:
-            node_id = (await self._members.confirm(node)).node_id
-            if node_id not in self._node_ids:
+            slot = self._members.slot_of(node)
+            if slot is None or slot.node_id not in self._node_ids:
                 raise NodeError("it has only just joined")
             await request(node)
 
-        everyone = len(self._members.descriptor.slots)
-        answers = await self._members.ask_all(checked, lambda nodes: len(nodes) == everyone)
-        self._require_everyone(answers.values, self._members.describe(answers))
+        await self._members.on_every_node(checked, self._stopped)
 
     def _require_everyone(self, nodes: Collection[NodeClient], answers: dict[str, str]) -> None:
-        if len(nodes) < len(
-            self._members.descriptor.slots
-        ) or not self._expiry.node_now.keys() >= set(nodes):
-            others = [node for node in self._members.nodes.values() if node not in nodes]
-            causes = {
-                k.name: "being filled" if self._members.is_filling(k) else "no answer"
-                for k in others
-            }
-            problem = "gc stopped, as it needs every node; bring them back, or replace them"
-            raise UnavailableError(problem, self._pool.name, causes | answers)
+        members = self._members
+        if not (members.quorum.everyone(nodes) and self._expiry.node_now.keys() >= set(nodes)):
+            others = [node for node in members.nodes.values() if node not in nodes]
+            why = {k.name: "being filled" if members.is_filling(k) else "no answer" for k in others}
+            raise self._stopped(why | answers)
+
+    def _stopped(self, answers: dict[str, str]) -> UnavailableError:
+        problem = "gc stopped, as it needs every node; bring them back, or replace them"
+        return UnavailableError(problem, self._pool.name, answers)
 
     def _refuse_unknown(self, inventory: Inventory) -> None:
         """A later release's kind of version may refer to any shards."""

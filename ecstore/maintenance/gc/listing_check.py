@@ -34,7 +34,7 @@ async def list_names_again(
     """The node's keys under `names/`, or `ShortListingError`."""
     first = {key for key in inventory.listed[node] if key.startswith(names.NAMES)}
     only_elsewhere = {
-        name.folder + str(entry)
+        name.prefix + str(entry)
         for name in inventory.names.values()
         for entry, holders in name.holders.items()
         if node not in holders
@@ -44,7 +44,7 @@ async def list_names_again(
     try:
         if canary:
             with suppress(NodeFullError), using_reserve():
-                await node.write(canary, [b""])
+                await pool.records.writer(canary, None)(node)
                 expected.add(canary)
         second = {listed.key for listed in (await node.listing(names.NAMES, bulk=True)).keys}
         hidden = await _held(node, expected - second)

@@ -13,7 +13,7 @@ from ecstore.nodes.base import Listed, NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.faults import OBSTACLES
-from ecstore.store.cluster.members import read_identity
+from ecstore.store.cluster.records import is_lost, read_identity
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.data.layout import Segment, admit_shard, load_striped
 from ecstore.store.data.shards import (
@@ -28,7 +28,6 @@ from ecstore.store.data.shards import (
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
-from ecstore.store.namespace.records import is_lost
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.util.tasks import map_bounded
@@ -183,7 +182,7 @@ class Handover:
     async def _read_manifest(
         self, name: PathVersions, entry: Entry, nodes: list[NodeClient]
     ) -> Answers[Manifest]:
-        pool, key = self._pool, name.folder + str(entry)
+        pool, key = self._pool, name.prefix + str(entry)
         nodes = sorted(nodes, key=lambda node: node not in name.holders[entry])
         return await race(nodes, lambda k: pool.catalog.read_copy(k, key), pool.members.hedging)
 
@@ -216,7 +215,7 @@ class Handover:
         return probed.get(shard) in OBSTACLES
 
     async def _strand(self, version: _Version, survey: Survey) -> None:
-        folder, entry, path = version.name.folder, version.entry, version.path
+        folder, entry, path = version.name.prefix, version.entry, version.path
         if path in survey.stranded or await retention.is_superseded(
             self._pool, folder, entry, path
         ):
@@ -227,5 +226,5 @@ class Handover:
 def _path_of(name: PathVersions) -> str:
     """A name that is hashed goes by its folder."""
     with suppress(ValueError):
-        return names.path_of(name.folder) or name.folder
-    return name.folder
+        return names.path_of(name.prefix) or name.prefix
+    return name.prefix

@@ -14,6 +14,7 @@ from ecstore.format import keys
 from ecstore.format.records import MAX_EPOCH, Descriptor
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.quorum import Quorum
 from ecstore.store.cluster.requests import Request
 from ecstore.store.pool import Pool
 
@@ -33,7 +34,7 @@ class Election:
         self._members = pool.members
         self._base = pool.members.descriptor
         self._outgoing = outgoing
-        self._need = 1 if allow_stale else self._base.majority
+        self._quorum = Quorum(self._base, allow_stale=allow_stale)
         self._electors = [*pool.members.nodes.values(), *outgoing]
         self._problems: dict[str, str] = {}
 
@@ -49,11 +50,12 @@ class Election:
 
     async def announce(self, descriptor: Descriptor) -> None:
         """Once this returns, every vote shows the descriptor or one that builds on it."""
-        await self._ask(lambda node: node.write(keys.claim_key(descriptor.key), [b"\n"]))
+        records = self._pool.records
+        await self._ask(lambda node: records.mark(node, keys.claim_key(descriptor.key)))
         highest = max(await self._claims(prove=True), default="")
         if highest > descriptor.key or self._members.descriptor is not self._base:
             raise overtaken(self._pool)
-        await self._ask(lambda node: node.write(descriptor.key, [descriptor.encode()]))
+        await self._ask(records.writer(descriptor.key, descriptor))
         if max(await self._claims(prove=False), default="") > descriptor.key:
             raise overtaken(self._pool)
 
@@ -75,13 +77,13 @@ class Election:
 
     async def _ask(self, request: Request[T]) -> Iterable[T]:
         """A node that misses one step has no part in the later ones."""
-        need = self._need
-        answers = await self._members.ask_all(request, lambda k: len(k) >= need, self._electors)
+        quorum = self._quorum
+        answers = await self._members.ask_all(request, quorum.can_write, self._electors)
         self._electors = list(answers.values)
         self._problems |= answers.problems()
-        if len(answers.values) < need:
+        if not quorum.can_write(answers.values):
             raise UnavailableError(
-                f"a replacement needs {need} of the {len(self._base.slots)} nodes. If the others "
+                f"a replacement needs {quorum.to_write} of the {quorum.size} nodes. If the others "
                 "are gone for good, allow_stale, or --allow-stale, goes on without the changes "
                 "that only they knew of",
                 self._pool.name,

@@ -18,13 +18,14 @@ from ecstore.nodes.base import Node, NodeError
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster import admission
-from ecstore.store.cluster.members import TRUST_SECONDS, read_identity
+from ecstore.store.cluster.members import TRUST_SECONDS
 from ecstore.store.cluster.placement import check_fit, overexposure
+from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.cluster.records import is_lost, read_identity
 from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
-from ecstore.store.namespace.records import is_lost
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.util.tasks import map_bounded
@@ -93,7 +94,9 @@ class Replacement:
 
     async def _begin(self) -> tuple[Slot, Handover]:
         await self._members.connect()
-        await self._members.ask_all(lambda node: self._members.confirm(node, fresh=True), bool)
+        await self._members.ask_all(
+            lambda node: self._members.confirm(node, fresh=True), enough=ANY_ONE
+        )
         self._members.descriptor.features.require("write")
         slot = await self._pool.runtime.compute(self._find_slot)
         return slot, Handover(self._pool, slot.id, self._source(slot), self._new)
@@ -161,28 +164,31 @@ class Replacement:
                 await self._new.call(lambda driver: driver.undo_create())
             raise
         await self._outwait_trust()
-        await self._members.ask_all(lambda node: self._members.confirm(node, fresh=True), bool)
+        await self._members.ask_all(
+            lambda node: self._members.confirm(node, fresh=True), enough=ANY_ONE
+        )
         if slot not in self._members.descriptor.slots:
             raise overtaken(self._pool)
         marker = keys.marker_key(descriptor.pool_id, slot.node_id)
-        await self._on_new(lambda node: node.write(marker, [b"\n"]))
+        await self._on_new(lambda node: self._pool.records.mark(node, marker))
         return slot
 
     async def _check(self, descriptor: Descriptor, slot: Slot, handover: Handover) -> Survey:
         """Refuse, before anything changes, what would cost a secret, the vote or a file."""
         await self._check_secrecy(descriptor, slot)
         inventory = await self._take_inventory(names.NAMES)
-        old, half = handover.old, descriptor.half
-        if old and old in inventory.voters and len(inventory.voters) <= half:
+        old, quorum = handover.old, self._members.quorum
+        others = [node for node in inventory.voters if node is not old]
+        if old and old in inventory.voters and not quorum.can_read(others):
             step = (
                 "bring back or replace the other nodes first"
-                if len(descriptor.slots) > 1
+                if quorum.size > 1
                 else "to move a pool's only node, copy it and run 'ecstore attach'"
             )
             raise UnavailableError(
                 f"{old.name} was not replaced: it is healthy, and without it only "
-                f"{len(inventory.voters) - 1} of {len(descriptor.slots)} nodes could vote where "
-                f"{half} must; {step}",
+                f"{len(others)} of {quorum.size} nodes could vote where "
+                f"{quorum.to_read} must; {step}",
                 self._pool.name,
                 inventory.offline,
             )
@@ -318,7 +324,7 @@ class Replacement:
                 if not took:
                     raise self._unfinished(problems)
                 return
-            later = (await self._take_inventory(name.folder)).names.get(name.folder, name)
+            later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
             if max(later.holders) > max(name.holders):
                 await self._hand_on(later, node, deadline)
                 return
@@ -326,10 +332,9 @@ class Replacement:
             if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
                 raise self._unfinished({k.name: str(why) for k, why in failures.items()})
             # It may have been acknowledged, and then an older version must not win by default.
-            unknown = len(self._members.descriptor.slots) - len(self._voters)
-            if len(name.holders[entry]) + unknown >= self._members.descriptor.majority:
-                key = name.folder + str(entry)
-                await self._on_new(lambda _: node.write(key, [b""], deadline.check))  # noqa: B023
+            if self._members.quorum.may_be_acknowledged(name.holders[entry], self._voters):
+                put = pool.records.writer(name.prefix + str(entry), None, deadline.check)
+                await self._on_new(lambda _: put(node))  # noqa: B023
                 return
 
     async def _take_inventory(self, prefix: str) -> Inventory:
@@ -343,8 +348,8 @@ class Replacement:
         if (await self._members.confirm(node, fresh=True)).node_id != slot.node_id:
             raise NodeError("it was replaced again")
         descriptor = self._members.descriptor
-        await node.write(descriptor.key, [descriptor.encode()])
-        await node.write(keys.ready_key(slot.node_id), [b"\n"])
+        await self._pool.records.writer(descriptor.key, descriptor)(node)
+        await self._pool.records.mark(node, keys.ready_key(slot.node_id))
         await self._members.confirm(node, fresh=True)
 
     async def _on_new(self, work: Callable[[NodeClient], Awaitable[object]]) -> None:

@@ -16,6 +16,8 @@ from ecstore.nodes.base import NodeError, NodeUnreachableError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.proof import verified
+from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, Striped, load_striped
 from ecstore.store.data.shards import (
@@ -28,7 +30,6 @@ from ecstore.store.data.shards import (
 )
 from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.catalog import PathVersions, require_known
-from ecstore.store.namespace.records import BadCopyError, no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.read.fetch import SegmentFetch
@@ -124,7 +125,7 @@ class _Examination:
         health, version = self._health, self._sighting
         try:
             manifest = await self._check_manifest()
-            health.spare = len(version.copies) - self._pool.members.descriptor.half
+            health.spare = self._pool.members.quorum.spare(version.copies)
             if manifest and (striped := await load_striped(self._pool, manifest)):
                 health.weak = await weakness(self._pool, striped.code) is not None
                 await (self._read_shards if version.deep else self._count_shards)(striped)
@@ -199,10 +200,10 @@ class _Examination:
 
     async def _read_every_copy(self) -> Answers[Manifest]:
         pool, entry = self._pool, self._sighting.entry
-        key = self._name.folder + str(entry)
+        key = self._name.prefix + str(entry)
         holders = self._name.holders[entry]
         copies = await pool.members.ask_all(
-            lambda node: pool.catalog.read_copy(node, key), bool, holders
+            lambda node: pool.catalog.read_copy(node, key), enough=ANY_ONE, nodes=holders
         )
         await self._note_obstacles(copies.failures)
         if not copies.values:  # a node that was not listed may have the one whole copy

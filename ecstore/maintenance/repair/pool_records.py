@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from ecstore.errors import StorageError
 from ecstore.format import keys
-from ecstore.format.records import UnsupportedFormatError
+from ecstore.format.records import Record, UnsupportedFormatError
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.codes import encode_code
-from ecstore.store.namespace.records import BadCopyError, is_lost
+from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.cluster.records import BadCopyError, is_lost
+from ecstore.store.cluster.replication import put_on_each
+from ecstore.store.codes import record_of
 from ecstore.store.pool import Pool
 
 _GLANCE_BYTES = 4096  # a vector code's record is large, so only a deep scrub reads every copy whole
@@ -17,7 +19,9 @@ _GLANCE_BYTES = 4096  # a vector code's record is large, so only a deep scrub re
 
 async def stored_codes(pool: Pool, nodes: Sequence[NodeClient]) -> list[str]:
     """The fingerprints that any of these nodes lists."""
-    listings = await pool.members.ask_all(lambda node: node.listing(keys.CODES), bool, nodes)
+    listings = await pool.members.ask_all(
+        lambda node: node.listing(keys.CODES), enough=ANY_ONE, nodes=nodes
+    )
     found = {listed.key for page in listings.values.values() for listed in page.keys}
     return sorted({pool.members.descriptor.code, *filter(None, map(keys.fingerprint_of, found))})
 
@@ -27,10 +31,10 @@ async def check_records(
 ) -> list[tuple[Fault, bool]]:
     """Each fault, and whether it was mended."""
     descriptor = pool.members.descriptor
-    records: dict[str, bytes | None] = {descriptor.key: descriptor.encode()}
+    records: dict[str, Record | None] = {descriptor.key: descriptor}
     for fingerprint in await stored_codes(pool, nodes):
         try:
-            records[keys.CODES + fingerprint] = encode_code(
+            records[keys.CODES + fingerprint] = record_of(
                 await pool.codes.load(fingerprint, pool.name)
             )
         except StorageError:
@@ -38,8 +42,8 @@ async def check_records(
         except UnsupportedFormatError:
             continue  # each version that uses it is reported
     faults = []
-    for key, value in records.items():
-        faults += await _check(pool, nodes, key, value, deep=deep, mend=mend)
+    for key, record in records.items():
+        faults += await _check(pool, nodes, key, record, deep=deep, mend=mend)
     return faults
 
 
@@ -47,30 +51,24 @@ async def _check(
     pool: Pool,
     nodes: Sequence[NodeClient],
     key: str,
-    value: bytes | None,
+    record: Record | None,
     *,
     deep: bool,
     mend: bool,
 ) -> list[tuple[Fault, bool]]:
-    """`value` is None if no node gave a whole copy."""
-    expected = value or b""
-    start = 0 if deep else max(0, len(expected) - _GLANCE_BYTES)
+    """`record` is None if no node gave a whole copy."""
+    compare = pool.records.comparer(key, record, None if deep else _GLANCE_BYTES)
 
     async def ask(node: NodeClient) -> None:
-        reading = node.read(key, start, len(expected) - start + 1, small=True)
-        if await pool.members.verify_if_missing(node, reading) != expected[start:] or value is None:
+        if not await pool.members.verify_if_missing(node, compare(node)) or record is None:
             raise BadCopyError("it differs from the whole copies")
 
-    async def put(node: NodeClient) -> None:
-        await pool.members.confirm(node)
-        await node.write(key, [expected])
-
-    copies = await pool.members.ask_all(ask, bool, nodes)
+    copies = await pool.members.ask_all(ask, enough=ANY_ONE, nodes=nodes)
     bad = {k: why for k, why in copies.failures.items() if is_lost(why)}
     mended = {}
-    if mend and bad and value:
+    if mend and bad and record:
         pool.members.descriptor.features.require("write")
-        mended = (await pool.members.ask_all(put, lambda done: len(done) == len(bad), bad)).values
+        mended = (await put_on_each(pool.members, pool.records.writer(key, record), bad)).values
     return [
         (
             Fault(

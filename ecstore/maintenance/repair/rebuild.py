@@ -9,6 +9,7 @@ from ecstore.errors import DataLossError
 from ecstore.format import framing
 from ecstore.nodes.base import Bytes, NodeError
 from ecstore.nodes.client.node_client import NodeClient, Traffic, metered
+from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import race
 from ecstore.store.data.layout import Segment, admit_shard
 from ecstore.store.pool import Pool
@@ -55,7 +56,7 @@ async def rebuild(
             await node.write(segment.key(shard_on[node]), values[shard_on[node]])
 
         # These nodes are the whole point, so each is waited for.
-        written = await members.ask_all(put, lambda done: len(done) == len(wanted), admitted.values)
+        written = await members.ask_all(put, all_of(wanted), admitted.values)
     rebuilt.shards = [shard_on[node] for node in written.values]
     rebuilt.problems |= written.problems()
     return rebuilt

@@ -13,11 +13,12 @@ from ecstore.maintenance.reports import Fault
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import OBSTACLES
+from ecstore.store.cluster.records import no_copy
+from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.data.layout import Striped, load_striped
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
-from ecstore.store.namespace.records import no_copy
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.write.deadline import WriteDeadline
@@ -65,19 +66,15 @@ async def spread(
     pool: Pool, manifest: Manifest, nodes: Collection[NodeClient], deadline: WriteDeadline
 ) -> tuple[list[NodeClient], dict[str, str]]:
     """Write a manifest to these nodes. Returns those that took it, and why the others did not."""
-
-    async def put(node: NodeClient) -> None:
-        await pool.members.confirm(node)
-        await node.write(manifest.key, [manifest.encode()], deadline.check)
-
-    answers = await pool.members.ask_all(put, lambda done: len(done) == len(nodes), nodes)
+    write = pool.records.writer(manifest.key, manifest, deadline.check)
+    answers = await put_on_each(pool.members, write, nodes)
     return list(answers.values), answers.problems()
 
 
 async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> None:
     """Take back shards that were rebuilt for a version just as it was being reclaimed."""
     if retention.was_reclaimed(pool, name, entry):
-        await reclaim(pool, name.folder, [entry], name.holders[max(name.holders)])
+        await reclaim(pool, name.prefix, [entry], name.holders[max(name.holders)])
 
 
 class _Mending:
@@ -159,8 +156,8 @@ class _Mending:
     ) -> None:
         pool, entry = self._pool, self._entry
         holders, failure = name.holders[entry], self.outcome.readability.failure
-        unknown = len(pool.members.descriptor.slots) - len({*inventory.voters, *holders})
-        if failure and len(holders) + unknown < pool.members.descriptor.majority:
+        heard = {*inventory.voters, *holders}
+        if failure and not pool.members.quorum.may_be_acknowledged(holders, heard):
             return  # never acknowledged, so it must not come to hide the version before it
         bad = self._health.bad_copies
         lacking = [

@@ -10,7 +10,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.nodes.base import Node, NodeError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.members import read_identity
+from ecstore.store.cluster.records import read_identity
 from ecstore.store.runtime import Runtime
 
 T = TypeVar("T")

@@ -11,14 +11,15 @@ from typing import TypeVar
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
-from ecstore.format.records import CorruptRecordError, Descriptor, Slot
+from ecstore.format.records import Descriptor, Slot
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.client.activity import SILENT_SECONDS
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.health import distant, lagging
+from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum
+from ecstore.store.cluster.records import Records, read_identity
 from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.records import read_record
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
 from ecstore.util.tasks import spawn
@@ -51,10 +52,6 @@ class _Proof:
     problem: NodeError | None = None
 
 
-async def read_identity(node: NodeClient) -> keys.Identity:
-    return keys.parse_identity(listed.key for listed in (await node.listing(keys.POOL)).keys)
-
-
 class Members:
     def __init__(self, definition: Definition, settings: Settings, runtime: Runtime) -> None:
         self.hedging = Hedging()
@@ -63,7 +60,7 @@ class Members:
         self._definition = definition
         self._settings = settings
         self._runtime = runtime
-        self._pool_id = definition.id
+        self.records = Records(definition.id)
         self._descriptor: Descriptor | None = None
         self._newest_epoch = 0
         self._by_url: dict[str, NodeClient] = {}
@@ -79,6 +76,10 @@ class Members:
         if self._descriptor is None:
             raise RuntimeError("the pool is not connected yet")
         return self._descriptor
+
+    @property
+    def quorum(self) -> Quorum:
+        return Quorum(self.descriptor)
 
     def newest_epoch(self) -> int:
         """The highest that any node has shown, even if no whole descriptor of it was found."""
@@ -108,8 +109,8 @@ class Members:
             return
         warming = [spawn(node.driver.warm_up()) for node in self._defined]
         await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
-        if self._pool_id is None:
-            self._pool_id = await self._find_pool_id()
+        if self.records.pool_id is None:
+            self.records.pool_id = await self._find_pool_id()
         for node in self._defined:
             self._probe(node)
         answers = await race(self._defined, self.confirm, self.hedging)
@@ -190,7 +191,7 @@ class Members:
     async def ask_all(
         self,
         request: Request[T],
-        enough: Callable[[Collection[NodeClient]], bool] = lambda nodes: True,
+        enough: Enough = lambda nodes: True,
         nodes: Iterable[NodeClient] | None = None,
         skip: dict[NodeClient, NodeError] | None = None,
     ) -> Answers[T]:
@@ -200,9 +201,7 @@ class Members:
         reserve = self._reserve(nodes) | (skip or {})
         return await fan_out(nodes, request, enough, self._settings.straggler_timeout, reserve)
 
-    async def confirm_all(
-        self, nodes: Collection[NodeClient], enough: Callable[[Collection[NodeClient]], bool]
-    ) -> Answers[Slot]:
+    async def confirm_all(self, nodes: Collection[NodeClient], enough: Enough) -> Answers[Slot]:
         """`confirm` through `ask_all`, whose tasks are spared while every proof still holds."""
         since = self._trusted_since()
         trusted = {
@@ -216,13 +215,23 @@ class Members:
             return Answers(trusted)
         return await self.ask_all(self.confirm, enough, nodes)
 
-    async def writable_nodes(self, needed: int) -> Answers[Slot]:
-        """Find which nodes can take writes now, waiting on silent ones only to reach `needed`."""
+    async def writable_nodes(self, enough: Enough) -> Answers[Slot]:
+        """Find which nodes can take writes now, waiting on silent ones only to have `enough`."""
         await self.connect()
-        return await self.confirm_all(self.nodes.values(), lambda nodes: len(nodes) >= needed)
+        return await self.confirm_all(self.nodes.values(), enough)
 
-    def has_majority(self, nodes: Collection[NodeClient]) -> bool:
-        return len(nodes) >= self.descriptor.majority
+    async def on_every_node(
+        self, request: Request[None], error: Callable[[dict[str, str]], Exception]
+    ) -> None:
+        """Raise `error` of the answers, unless each slot's node proves itself and succeeds."""
+
+        async def ask(node: NodeClient) -> None:
+            await self.confirm(node)
+            await request(node)
+
+        answers = await self.ask_all(ask, self.quorum.everyone)
+        if not self.quorum.everyone(answers.values):
+            raise error(self.describe(answers))
 
     def describe(self, answers: Answers[T]) -> dict[str, str]:
         unplaced = [slot for slot in self.descriptor.slots if slot.id not in self.nodes]
@@ -250,7 +259,7 @@ class Members:
         return {node: node.why_silent() for node in nodes if node.silent(patience)}
 
     async def _find_pool_id(self) -> str:
-        answers = await self.ask_all(read_identity, bool, self._defined)
+        answers = await self.ask_all(read_identity, enough=ANY_ONE, nodes=self._defined)
         found = {pool: node for node, seen in answers.values.items() for pool in seen.pools}
         if len(found) > 1:
             first, second, *_ = found.values()
@@ -292,8 +301,8 @@ class Members:
             )
 
     def _own_markers(self, identity: keys.Identity) -> list[str]:
-        if self._pool_id in identity.pools:
-            return identity.pools[self._pool_id]
+        if self.records.pool_id in identity.pools:
+            return identity.pools[self.records.pool_id]
         if identity.pools:
             raise NodeUnreachableError("it belongs to another pool")
         raise NodeUnreachableError("it has no marker of this pool: is it unmounted or emptied?")
@@ -306,15 +315,10 @@ class Members:
             await asyncio.shield(self._loading[key])
 
     async def _load_descriptor(self, key: str, seen_on: NodeClient) -> None:
-        def check(descriptor: Descriptor) -> Descriptor:
-            if (descriptor.pool_id, descriptor.key) != (self._pool_id, key):
-                raise CorruptRecordError("it belongs to another pool or epoch")
-            return descriptor
-
         nodes = [seen_on, *(node for node in self._by_url.values() if node is not seen_on)]
         try:
             answers = await race(
-                nodes, lambda node: read_record(node, key, Descriptor, check), self.hedging
+                nodes, lambda node: self.records.load_descriptor(node, key), self.hedging
             )
         finally:
             del self._loading[key]

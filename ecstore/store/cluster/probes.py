@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 from ecstore.format import keys
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.pool import Pool
+from ecstore.store.runtime import Runtime
 
 _PROBE = re.compile(keys.PROBES + "[0-9a-f]{32}")
 
@@ -16,9 +16,9 @@ def is_probe(key: str) -> bool:
 
 
 @asynccontextmanager
-async def probe_on(pool: Pool, node: NodeClient) -> AsyncIterator[str]:
+async def probe_on(runtime: Runtime, node: NodeClient) -> AsyncIterator[str]:
     """A key that is on the node for the length of the block. gc removes one that is left."""
-    key = keys.PROBES + pool.runtime.random(16).hex()
+    key = keys.PROBES + runtime.random(16).hex()
     await node.write(key, [b"\n"])
     try:
         yield key

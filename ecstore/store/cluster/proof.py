@@ -6,6 +6,7 @@ from ecstore.nodes.base import NodeError, NodeUnreachableError, ThrottledError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, ShardFault, fault_of
 from ecstore.store.cluster.members import Members
+from ecstore.store.cluster.quorum import all_of
 
 
 async def unproven(members: Members, nodes: Collection[NodeClient]) -> dict[NodeClient, NodeError]:
@@ -16,7 +17,7 @@ async def unproven(members: Members, nodes: Collection[NodeClient]) -> dict[Node
     if not nodes:
         return {}
     proofs = await members.ask_all(
-        lambda node: members.confirm(node, fresh=True), lambda done: len(done) == len(nodes), nodes
+        lambda node: members.confirm(node, fresh=True), all_of(nodes), nodes
     )
     return {
         node: why if isinstance(why, ThrottledError) else NodeUnreachableError(str(why))

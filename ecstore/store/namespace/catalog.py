@@ -12,9 +12,9 @@ from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.nodes.base import KeyMissingError, Listed, NodeError, Page
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.members import Members
-from ecstore.store.cluster.quorum import poll
+from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers, race
-from ecstore.store.namespace.records import BadCopyError, no_copy, read_record
+from ecstore.store.cluster.voting import poll
 from ecstore.store.runtime import Runtime
 
 MAX_RACES = 16
@@ -33,12 +33,13 @@ def require_known(entry: Entry) -> None:
 class PathVersions:
     """The versions of one path that the voters showed, and which of them holds each."""
 
-    folder: str
+    prefix: str
+    """What the keys of its manifests begin with."""
     holders: dict[Entry, list[NodeClient]] = field(default_factory=dict)
     unproven: Sequence[NodeClient] = ()
     """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
     path: str | None = None
-    """What the folder spells out, if a listing has shown it and it is not hashed."""
+    """What the prefix spells out, if a listing has shown it and it is not hashed."""
 
     @property
     def newest(self) -> Entry | None:
@@ -56,7 +57,7 @@ class PathVersions:
 @dataclass
 class Scan:
     names: dict[str, PathVersions]
-    """By folder."""
+    """By prefix."""
     folders: list[str]
     voters: list[NodeClient]
 
@@ -71,13 +72,13 @@ def group_names(listings: Mapping[NodeClient, Iterable[Listed]]) -> dict[str, Pa
     for key, nodes in holders.items():
         cut = key.rfind("/") + 1
         if entry := keys.parse_entry(key[cut:]):
-            folder = key[:cut]
-            if folder not in found:
+            prefix = key[:cut]
+            if prefix not in found:
                 try:
-                    found[folder] = PathVersions(folder, path=names.path_of(folder))
+                    found[prefix] = PathVersions(prefix, path=names.path_of(prefix))
                 except ValueError:  # as in a file manager's copy of a folder
                     continue
-            found[folder].holders[entry] = nodes
+            found[prefix].holders[entry] = nodes
     return found
 
 
@@ -95,11 +96,11 @@ class Catalog:
         return FileNotFoundError(errno.ENOENT, "No such file", self.full_path(path))
 
     async def lookup(self, path: str, *, everyone: bool = False) -> PathVersions:
-        return await self.lookup_folder(names.folder_of(path), path, everyone=everyone)
+        return await self.lookup_prefix(names.folder_of(path), path, everyone=everyone)
 
-    async def lookup_folder(
+    async def lookup_prefix(
         self,
-        folder: str,
+        prefix: str,
         path: str,
         *,
         everyone: bool = False,
@@ -110,7 +111,7 @@ class Catalog:
         async def ask(node: NodeClient) -> PathVersions:
             if node in distrust:
                 raise BadCopyError("its copy of the manifest is damaged")
-            return _name_in(folder, {node: (await node.listing(folder)).keys})
+            return _name_in(prefix, {node: (await node.listing(prefix)).keys})
 
         async def vote(*, suspicious: bool) -> tuple[PathVersions, bool]:
             votes = await poll(
@@ -120,9 +121,9 @@ class Catalog:
                 shows_absence=lambda name: suspicious or not name.live,
                 everyone=everyone,
                 allow_stale=self._allow_stale and not everyone,
-                spread=zlib.crc32(folder.encode()),
+                spread=zlib.crc32(prefix.encode()),
             )
-            return _merge(folder, votes.values()), any(name.live for name in votes.values())
+            return _merge(prefix, votes.values()), any(name.live for name in votes.values())
 
         name, any_live = await vote(suspicious=False)
         if any_live and not name.live:  # a voter that showed a file was not checked afterwards
@@ -131,17 +132,17 @@ class Catalog:
 
     async def predecessors(self, path: str, *, checked: bool) -> PathVersions:
         """What a new version must outrank. Only a `checked` lookup may be used to say "absent"."""
-        folder = names.folder_of(path)
+        prefix = names.folder_of(path)
         votes = await poll(
             self._members,
-            lambda node: node.listing(folder),
+            lambda node: node.listing(prefix),
             self.full_path(path),
             shows_absence=lambda page: checked,
-            spread=zlib.crc32(folder.encode()),
+            spread=zlib.crc32(prefix.encode()),
         )
-        name = _name_in(folder, {node: page.keys for node, page in votes.items()})
+        name = _name_in(prefix, {node: page.keys for node, page in votes.items()})
         blank = [node for node, page in votes.items() if not page.keys]
-        if not checked and len(votes) - len(blank) < self._members.descriptor.half:
+        if not checked and not self._members.quorum.can_read(votes.keys() - blank):
             name.unproven = blank
         return name
 
@@ -165,7 +166,7 @@ class Catalog:
             # slots vote without its holders, it was on no majority and the one before it stands.
             distrust += [k for k, why in copies.failures.items() if isinstance(why, BadCopyError)]
             try:
-                name = await self.lookup_folder(name.folder, path, distrust=distrust)
+                name = await self.lookup_prefix(name.prefix, path, distrust=distrust)
             except UnavailableError:
                 if not distrust:  # it may only have been reclaimed
                     raise
@@ -178,14 +179,13 @@ class Catalog:
 
     async def read_copies(self, name: PathVersions, entry: Entry) -> Answers[Manifest]:
         """Try the nodes, known holders first, until one gives a whole manifest."""
-        key = name.folder + str(entry)
+        key = name.prefix + str(entry)
         nodes = self._members.by_preference(entry.stamp)
         nodes.sort(key=lambda node: node not in name.holders[entry])
         return await race(nodes, lambda node: self.read_copy(node, key), self._members.hedging)
 
     async def read_copy(self, node: NodeClient, key: str) -> Manifest:
-        pool_id = self._members.descriptor.pool_id
-        reading = read_record(node, key, Manifest, lambda found: found.check(pool_id, key))
+        reading = self._members.records.load_manifest(node, key)
         return await self._members.verify_if_missing(node, reading)
 
     async def scan(
@@ -215,7 +215,10 @@ class Catalog:
         return Scan(found, folders, list(votes))
 
     async def first_page(self, directory: str, prefix: str) -> tuple[dict[str, PathVersions], bool]:
-        """A few of the names under a prefix, and whether they are all. If not, each is a guess."""
+        """List one short page on each voter, and say whether that was everything.
+
+        If a page was cut off, an entry may be stale: confirm it with `lookup`.
+        """
         votes = await poll(
             self._members,
             lambda node: node.page(prefix, limit=_FIRST_PAGE_KEYS),
@@ -227,12 +230,12 @@ class Catalog:
         return group_names({node: page.keys for node, page in votes.items()}), complete
 
 
-def _name_in(folder: str, listings: Mapping[NodeClient, Iterable[Listed]]) -> PathVersions:
-    return group_names(listings).get(folder) or PathVersions(folder)
+def _name_in(prefix: str, listings: Mapping[NodeClient, Iterable[Listed]]) -> PathVersions:
+    return group_names(listings).get(prefix) or PathVersions(prefix)
 
 
-def _merge(folder: str, votes: Iterable[PathVersions]) -> PathVersions:
-    merged = PathVersions(folder)
+def _merge(prefix: str, votes: Iterable[PathVersions]) -> PathVersions:
+    merged = PathVersions(prefix)
     for vote in votes:
         for entry, nodes in vote.holders.items():
             merged.holders.setdefault(entry, []).extend(nodes)

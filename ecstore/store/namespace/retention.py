@@ -9,7 +9,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.quorum import poll
+from ecstore.store.cluster.voting import poll
 from ecstore.store.namespace.catalog import PathVersions, group_names
 from ecstore.store.pool import Pool
 
@@ -58,7 +58,7 @@ def was_reclaimed(pool: Pool, name: PathVersions, entry: Entry) -> bool:
     newest = name.newest
     if newest is None or newest < entry or entry in name.holders or keeps_versions(pool):
         return False
-    return pool.members.has_majority(name.holders[newest])
+    return pool.members.quorum.can_write(name.holders[newest])
 
 
 def standing(pool: Pool, name: PathVersions, entry: Entry, listed: Listings) -> Standing:
@@ -90,7 +90,7 @@ async def is_superseded(
 
 def copies(name: PathVersions, entry: Entry, listed: Listings) -> dict[NodeClient, Listed]:
     """A version's manifest, as each of its holders listed it."""
-    key = name.folder + str(entry)
+    key = name.prefix + str(entry)
     return {node: listed[node][key] for node in name.holders[entry]}
 
 
@@ -112,7 +112,7 @@ class Expiry:
         settled = (
             entry
             for entry, holders in name.holders.items()
-            if self._members.has_majority(holders)
+            if self._members.quorum.can_write(holders)
             and (not self._keep_ns or self._is_older(name, entry, listed, self._keep_ns))
         )
         return max(settled, default=None)
@@ -140,7 +140,7 @@ class Expiry:
 
     def _is_older(self, name: PathVersions, entry: Entry, listed: Listings, age_ns: int) -> bool:
         held = copies(name, entry, listed)
-        stored = [copy.mtime_ns < self.node_now[node] - age_ns for node, copy in held.items()]
+        old = [node for node, copy in held.items() if copy.mtime_ns < self.node_now[node] - age_ns]
         # A majority that old is proof enough; a copy that repair made since does not start it anew.
-        settled = sum(stored) >= min(len(stored), self._members.descriptor.majority)
+        settled = len(old) == len(held) or self._members.quorum.can_write(old)
         return keys.created_ns(entry.version_id) < self.now - age_ns and settled

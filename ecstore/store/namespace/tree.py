@@ -81,7 +81,7 @@ async def is_directory(catalog: Catalog, directory: str) -> bool:
         if complete:
             return bool(live)
         for name in live[:_GUESSES]:
-            if (await catalog.lookup_folder(name.folder, directory)).live:
+            if (await catalog.lookup_prefix(name.prefix, directory)).live:
                 return True
     return any(path != directory for path in await find(catalog, directory))
 
@@ -120,7 +120,7 @@ async def live_files(
 
 def spelled_path(catalog: Catalog, name: PathVersions) -> str | None:
     """The path that a name's key spells out, or None if it is hashed."""
-    return name.path or names.path_of(name.folder)
+    return name.path or names.path_of(name.prefix)
 
 
 def _directory_of(folder: str) -> str | None:

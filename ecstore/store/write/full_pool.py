@@ -6,14 +6,17 @@ order keeps the file whole or gone, wherever this is cut short.
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 from ecstore.errors import UnavailableError
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.quorum import NoRoomError, poll, put_manifest
+from ecstore.store.cluster.faults import NoRoomError
+from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Request
+from ecstore.store.cluster.voting import poll
 from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions, group_names, require_known
@@ -73,7 +76,7 @@ class _Removal:
     async def _look_up(self) -> PathVersions:
         members, folder = self._members, self._folder
         votes = await poll(members, lambda node: node.listing(folder), self._subject, everyone=True)
-        if len(votes) < len(members.descriptor.slots):
+        if not members.quorum.everyone(votes):
             absent = {node.name: "no vote" for node in members.nodes.values() if node not in votes}
             raise NoRoomError(_NEEDS_EVERY_NODE, self._subject, absent)
         name = group_names({k: page.keys for k, page in votes.items()}).get(folder) or PathVersions(
@@ -90,18 +93,15 @@ class _Removal:
         """The tombstone is still wanted, to outvote a manifest that is yet to arrive."""
         members, guard = self._members, self._deadline.check
         answers = await put_manifest(members, self._tombstone, holders=holders, guard=guard)
-        if not members.has_majority(answers.values):
+        if not members.quorum.can_write(answers.values):
             # A later writer might not see it on a minority, and so come to rank below it.
             await self._remove_manifest(self._tombstone.entry)
             log.info("%r is deleted, though the nodes have no room for a tombstone", self._subject)
 
     async def _on_every_node(self, request: Request[None]) -> None:
         async def checked(node: NodeClient) -> None:
-            await self._members.confirm(node)
             self._deadline.check()
             await request(node)
 
-        everyone = len(self._members.descriptor.slots)
-        answers = await self._members.ask_all(checked, lambda nodes: len(nodes) == everyone)
-        if len(answers.values) < everyone:
-            raise NoRoomError(_NEEDS_EVERY_NODE, self._subject, self._members.describe(answers))
+        error = partial(NoRoomError, _NEEDS_EVERY_NODE, self._subject)
+        await self._members.on_every_node(checked, error)

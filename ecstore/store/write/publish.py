@@ -12,7 +12,9 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.quorum import full_nodes, not_taken, put_manifest
+from ecstore.store.cluster.faults import full_nodes, not_taken
+from ecstore.store.cluster.quorum import ANY_ONE, all_of
+from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, admit_shard
 from ecstore.store.data.shards import delete_shards
@@ -61,15 +63,12 @@ class Draft:
     async def writable_nodes(self) -> Answers[Slot]:
         """Find the nodes that can take writes, and fail early if they are too few."""
         self._deadline.check()
-        online = await self._members.writable_nodes(self._members.descriptor.majority)
-        self._members.descriptor.features.require("write")  # it may have only just been read
-        if not self._members.has_majority(online.values):
-            raise UnavailableError(
-                f"only {len(online.values)} of {len(self._members.descriptor.slots)} nodes are "
-                f"online, and a change needs {self._members.descriptor.majority}",
-                self._subject,
-                self._members.describe(online),
-            )
+        members = self._members
+        online = await members.writable_nodes(members.quorum.can_write)
+        members.descriptor.features.require("write")  # it may have only just been read
+        if not members.quorum.can_write(online.values):
+            problem = members.quorum.too_few_to_write(online.values)
+            raise UnavailableError(problem, self._subject, members.describe(online))
         return online
 
     async def place(
@@ -125,7 +124,7 @@ class Draft:
             await self._pool.codes.store(self._code)
         online = await self.writable_nodes()
         if not self._shards_are_safe(online.values.values()):
-            online = await self._members.writable_nodes(len(self._members.nodes))
+            online = await self._members.writable_nodes(all_of(self._members.nodes))
             if not self._shards_are_safe(online.values.values()):
                 raise self._too_few_shards(self._members.describe(online) | self._missed)
         self._deadline.check()
@@ -139,7 +138,7 @@ class Draft:
         if not self._shards_are_safe(self._members.descriptor.slots):
             raise UnavailableError("its nodes were replaced while it was written", self._subject)
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
-            await reclaim(self._pool, seen.folder, old, holders.values)
+            await reclaim(self._pool, seen.prefix, old, holders.values)
             await self._reclaim_where_full(manifest, old, holders)
         self._warn(self._missed | holders.problems())
 
@@ -152,7 +151,7 @@ class Draft:
 
         if self._sent_to and not self._publishing:
             self._takers.add(())  # so that it can never be published
-            await self._members.ask_all(remove, bool, self._sent_to)
+            await self._members.ask_all(remove, enough=ANY_ONE, nodes=self._sent_to)
 
     async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot] | None:
         """The nodes that took the manifest, or None for a delete that had to do without."""
@@ -164,7 +163,7 @@ class Draft:
             attempts += 1
 
         holders = await put_manifest(self._members, manifest, skip=online.failures, guard=guard)
-        if self._members.has_majority(holders.values):
+        if self._members.quorum.can_write(holders.values):
             return holders
         full, answers = full_nodes(holders), self._members.describe(holders)
         if full and not manifest.entry.live:
@@ -187,14 +186,14 @@ class Draft:
                 return True
             return False
 
-        answers = await self._members.ask_all(lacks, lambda done: len(done) == len(nodes), nodes)
+        answers = await self._members.ask_all(lacks, all_of(nodes), nodes)
         return sum(answers.values.values()) == len(nodes)
 
     async def _reclaim_where_full(
         self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
     ) -> None:
         if full := full_nodes(holders):
-            all_seen = len(holders.values) + len(full) == len(self._members.descriptor.slots)
+            all_seen = self._members.quorum.everyone([*holders.values, *full])
             freed = await reclaim_where_full(
                 self._pool, manifest, old, full, self._deadline.check, all_seen=all_seen
             )

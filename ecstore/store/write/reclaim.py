@@ -10,6 +10,7 @@ from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
+from ecstore.store.cluster.quorum import ANY_ONE, all_of
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.pool import Pool
@@ -31,7 +32,9 @@ async def reclaim(
         await delete_shards_of(node, old)
 
     if old:
-        for name, problem in (await pool.members.ask_all(remove, bool, nodes)).problems().items():
+        for name, problem in (
+            (await pool.members.ask_all(remove, enough=ANY_ONE, nodes=nodes)).problems().items()
+        ):
             log.info("%s keeps an old version until gc: %s", name, problem)
 
 
@@ -52,10 +55,11 @@ async def reclaim_where_full(
     manifests = [names.folder_of(successor.path) + str(entry) for entry in old]
     # Nothing is left to come to light, and a node that shows nothing agrees with the tombstone.
     can_forget = all_seen and len(old) == 1 and not successor.entry.live
+    write = pool.records.writer(successor.key, successor, guard)
 
     async def put(node: NodeClient) -> None:
         with using_reserve(not successor.entry.live):
-            await node.write(successor.key, [successor.encode()], guard)
+            await write(node)
 
     async def remove(node: NodeClient) -> bool:
         await pool.members.confirm(node)
@@ -74,4 +78,4 @@ async def reclaim_where_full(
             return True
         return False
 
-    return await pool.members.ask_all(remove, lambda done: len(done) == len(nodes), nodes)
+    return await pool.members.ask_all(remove, all_of(nodes), nodes)

@@ -51,7 +51,7 @@ class Upload:
             upload._earlier = earlier
             return upload
         if base := await pool.catalog.current(await pool.catalog.lookup(path), path):
-            return await cls._append(pool, base, code, unchanged(full_path, base.entry[:2]))
+            return await cls._append(pool, base, code, unchanged(full_path, base.entry.write))
         return cls(pool, path, await Writer.open(pool, path, code), unchanged(full_path, None))
 
     @classmethod
@@ -112,14 +112,14 @@ class Upload:
         """The precondition of an append that began before this was published."""
         if self._published is None:
             raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
-        unchanged(self.full_path, self._published.entry[:2])(name)
+        unchanged(self.full_path, self._published.entry.write)(name)
 
 
 def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
     """An append or an edit rewrites the file, so would silently undo a write made meanwhile."""
 
     def check(name: PathVersions) -> None:
-        if (name.live[:2] if name.live else None) != write:
+        if (name.live.write if name.live else None) != write:
             raise OSError(
                 errno.ESTALE, "The file changed while it was appended to or edited", full_path
             )

@@ -1,0 +1,92 @@
+"""Asks the nodes a question, and counts only the answers of proven voters."""
+
+import logging
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+from ecstore.errors import UnavailableError
+from ecstore.nodes.base import NodeError
+from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.members import Members
+from ecstore.store.cluster.quorum import Quorum
+from ecstore.store.cluster.requests import Answers, Request, race
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+async def ask_voter(
+    members: Members, node: NodeClient, question: Request[T], shows_absence: Callable[[T], bool]
+) -> tuple[T, bool]:
+    """A node's answer, and whether it is a vote: the node was a voter both before and after.
+
+    An emptied node looks like one with nothing to show, so a node whose answer `shows_absence`
+    must prove its identity again afterwards.
+    """
+    voter_id = await members.voter_id(node)
+    answer = await question(node)
+    slot = await members.confirm(node, fresh=shows_absence(answer))
+    return answer, slot.node_id == voter_id and members.votes(node)
+
+
+async def poll(
+    members: Members,
+    question: Request[T],
+    subject: str,
+    *,
+    shows_absence: Callable[[T], bool] = lambda answer: True,
+    everyone: bool = False,
+    allow_stale: bool = False,
+    spread: int = 0,
+) -> dict[NodeClient, T]:
+    """Get enough votes to read, or raise `UnavailableError`."""
+
+    async def vote(node: NodeClient) -> T:
+        answer, counts = await ask_voter(members, node, question, shows_absence)
+        if not (counts or allow_stale):
+            raise NodeError("it is still being filled")
+        return answer
+
+    while True:  # again if a voter was replaced meanwhile, which takes a new epoch each time
+        await members.connect()
+        descriptor = members.descriptor
+        quorum = Quorum(descriptor, allow_stale=allow_stale)
+        if everyone or allow_stale:
+            answers = await members.ask_all(vote, quorum.can_read)
+        else:
+            nodes, want = members.by_preference(spread), quorum.to_ask
+            answers = await race(nodes, vote, members.hedging, want=want, need=quorum.to_read)
+        if members.descriptor is descriptor or all(map(members.slot_of, answers.values)):
+            break
+    if not quorum.can_read(answers.values):
+        problem = quorum.too_few_to_read(answers.values, "answered")
+        raise UnavailableError(problem, subject, members.describe(answers))
+    if not members.quorum.can_read(answers.values):
+        log.warning("%r: too few nodes answered to vote; the result may be stale", subject)
+    return answers.values
+
+
+async def poll_with_filling(
+    members: Members, question: Request[T], subject: str, *, allow_stale: bool
+) -> tuple[Answers[T], list[NodeClient]]:
+    """As `poll` of everyone, but nodes being filled are heard too. Also says which ones voted."""
+    await members.connect()
+    quorum = Quorum(members.descriptor, allow_stale=allow_stale)
+    filling: set[NodeClient] = set()
+
+    async def ask(node: NodeClient) -> T:
+        answer, counts = await ask_voter(members, node, question, lambda answer: True)
+        if not counts:
+            filling.add(node)
+        return answer
+
+    def enough(nodes: Collection[NodeClient]) -> bool:
+        return quorum.can_read([k for k in nodes if not (k in filling or members.is_filling(k))])
+
+    answers = await members.ask_all(ask, enough)
+    voters = [node for node in answers.values if members.votes(node) and node not in filling]
+    if not quorum.can_read(voters):
+        problem = quorum.too_few_to_read(voters, "can vote")
+        raise UnavailableError(problem, subject, members.describe(answers))
+    return answers, voters
