@@ -25,7 +25,6 @@ class Client:
     """Its pools belong to the I/O loop, and to the process that made it."""
 
     def __init__(self, options: Options) -> None:
-        self.pid = os.getpid()
         self.runtime = Runtime()
         self.settings = options.settings
         self.repairer = BackgroundRepairer()

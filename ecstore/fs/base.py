@@ -1,23 +1,21 @@
 """What every part of the filesystem shares: its options, its client and its paths."""
 
-import asyncio
 import functools
 import inspect
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
-from fsspec import AbstractFileSystem, FSTimeoutError
+from fsspec import AbstractFileSystem
 from fsspec.asyn import AsyncFileSystem
 
 from ecstore.client.client import Client
 from ecstore.client.options import parse_options
-from ecstore.fs.drops import warn_not_stored
+from ecstore.fs.close_guard import unless_cached_write_failed
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
-from ecstore.util.call_stack import cached_write_failed
-from ecstore.util.loop import io_loop, loop_has_thread, on_spare_loop, run
+from ecstore.util.forks import PerProcess
+from ecstore.util.loop import blocking_twin, io_loop, loop_has_thread, on_spare_loop, run
 from ecstore.util.shutdown import imports_restored
 
 T = TypeVar("T")
@@ -37,27 +35,22 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
     @imports_restored()
     def __init__(self, **options: Any) -> None:
         self._options = parse_options(options)
-        self._own_client = Client(self._options)
-        self._spare_client: Client | None = None
+        self._own_client = PerProcess(functools.partial(Client, self._options))
+        self._spare_client = PerProcess(functools.partial(Client, self._options))
+        self._own_client.get()  # here, where imports work even at exit
         if not options.get("asynchronous"):
             io_loop()  # before fsspec starts it, which at exit would hang or fail
         super().__init__(**options)
         # fsspec's own blocking twins run on after Ctrl-C, and could undo the program's next write.
         for name in _MIRRORED:
             if getattr(type(self), name) is getattr(AbstractFileSystem, name):
-                setattr(self, name, _interruptible(getattr(self, f"_{name}")))
+                setattr(self, name, blocking_twin(getattr(self, f"_{name}")))
         self.walk = _stepwise(self._walk)
-        self.put = _unless_cached_write_failed(_interruptible(self._put))
+        self.put = unless_cached_write_failed(blocking_twin(self._put))
 
     @property
     def _client(self) -> Client:
-        if self._own_client.pid != os.getpid():  # its threads and sockets did not survive the fork
-            self._own_client = Client(self._options)
-        if on_spare_loop():
-            if self._spare_client is None or self._spare_client.pid != os.getpid():
-                self._spare_client = Client(self._options)
-            return self._spare_client
-        return self._own_client
+        return (self._spare_client if on_spare_loop() else self._own_client).get()
 
     @property
     def loop(self) -> Any:
@@ -92,19 +85,6 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
         return await use(await open_kept(*self._locate_file(path), version_id))
 
 
-def _interruptible(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
-    @functools.wraps(method)
-    def twin(*args: Any, timeout: float | None = None, **kwargs: Any) -> Any:
-        try:
-            return run(asyncio.wait_for(method(*args, **kwargs), timeout or None))
-        except TimeoutError as error:
-            if error.errno is not None:  # not ours, but one from the program's own file
-                raise
-            raise FSTimeoutError from None
-
-    return twin
-
-
 def _stepwise(method: Callable[..., AsyncIterator[T]]) -> Callable[..., Iterator[T]]:
     async def advance(steps: AsyncIterator[T]) -> T | None:
         return await anext(steps, None)
@@ -116,18 +96,6 @@ def _stepwise(method: Callable[..., AsyncIterator[T]]) -> Callable[..., Iterator
             yield step
 
     return twin
-
-
-def _unless_cached_write_failed(put: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(put)
-    def guarded(lpath: Any, rpath: Any, *args: Any, **kwargs: Any) -> Any:
-        if not cached_write_failed():
-            return put(lpath, rpath, *args, **kwargs)
-        for path in rpath if isinstance(rpath, list) else [rpath]:
-            warn_not_stored(path, "its cached copy was closed by a `with` block that failed")
-        return None
-
-    return guarded
 
 
 def _unpickle(cls: type[Base], options: dict[str, Any], pools: dict[str, Any]) -> Base:

@@ -18,6 +18,7 @@ from ecstore.errors import cause
 from ecstore.store.write.upload import Upload
 from ecstore.util import shutdown
 from ecstore.util.call_stack import after_this_collection, in_collection
+from ecstore.util.forks import Origin, PerProcess
 from ecstore.util.loop import run, run_in_background, wait_for_background
 
 _DROPPED = "its file was dropped without being closed"
@@ -39,14 +40,14 @@ class OpenWrite:
     def __init__(self, upload: Upload, autocommit: bool, on_drop: OnDrop) -> None:
         self.upload = upload
         self.autocommit = autocommit
-        self.pid = os.getpid()
+        self.origin = Origin()
         self.deferred = False
         """Whether any step was, so that later ones must keep their turn."""
         self._on_drop = on_drop
         self._turn = asyncio.Lock()
 
     def drop(self, *, blocking: bool) -> None:
-        if self.pid == os.getpid():
+        if self.origin.is_here:
             wait = _COLLECTOR_WAIT_SECONDS if in_collection() else None
             self.defer(self._store_or_discard(), wait if blocking else 0)
 
@@ -86,14 +87,14 @@ class OpenWrite:
 _open: dict[int, tuple[weakref.ref[File], OpenWrite]] = {}
 _finalized: list[File] = []
 """Dropped together with other objects, whose finalizers may still write to them."""
-_hooked_worker: int | None = None
 
 
 def watch(file: File, write: OpenWrite) -> None:
     """See to the file at exit, if it is never finalized."""
     key = id(write)
     _open[key] = weakref.ref(file, partial(_open.pop, key)), write
-    _hook_worker_exit()
+    if "multiprocessing.util" in sys.modules:
+        _worker_exit_hook.get()
 
 
 def finalize(file: File) -> None:
@@ -134,7 +135,7 @@ def _drop_finalized() -> None:
 
 def _still_open() -> list[tuple[File, OpenWrite]]:
     found = ((reference(), write) for reference, write in _open.copy().values())
-    return [(f, w) for f, w in found if f is not None and not f.closed and w.pid == os.getpid()]
+    return [(f, w) for f, w in found if f is not None and not f.closed and w.origin.is_here]
 
 
 def _finish_transfers() -> None:
@@ -176,14 +177,12 @@ def _close_wrappers(file: object, depth: int) -> None:
 
 def _hook_worker_exit() -> None:
     """A forked `multiprocessing` worker ends with no `atexit` handlers and no finalizers."""
-    global _hooked_worker
-    if _hooked_worker != os.getpid() and "multiprocessing.util" in sys.modules:
-        import multiprocessing.util
+    import multiprocessing.util
 
-        _hooked_worker = os.getpid()
-        if multiprocessing.parent_process() and "--multiprocessing-fork" not in sys.orig_argv:
-            multiprocessing.util.Finalize(None, _drop_all, exitpriority=-100)
+    if multiprocessing.parent_process() and "--multiprocessing-fork" not in sys.orig_argv:
+        multiprocessing.util.Finalize(None, _drop_all, exitpriority=-100)
 
 
+_worker_exit_hook = PerProcess(_hook_worker_exit)
 shutdown.before_threads_stop.append(_finish_transfers)
 shutdown.after_finalizers.append(_drop_all)

@@ -3,31 +3,24 @@
 import asyncio
 import errno
 import io
-import os
 import sys
 from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fsspec.spec import AbstractBufferedFile
 
 from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Manifest
 from ecstore.fs import drops
+from ecstore.fs.base import Base
+from ecstore.fs.close_guard import del_ends_with_block, near_del, with_block_failed
 from ecstore.fs.drops import OpenWrite, warn_not_stored
 from ecstore.fs.listing import file_info
 from ecstore.store.read.readahead import ReadAhead
 from ecstore.store.read.reader import Reader, open_version
-from ecstore.util.call_stack import (
-    del_ends_with_block,
-    in_collection,
-    in_finalizer,
-    near_del,
-    with_block_failed,
-)
+from ecstore.util.call_stack import in_collection, in_finalizer
+from ecstore.util.forks import Origin
 from ecstore.util.loop import loop_to_wait_for, run
-
-if TYPE_CHECKING:
-    from ecstore.fs.filesystem import ECStoreFileSystem
 
 _LINE_BYTES = 1024
 
@@ -37,9 +30,9 @@ _compressors: dict[int, object] = {}
 class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     """Reads the version that was current when it was opened, also after a fork or a pickle."""
 
-    def __init__(self, fs: "ECStoreFileSystem", reader: Reader, **options: Any) -> None:
+    def __init__(self, fs: Base, reader: Reader, **options: Any) -> None:
         self._ahead = ReadAhead(reader)
-        self._pid, self._loop = os.getpid(), loop_to_wait_for()
+        self._origin, self._loop = Origin(), loop_to_wait_for()
         self._details = file_info(reader.path, reader.entry)
         options["cache_type"] = options.get("cache_type") or "none"
         super().__init__(fs, reader.path, "rb", size=reader.size, **options)
@@ -52,7 +45,7 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
             return data
         if self._loop is not (loop := loop_to_wait_for()):  # as after a fork
             reader = run(_reopen(self.fs, self.path, self._ahead.reader.manifest))
-            self._ahead, self._pid, self._loop = ReadAhead(reader), os.getpid(), loop
+            self._ahead, self._origin, self._loop = ReadAhead(reader), Origin(), loop
         return run(self._ahead.read(start, end))
 
     def readline(self, size: int | None = -1) -> bytes:
@@ -67,7 +60,7 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
         return b"".join(parts)
 
     def close(self) -> None:
-        if not self.closed and self._pid == os.getpid():
+        if not self.closed and self._origin.is_here:
             self._ahead.close()
         super().close()
 
@@ -80,7 +73,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
 
     closed: bool
 
-    def __init__(self, fs: "ECStoreFileSystem", mode: str, write: OpenWrite) -> None:
+    def __init__(self, fs: Base, mode: str, write: OpenWrite) -> None:
         self._write = write
         self._upload = upload = write.upload
         self._handled_at_open = sys.exception()
@@ -124,7 +117,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
     def discard(self) -> None:
         """Close the file, leaving the path as it was."""
         self.closed = True
-        if self._write.pid == os.getpid():
+        if self._write.origin.is_here:
             self._run(self._upload.abort())
 
     def drop(self) -> None:
@@ -182,7 +175,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
     def _check_open(self) -> None:
         if self.closed:
             raise ValueError("I/O operation on closed file.")
-        if self._write.pid != os.getpid():
+        if not self._write.origin.is_here:
             raise OSError(errno.EBADF, "The file was opened for writing before a fork", self.path)
 
 
@@ -215,7 +208,7 @@ class CompressedFile(io.BufferedIOBase):
 
     def drop(self) -> None:
         self._dealloc_warn(self)
-        if self._file._write.pid == os.getpid():
+        if self._file._write.origin.is_here:
             self.close()
 
     def __del__(self) -> None:
@@ -225,13 +218,13 @@ class CompressedFile(io.BufferedIOBase):
         self._file._dealloc_warn(wrapper)
 
 
-async def _reopen(fs: "ECStoreFileSystem", path: str, manifest: Manifest) -> Reader:
+async def _reopen(fs: Base, path: str, manifest: Manifest) -> Reader:
     pool, _ = fs._client.locate(path)
     await pool.members.connect()
     return await open_version(pool, manifest)
 
 
-def _unpickle(fs: "ECStoreFileSystem", path: str, manifest: bytes, position: int) -> ReadFile:
+def _unpickle(fs: Base, path: str, manifest: bytes, position: int) -> ReadFile:
     file = ReadFile(fs, run(_reopen(fs, path, Manifest.decode(manifest))))
     file.seek(position)
     return file

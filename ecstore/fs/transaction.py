@@ -1,6 +1,5 @@
 """Transactions that cover `pipe` and `put` too, and only the thread or task that began them."""
 
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
@@ -8,6 +7,7 @@ from typing import Self
 
 from ecstore.store.pool import Pool
 from ecstore.store.write.upload import Upload
+from ecstore.util.forks import Origin
 from ecstore.util.loop import hop, run
 
 _MODES = {"overwrite": "w", "create": "x", "append": "a"}
@@ -22,12 +22,12 @@ class Transaction:
         self.fs = fs
         self._uploads: list[Upload] = []
         self._by_path: dict[str, list[Upload]] = {}
-        self._open_in: int | None = None
+        self._open_in: Origin | None = None
         """The process that it is open in. A forked child inherits it, but would never end it."""
 
     @property
     def _open(self) -> bool:
-        return self._open_in == os.getpid()
+        return self._open_in is not None and self._open_in.is_here
 
     @classmethod
     def current(cls, fs: object) -> "Transaction | None":
@@ -46,7 +46,7 @@ class Transaction:
         if self.current(self.fs):
             raise RuntimeError("a transaction is already open here, and they do not nest")
         _active.set((*(each for each in _active.get() if each._open), self))
-        self._open_in = os.getpid()
+        self._open_in = Origin()
 
     def complete(self, commit: bool = True) -> None:
         run(self._complete(commit))

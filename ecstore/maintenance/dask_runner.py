@@ -10,15 +10,13 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from fsspec.asyn import get_loop
-
 from ecstore.errors import UnavailableError
 from ecstore.maintenance.runner import run_here
 from ecstore.nodes.client.node_client import Traffic, add_to_meters, metered
-from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
-from ecstore.store.settings import Settings
 from ecstore.store.write.publish import warn_of_missed
+from ecstore.util.forks import PerProcess
+from ecstore.util.loop import run
 from ecstore.util.tasks import map_bounded, spawn, stop
 
 try:
@@ -36,6 +34,8 @@ _LARGEST_BATCH = 128
 _FEWEST_IN_FLIGHT = 64  # enough for an adaptive cluster to see a reason to grow
 _CHECK_SECONDS = 2.0
 _WORKERLESS_SECONDS = 300.0
+
+_pools = PerProcess(lambda: lru_cache(maxsize=8)(Pool))
 
 
 class _Batch(Generic[T, R]):
@@ -151,7 +151,7 @@ def _work(batch: _Batch[T, R]) -> _Done:
     """Runs on a worker's thread. All batches of a process share one loop, and so their pool."""
 
     async def work() -> _Done:
-        pool = _pool_for(batch.definition, batch.settings, os.getpid())
+        pool = _pools.get()(batch.definition, batch.settings)
         missed_before = pool.missed_writes.copy()
         with metered() as traffic:
             try:
@@ -163,9 +163,4 @@ def _work(batch: _Batch[T, R]) -> _Done:
             results = await run_here(pool, batch.task, batch.items)
         return _Done(results, traffic, list(pool.missed_writes - missed_before))
 
-    return asyncio.run_coroutine_threadsafe(work(), get_loop()).result()
-
-
-@lru_cache(maxsize=8)
-def _pool_for(definition: Definition, settings: Settings, pid: int) -> Pool:
-    return Pool(definition, settings)
+    return run(work())

@@ -1,4 +1,4 @@
-"""A client's choices. Nothing here changes what is stored or how it is read back."""
+"""A client's options. The last three set the sizes in which new versions are stored."""
 
 from dataclasses import dataclass
 

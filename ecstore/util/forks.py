@@ -29,4 +29,5 @@ class PerProcess(Generic[T]):
         if (pid := os.getpid()) not in self._made:
             # No lock, which a fork could leave held. Threads that race all get the first value.
             self._made.setdefault(pid, self._make())
+            self._made = {pid: self._made[pid]}  # a later process may be given an ancestor's id
         return self._made[pid]

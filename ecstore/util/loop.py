@@ -4,16 +4,17 @@ import asyncio
 import concurrent.futures
 import contextvars
 import functools
-import os
 import sys
 import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any, ParamSpec, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeVar, cast
 
 import fsspec.asyn
 
 from ecstore.util.call_stack import in_finalizer
+from ecstore.util.forks import PerProcess
 from ecstore.util.shutdown import run_in_this_thread
 
 P = ParamSpec("P")
@@ -23,16 +24,23 @@ Loop = asyncio.AbstractEventLoop
 _CLEAN_UP_SECONDS = 10.0
 _WAKE_SECONDS = 0.2
 
-_spare_loop: Loop | None = None
-"""Serves the finalizers that run on the I/O thread, and so keep fsspec's loop from running."""
 _thread_refused = False
-_background: set[concurrent.futures.Future[None]] = set()
+
+
+@dataclass
+class _State:
+    spare_loop: Loop | None = None
+    """Serves the finalizers that run on the I/O thread, and so keep fsspec's loop from running."""
+    background: set[concurrent.futures.Future[None]] = field(default_factory=set)
+
+
+_state = PerProcess(_State)
 
 
 def io_loop() -> Loop:
     global _thread_refused
-    if _spare_loop and on_spare_loop():
-        return _spare_loop
+    if on_spare_loop():
+        return asyncio.get_running_loop()
     if sys.is_finalizing() and fsspec.asyn.loop[0] is None:  # starting its thread would hang
         fsspec.asyn.loop[0] = asyncio.new_event_loop()
     try:
@@ -43,7 +51,8 @@ def io_loop() -> Loop:
 
 
 def on_spare_loop() -> bool:
-    return _spare_loop is not None and asyncio._get_running_loop() is _spare_loop
+    spare = _state.get().spare_loop
+    return spare is not None and asyncio._get_running_loop() is spare
 
 
 def loop_has_thread() -> bool:
@@ -52,15 +61,14 @@ def loop_has_thread() -> bool:
 
 def loop_to_wait_for() -> Loop:
     """The loop that serves this thread's blocking calls."""
-    global _spare_loop
     loop = io_loop()
     if asyncio._get_running_loop() is not loop or not (loop_has_thread() and in_finalizer()):
         return loop
-    if _spare_loop is None:
+    if (state := _state.get()).spare_loop is None:
         spare = asyncio.new_event_loop()
         threading.Thread(target=spare.run_forever, name="ecstore-spare", daemon=True).start()
-        _spare_loop = spare
-    return _spare_loop
+        state.spare_loop = spare
+    return state.spare_loop
 
 
 async def hop(work: Coroutine[Any, Any, T]) -> T:
@@ -112,15 +120,21 @@ def run(work: Coroutine[Any, Any, T], loop: Loop | None = None) -> T:
 
 
 def blocking_twin(method: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
-    """The blocking `name` for a coroutine method `_name`, with its signature and its docstring."""
+    """The blocking `name` for a coroutine method `_name`. As in fsspec, it takes a `timeout`."""
 
     @functools.wraps(method)
-    def twin(*args: P.args, **kwargs: P.kwargs) -> T:
-        return run(method(*args, **kwargs))
+    def twin(*args: Any, timeout: float | None = None, **kwargs: Any) -> T:
+        work = method(*args, **kwargs)
+        try:
+            return run(asyncio.wait_for(work, timeout) if timeout else work)
+        except TimeoutError as error:
+            if error.errno is not None:  # not ours, but one from the program's own file
+                raise
+            raise fsspec.FSTimeoutError from None
 
     twin.__name__ = method.__name__.removeprefix("_")
     twin.__qualname__ = method.__qualname__.removesuffix(method.__name__) + twin.__name__
-    return twin
+    return cast("Callable[P, T]", twin)
 
 
 def run_in_background(work: Coroutine[Any, Any, None], loop: Loop, wait: float | None) -> None:
@@ -130,8 +144,9 @@ def run_in_background(work: Coroutine[Any, Any, None], loop: Loop, wait: float |
     """
     # The context is that of whichever task the finalizer interrupted.
     future = contextvars.Context().run(asyncio.run_coroutine_threadsafe, work, loop)
-    _background.add(future)
-    future.add_done_callback(_background.discard)
+    background = _state.get().background
+    background.add(future)
+    future.add_done_callback(background.discard)
     if asyncio._get_running_loop() is not loop:
         if loop_has_thread():
             concurrent.futures.wait([future], wait)
@@ -140,26 +155,16 @@ def run_in_background(work: Coroutine[Any, Any, None], loop: Loop, wait: float |
 
 
 def wait_for_background() -> None:
-    if _background:
+    if _state.get().background:
         run(asyncio.sleep(0))
 
 
 async def _after_background(work: Coroutine[Any, Any, T]) -> T:
-    if _background and not on_spare_loop():
+    if (background := _state.get().background) and not on_spare_loop():
         try:
-            if pending := [asyncio.wrap_future(each) for each in _background.copy()]:
+            if pending := [asyncio.wrap_future(each) for each in background.copy()]:
                 await asyncio.wait(pending)
         except BaseException:
             work.close()
             raise
     return await work
-
-
-def _forget_parent() -> None:
-    global _spare_loop
-    _spare_loop = None
-    _background.clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_parent)

@@ -17,6 +17,7 @@ import pyarrow.fs
 import pyarrow.parquet as pq
 import pytest
 
+from ecstore.fs import close_guard
 from ecstore.util.loop import io_loop
 from tests.support.pools import SMALL_SEGMENT, noise
 
@@ -340,3 +341,19 @@ def test_a_duckdb_export_can_be_imported(disks):
     with connect() as database:
         database.sql("import database 'ecstore://vault/dump'")
         assert database.sql("from plants").fetchall() == [("fern",)]
+
+
+@pytest.mark.parametrize("protocol", ["", "simplecache::"])
+def test_half_a_file_is_not_stored_on_a_python_with_other_bytecode(disks, monkeypatch, protocol):
+    monkeypatch.setattr(close_guard, "_LEAVING_WITH_BLOCK", None)
+    url = f"{protocol}ecstore://vault/a"
+    with fsspec.open(url, "w") as file:
+        file.write("whole")
+    with (
+        pytest.warns(RuntimeWarning, match="block that failed"),
+        pytest.raises(KeyError),
+        fsspec.open(url, "w") as file,
+    ):
+        file.write("half")
+        raise KeyError
+    assert disks.fs.cat("vault/a") == b"whole"

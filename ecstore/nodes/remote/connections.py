@@ -1,6 +1,5 @@
 """A node's connections, kept within the number that its server allows."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from ecstore.nodes.progress import listener
 from ecstore.nodes.remote.address import RemoteAddress
 from ecstore.nodes.remote.session import Session, TurnedAwayError
 from ecstore.nodes.remote.tree import MissingRootError
+from ecstore.util.forks import PerProcess
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ class _Account:
         return self.busy + sum(len(node.idle) for node in self.nodes)
 
 
-_accounts: WeakValueDictionary[tuple[object, ...], _Account] = WeakValueDictionary()
+_accounts = PerProcess(WeakValueDictionary[tuple[object, ...], _Account])
 
 
 class Connections:
@@ -52,8 +52,8 @@ class Connections:
         self._address = address
         self._timeouts = timeouts
         self.idle: list[Session] = []
-        login = (os.getpid(), *address.location[:2], address.options.get("profile"))
-        self._account = _accounts.setdefault(login, _Account())
+        login = (*address.location[:2], address.options.get("profile"))
+        self._account = _accounts.get().setdefault(login, _Account())
         with self._account.changed:
             self._account.nodes.add(self)
 
