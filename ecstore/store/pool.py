@@ -1,12 +1,11 @@
 """One client's connection to one pool."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from ecstore.format.records import Manifest
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
+from ecstore.store.damage import DamageLog
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.runtime import Runtime
@@ -46,8 +45,7 @@ class Pool:
         self.degraded_reads = 0
         self.missed_writes: Counter[str] = Counter()
         """By node name."""
-        self.on_damage: Callable[[Manifest, int, Collection[int]], None] | None = None
-        """Told of a segment's shards that a read found missing or corrupt on a live node."""
+        self.damage = DamageLog()
 
     def pinned(self) -> Definition:
         """A definition by which another process finds this very pool. It must be connected."""

@@ -4,7 +4,7 @@ import errno
 import math
 import statistics
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
@@ -14,7 +14,6 @@ from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError
 from ecstore.format import names
-from ecstore.format.records import Manifest
 from ecstore.maintenance.drill import sampling
 from ecstore.maintenance.drill.masking import Masked
 from ecstore.maintenance.drill.sampling import Limits
@@ -166,7 +165,6 @@ class _Drill:
         if not (subjects := [subject for subject in self._subjects if subject.tolerates(loss)]):
             return
         masked = Masked(self._real, {*loss.nodes, *self._report.offline})
-        masked.pool.on_damage = self._note_damage
         with suppress(StorageError):  # the reads then fail in the same way
             await masked.pool.members.writable_nodes(self._pool.members.quorum.can_read)
             for striped in filter(None, (subject.reader.striped for subject in subjects)):
@@ -176,10 +174,11 @@ class _Drill:
                 subject.costs[loss] = await _measure(masked, subject)
             except OSError as error:
                 await self._note_failure(subject, loss, error)
+            for manifest, segment, _ in masked.pool.damage.queue.values():
+                path = self._pool.catalog.full_path(manifest.path)
+                self._damaged.setdefault(path, set()).add(segment)
+            masked.pool.damage.queue.clear()
         self._report.offline |= masked.unreachable()
-
-    def _note_damage(self, manifest: Manifest, segment: int, shards: Collection[int]) -> None:
-        self._damaged.setdefault(self._pool.catalog.full_path(manifest.path), set()).add(segment)
 
     async def _note_failure(self, subject: _Subject, loss: _Loss, error: OSError) -> None:
         report, reader = self._report, subject.reader

@@ -29,7 +29,7 @@ from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
-from ecstore.store.read import verdict
+from ecstore.store.read.diagnose import outlook
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
@@ -207,7 +207,7 @@ class Handover:
         """Whether the segment needs this shard, and the old node does not give it."""
         pool = self._pool
         faults = await listed_faults(pool, segment, listed, online)
-        if await verdict.outlook(pool, segment, faults) != "unavailable":
+        if await outlook(pool, segment, faults) != "unavailable":
             return False
         if self.old is None or self.problem:
             return True

@@ -3,8 +3,6 @@
 import asyncio
 import contextvars
 import logging
-from collections.abc import Collection
-from functools import partial
 
 from ecstore.format import names
 from ecstore.format.records import Manifest
@@ -15,49 +13,44 @@ from ecstore.store.write.deadline import WriteDeadline
 
 log = logging.getLogger(__name__)
 
-_MAX_QUEUED = 1024
-_REST_SECONDS = 60.0
-
-_Key = tuple[Pool, str, int]
+_RETRY_SECONDS = 60.0
 
 
 class BackgroundRepairer:
-    """One repair at a time. What does not fit in the queue is left for `repair`."""
+    """Works through the damage logs of the pools that it watches, one repair at a time."""
 
     def __init__(self) -> None:
-        self.repaired = self.failed = self.dropped = 0
-        self._queue: dict[_Key, tuple[Manifest, set[int]]] = {}
-        self._resting: dict[tuple[Pool, int], float] = {}
+        self.repaired = self.failed = 0
+        self._pools: list[Pool] = []
+        self._retry_at: dict[tuple[Pool, int], float] = {}
         self._worker: asyncio.Task[None] | None = None
 
     @property
     def queued(self) -> int:
-        return len(self._queue)
+        return sum(len(pool.damage.queue) for pool in self._pools)
+
+    @property
+    def dropped(self) -> int:
+        return sum(pool.damage.dropped for pool in self._pools)
 
     def watch(self, pool: Pool) -> None:
-        pool.on_damage = partial(self._report, pool)
+        self._pools.append(pool)
+        pool.damage.wake = self._start
 
     async def wait(self) -> None:
+        self._start()
         if self._worker:
             await asyncio.shield(self._worker)
 
-    def _report(
-        self, pool: Pool, manifest: Manifest, segment: int, shards: Collection[int]
-    ) -> None:
-        key = pool, manifest.entry.version_id, segment
-        if key not in self._queue and len(self._queue) >= _MAX_QUEUED:
-            self.dropped += 1
-            return
-        self._queue.setdefault(key, (manifest, set()))[1].update(shards)
-        if self._worker is None:
-            # A context of its own, so that its requests are not counted as the read's.
+    def _start(self) -> None:
+        if self._worker is None and self.queued:
+            # A context of its own, so that its requests are not counted as another call's.
             self._worker = asyncio.create_task(self._work(), context=contextvars.Context())
 
     async def _work(self) -> None:
         try:
-            while self._queue:
-                key, (manifest, shards) = next(iter(self._queue.items()))
-                pool, _, segment = key
+            while pool := next((pool for pool in self._pools if pool.damage.queue), None):
+                key, (manifest, segment, shards) = next(iter(pool.damage.queue.items()))
                 tried = set(shards)
                 try:
                     await self._repair(pool, manifest, segment, tried)
@@ -66,7 +59,7 @@ class BackgroundRepairer:
                     log.warning("%r was not repaired: %s", manifest.path, error)
                 shards -= tried
                 if not shards:
-                    del self._queue[key]
+                    del pool.damage.queue[key]
         finally:
             self._worker = None
 
@@ -80,7 +73,7 @@ class BackgroundRepairer:
             return
         segment, now = striped.segment(index), pool.runtime.steady()
         wanted = [
-            s for s in sorted(shards) if self._resting.get((pool, segment.slot(s)), now) <= now
+            s for s in sorted(shards) if self._retry_at.get((pool, segment.slot(s)), now) <= now
         ]
         path, folder = pool.catalog.full_path(manifest.path), names.folder_of(manifest.path)
         if not wanted or await retention.look_up(pool, folder, striped.entry, path) != "current":
@@ -90,7 +83,7 @@ class BackgroundRepairer:
         # A node that refuses, as under read-only credentials, is not worth more reading yet.
         for shard in set(wanted).difference(rebuilt.shards):
             self.failed += 1
-            self._resting[pool, segment.slot(shard)] = pool.runtime.steady() + _REST_SECONDS
+            self._retry_at[pool, segment.slot(shard)] = pool.runtime.steady() + _RETRY_SECONDS
         for node, problem in rebuilt.problems.items():
             log.info("%r was not repaired on %s: %s", path, node, problem)
         if rebuilt.shards:

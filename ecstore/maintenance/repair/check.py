@@ -4,15 +4,15 @@ import asyncio
 from copy import copy
 from dataclasses import dataclass, field
 
-import numpy as np
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
-from ecstore.format import framing, keys
+from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.maintenance.repair.verify import verify_segment
 from ecstore.maintenance.reports import Fault, FaultKind
-from ecstore.nodes.base import NodeError, NodeUnreachableError
+from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.proof import verified
@@ -32,10 +32,8 @@ from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.catalog import PathVersions, require_known
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
-from ecstore.store.read.fetch import SegmentFetch
-from ecstore.store.read.plan import payload_wants
+from ecstore.store.read.receive import ShardReads
 from ecstore.store.weakness import weakness
-from ecstore.store.write.writer import encode_segment
 
 
 @dataclass(frozen=True)
@@ -265,40 +263,14 @@ class _Examination:
             self._wrong_digest()
 
     async def _read_segment(self, segment: Segment) -> memoryview | None:
-        pool, health = self._pool, self._health
-        patience = pool.settings.straggler_timeout
-        fetch = SegmentFetch(pool, segment, health.path, thrifty=True)
-        for shard in range(segment.code.n):
-            node = pool.members.nodes.get(segment.slot(shard))
-            if node and segment.slot(shard) not in self._online:
-                fetch.failed[shard] = NodeUnreachableError(node.unreachable or "not answering")
-            elif node and node.silent(patience):
-                fetch.failed[shard] = node.why_silent()
-        footers = await fetch.read_everything()
-        bad = await fetch.faults()
-        for shard, why in fetch.failed.items():
+        reads = ShardReads(self._pool, segment, self._health.path)
+        payload, bad, failures = await verify_segment(reads, self._online)
+        for shard, why in failures.items():
             self._note_if_offline(segment.slot(shard), why)
-        whole: dict[int, list[bytes]] = {}
-        for shard, footer in footers.items():
-            if bad.get(shard) in OBSTACLES:
-                continue
-            if footer is None:
-                bad[shard] = "wrong-size"
-            elif shard in fetch.corrupt or (digests := _digests(segment, shard, footer)) is None:
-                bad[shard] = "corrupt"
-            else:
-                whole[shard] = digests
-        payload = np.empty(segment.size, np.uint8).data
-        try:
-            await fetch.run(payload_wants(segment, 0, payload))
-        except StorageError as error:
-            health.readability.fail(error)
-            self._note(segment, bad)
-            return None
-        bad |= dict.fromkeys(
-            await pool.runtime.compute(_inconsistent, segment, payload, whole), "inconsistent"
-        )
         self._note(segment, bad)
+        if isinstance(payload, StorageError):
+            self._health.readability.fail(payload)
+            return None
         return payload
 
     def _note(self, segment: Segment, bad: Faults) -> None:
@@ -315,18 +287,3 @@ class _Examination:
         error = DataLossError("its content does not match its digest", self._health.path)
         self._health.readability.fail(error)
         self._faults["wrong-digest", None, None] = None
-
-
-def _digests(segment: Segment, shard: int, footer: bytes) -> list[bytes] | None:
-    """None if the footer is damaged. A secret version's shards have an empty one."""
-    return framing.parse_footer(footer, segment.code.n, segment.seed(shard)) if footer else []
-
-
-def _inconsistent(
-    segment: Segment, payload: memoryview, digests: dict[int, list[bytes]]
-) -> list[int]:
-    """Shards that pass their checksums but are not the payload's, as after a fault in memory."""
-    if segment.striping.secret:  # its random symbols cannot be drawn again
-        return []
-    expected = _digests(segment, 0, bytes(encode_segment(segment, payload)[0][-1])) or []
-    return [shard for shard, stored in digests.items() if stored[shard] != expected[shard]]

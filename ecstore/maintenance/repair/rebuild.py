@@ -15,6 +15,7 @@ from ecstore.store.data.layout import Segment, admit_shard
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import Want
+from ecstore.store.read.receive import ShardReads
 from ecstore.store.write.deadline import WriteDeadline
 
 
@@ -87,7 +88,7 @@ async def _compute(
         for shard in shards
         for row in range(code.alpha)
     ]
-    await SegmentFetch(pool, segment, path, unreadable, thrifty=True, sources=sources).run(wants)
+    await SegmentFetch(ShardReads(pool, segment, path, unreadable, sources), hedge=False).run(wants)
 
     def frame() -> dict[int, list[Bytes]]:
         framed = {s: grid.frame(data[s], segment.seed(s)) for s in shards}

@@ -19,6 +19,7 @@ from ecstore.store.namespace.catalog import MAX_RACES
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
+from ecstore.store.read.receive import ShardReads
 from ecstore.store.read.verdict import judge
 from ecstore.util.tasks import map_bounded, spawn, stop
 
@@ -117,11 +118,12 @@ class Reader:
         # A degraded read fetches the same columns of about k shards.
         footprint = segment.code.k * segment.code.alpha * min(segment.framing.width, len(out))
         async with self.pool.memory.shards.hold(footprint):
-            fetch = SegmentFetch(self.pool, segment, self.path)
+            reads = ShardReads(self.pool, segment, self.path)
+            fetch = SegmentFetch(reads)
             await fetch.run(payload_wants(segment, start, out))
         self.pool.degraded_reads += fetch.degraded
-        if self.pool.on_damage and (damaged := fetch.damaged()):
-            self.pool.on_damage(self.manifest, segment.index, damaged)
+        if damaged := reads.damaged():
+            self.pool.damage.add(self.manifest, segment.index, damaged)
 
     async def _raise_verdict(self, error: StorageError) -> NoReturn:
         folder = names.folder_of(self.manifest.path)

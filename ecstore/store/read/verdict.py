@@ -4,20 +4,18 @@ It is lost only if nodes that then prove their identity lack too much of it, and
 still finds it wanted. So a `DataLossError` passes through `judge` before anyone is told of it.
 """
 
-from typing import Literal
-
 import numpy as np
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format.keys import Entry
-from ecstore.store.cluster.faults import obstacles_in
-from ecstore.store.cluster.proof import may_return
 from ecstore.store.data.layout import Segment
 from ecstore.store.data.shards import Faults
 from ecstore.store.namespace import retention
 from ecstore.store.pool import Pool
+from ecstore.store.read.diagnose import outlook, too_few_shards
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
+from ecstore.store.read.receive import ShardReads
 
 
 async def judge(
@@ -36,18 +34,6 @@ async def judge(
     return error
 
 
-async def outlook(
-    pool: Pool, segment: Segment, faults: Faults
-) -> Literal["readable", "unavailable", "suspect"]:
-    """Whether a segment decodes, or would once its nodes are back, or seems to be lost."""
-    code = segment.code
-    whole = [shard for shard in range(code.n) if shard not in faults]
-    if len(faults) <= code.tolerance or await pool.runtime.compute(code.decodes, whole):
-        return "readable"
-    away = [s for s, fault in faults.items() if may_return(pool.members, segment.slot(s), fault)]
-    return "unavailable" if await pool.runtime.compute(code.decodes, whole + away) else "suspect"
-
-
 async def check_segment(
     pool: Pool, segment: Segment, path: str, faults: Faults
 ) -> StorageError | None:
@@ -55,19 +41,17 @@ async def check_segment(
 
     They may be old, and a shard of the wrong size may still have the blocks that are needed.
     """
-    code, members = segment.code, pool.members
     if (found := await outlook(pool, segment, faults)) == "readable":
         return None
     if found == "suspect" or "wrong-size" in faults.values():
         return await read_segment(pool, segment, path)
-    answers = {members.name_of(segment.slot(s)): faults.get(s, "ok") for s in range(code.n)}
-    problem = f"too few shards of segment {segment.index} can be read for {code.spec}"
-    return UnavailableError(problem, path, answers, obstacles_in(faults.values()))
+    answers = [faults.get(shard, "ok") for shard in range(segment.code.n)]
+    return too_few_shards(UnavailableError, pool, segment, path, answers, faults)
 
 
 async def read_segment(pool: Pool, segment: Segment, path: str) -> StorageError | None:
     """Why a segment cannot be read, if so."""
-    fetch = SegmentFetch(pool, segment, path, thrifty=True)
+    fetch = SegmentFetch(ShardReads(pool, segment, path), hedge=False)
     try:
         async with pool.memory.shards.hold(2 * segment.code.n * segment.stored_size):
             await fetch.run(payload_wants(segment, 0, np.empty(segment.size, np.uint8).data))

@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from ecstore.maintenance.repair import background
 from ecstore.nodes.local import disk
+from ecstore.store import damage
 from tests.support.pools import SMALL_SEGMENT, flip, noise
 
 DATA = noise(SMALL_SEGMENT * 3)
@@ -42,7 +42,7 @@ def test_it_can_be_turned_off(disks, whole):
 
 
 def test_the_queue_is_bounded(disks, whole, monkeypatch):
-    monkeypatch.setattr(background, "_MAX_QUEUED", 0)
+    monkeypatch.setattr(damage, "_MAX_QUEUED", 0)
     fs = disks.client(auto_repair=True)
     assert fs.cat_file("vault/a") == DATA
     assert fs.stats()["repairs"] == {"queued": 0, "done": 0, "failed": 0, "dropped": 2}
