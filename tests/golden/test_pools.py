@@ -1,10 +1,12 @@
 """Pools that an earlier release wrote must read and repair for good."""
 
 import json
+import pickle
 import tarfile
 import tomllib
 from pathlib import Path
 
+import fsspec
 import pytest
 from blake3 import blake3
 
@@ -82,6 +84,21 @@ def test_kept_versions_can_be_restored(tmp_path):
     for path, (version, digest) in golden.kept.items():
         fs.restore(f"golden/{path}", version=version)
         assert blake3(fs.cat_file(f"golden/{path}")).hexdigest() == digest
+
+
+def test_what_the_first_release_pickled_still_loads(tmp_path):
+    """The pickles are in protocol 0, which is text, so that ROOT can stand for the nodes' place."""
+    golden = Golden("codecs", tmp_path)
+    text = (POOLS.parent / "pickles.json").read_text().replace("ROOT", tmp_path.as_posix())
+    saved = json.loads(text)
+    from_json = fsspec.AbstractFileSystem.from_json(saved.pop("json"))
+    loaded = {name: pickle.loads(each.encode("latin-1")) for name, each in saved.items()}
+    content = loaded["filesystem"].cat_file("golden/clay")
+    assert blake3(content).hexdigest() == golden.files["clay"]
+    assert from_json.cat_file("golden/clay") == loaded["mapper"]["clay"] == content
+    with loaded["file"] as file:
+        assert file.read() == content[10:]
+    assert (loaded["code"].spec, loaded["code"].n) == ("rs:k=2,m=1", 3)
 
 
 def test_every_built_in_codec_is_in_a_golden_pool():
