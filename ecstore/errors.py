@@ -47,11 +47,16 @@ class UsageError(ValueError):
     """The arguments cannot be right, whatever the pool holds."""
 
 
+def reason(error: BaseException) -> str:
+    """An error's message, without its number or its file's name."""
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
 def cause(error: BaseException) -> str:
-    """An error's message, without its number."""
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or type(error).__name__
+    """The `reason`, after the name of the file if the error has one."""
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return reason(error)
 
 
 def describe_answers(answers: Mapping[str, str]) -> str:

@@ -41,6 +41,6 @@ def say_weak(report: HealthReport | DrillReport, path: str) -> None:
         )
 
 
-def overcome(obstacles: Collection[str]) -> str | None:
+def remedy_for(obstacles: Collection[str]) -> str | None:
     """What to do about the first of these that is an obstacle."""
     return next((step for obstacle, step in REMEDIES.items() if obstacle in obstacles), None)

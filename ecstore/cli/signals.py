@@ -43,7 +43,7 @@ class Signals:
             return
         if self.finished:
             os._exit(128 + number)
-        if _would_be_mangled(frame) and self._retries < _MOST_RETRIES:
+        if _would_lose_exception(frame) and self._retries < _MOST_RETRIES:
             if threading.active_count() == 1:  # no I/O has begun, and none must
                 os._exit(128 + number)
             self._retries += 1
@@ -53,7 +53,7 @@ class Signals:
         raise KeyboardInterrupt
 
 
-def _would_be_mangled(frame: FrameType | None) -> bool:
+def _would_lose_exception(frame: FrameType | None) -> bool:
     """An import can turn an exception into another, and a finalizer prints it and goes on."""
     while frame:
         code = frame.f_code

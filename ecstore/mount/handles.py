@@ -13,6 +13,7 @@ import posixpath
 import threading
 from dataclasses import dataclass, field
 
+from ecstore.errors import reason
 from ecstore.mount.killed_writer import was_killed
 from ecstore.mount.spool import Content
 from ecstore.mount.view import View
@@ -210,7 +211,7 @@ class Handles:
             try:
                 self.commit(file)
             except OSError as error:
-                problem = error.strerror or str(error)
+                problem = reason(error)
                 self.failures += 1
         if problem:
             path = self._view.pool.catalog.full_path(file.path)

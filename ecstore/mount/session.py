@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ecstore.errors import reason
 from ecstore.fs.base import Base
 from ecstore.mount.operations import LookAgainError, Operations
 from ecstore.mount.view import View
@@ -182,8 +183,7 @@ class _Guarded:
             except Exception as error:
                 code = getattr(error, "errno", None) or errno.EIO
                 if code not in _EVERYDAY_ERRORS and not isinstance(error, LookAgainError):
-                    cause = getattr(error, "strerror", None) or error
-                    log.error("%s", plain(f"{name} {path}: {cause}"))
+                    log.error("%s", plain(f"{name} {path}: {reason(error)}"))
                 raise OSError(code, os.strerror(code)) from error
 
         setattr(self, name, guarded)

@@ -54,3 +54,8 @@ def temp_name() -> str:
 def is_old_temp(name: str, before_ns: int) -> bool:
     match = _TEMP_NAME.fullmatch(name)
     return match is not None and int(match[1]) < before_ns
+
+
+def is_foreign_folder(folder: str) -> bool:
+    """Whether it is the filesystem's own, on a node that is a whole disk, or can hold no key."""
+    return folder == "lost+found/" or bool(folder and not is_key(folder[:-1]))

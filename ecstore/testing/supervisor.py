@@ -16,6 +16,7 @@ from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ecstore.errors import reason
 from ecstore.testing.servers import Cluster, S3Server, default_kind
 
 SERVERS = 6
@@ -131,7 +132,7 @@ class _Supervisor:
             self._act(**request)
             answer = {"servers": [(s.kind, s.endpoint, s.state) for s in self._cluster or ()]}
         except (OSError, RuntimeError, ClusterError) as error:
-            answer = {"error": getattr(error, "strerror", None) or str(error)}
+            answer = {"error": reason(error)}
         with suppress(OSError):  # the command may have been interrupted
             _send(connection, answer)
         return bool(request["action"] != "down")

@@ -130,7 +130,7 @@ def blocking_twin(method: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]
         except TimeoutError as error:
             if error.errno is not None:  # not ours, but one from the program's own file
                 raise
-            raise fsspec.FSTimeoutError from None
+            raise fsspec.FSTimeoutError(*error.args) from None
 
     twin.__name__ = method.__name__.removeprefix("_")
     twin.__qualname__ = method.__qualname__.removesuffix(method.__name__) + twin.__name__

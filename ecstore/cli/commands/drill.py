@@ -8,7 +8,7 @@ import typer
 
 from ecstore.cli import problems
 from ecstore.cli.arguments import SCHEME, Json, Url, connect, stored_path
-from ecstore.cli.findings import count_unreadable, overcome, say_unreadable, say_weak
+from ecstore.cli.findings import count_unreadable, remedy_for, say_unreadable, say_weak
 from ecstore.cli.output import counted, say, say_json, say_some, say_table, size
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import DataLossError, StorageError, UsageError
@@ -91,7 +91,7 @@ def _show(report: DrillReport, path: str) -> None:
     say_weak(report, path)
     if report.offline:
         say(f"Next: ecstore status {path.partition('/')[0]}")
-    elif step := overcome(set().union(*report.obstacles.values())):
+    elif step := remedy_for(set().union(*report.obstacles.values())):
         say(f"Next: {step}")
     elif report.exit_status:
         say(f"Next: ecstore repair {shlex.quote(SCHEME + path)} --deep")

@@ -22,7 +22,7 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
-from ecstore.cli.findings import REMEDIES, count_unreadable, overcome, say_unreadable, say_weak
+from ecstore.cli.findings import REMEDIES, count_unreadable, remedy_for, say_unreadable, say_weak
 from ecstore.cli.output import counted, say, say_json, say_some, size, tell
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
@@ -203,7 +203,7 @@ def _next_step(report: HealthReport, path: str, deep: bool) -> str | None:
     """Deleting comes up only when nothing is in doubt."""
     if report.offline:
         return f"ecstore status {path.partition('/')[0]}"
-    if step := overcome({f.kind for f in report.damage}.union(*report.obstacles.values())):
+    if step := remedy_for({f.kind for f in report.damage}.union(*report.obstacles.values())):
         return step
     if report.degraded or (report.unrepaired and not report.lost):
         return f"ecstore repair {shlex.quote(SCHEME + path)}{' --deep' if deep else ''}"

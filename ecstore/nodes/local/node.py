@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from ecstore.errors import reason
 from ecstore.nodes import paging
 from ecstore.nodes.base import (
     Bytes,
@@ -39,7 +40,7 @@ THREADS = 16
 
 
 _MAX_PRUNE_RACES = 100
-_MAX_WITNESSES = 4096
+_MAX_DURABLE_FOLDERS = 4096
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _CAUSES = {
@@ -67,7 +68,7 @@ class LocalNode(Node):
         self._root = os.path.join(path, "")
         self._executor = DaemonExecutor(THREADS, "ecstore-disk")
         self._created: list[Path] = []
-        self._witnesses: dict[str, str] = {}
+        self._key_below: dict[str, str] = {}
         self._reserve = Reserve(self._root)
 
     def location(self) -> tuple[str, ...]:
@@ -278,22 +279,22 @@ class LocalNode(Node):
         """Make the path to the folder durable, whoever made it.
 
         That a folder exists proves nothing: its maker may not have synced it yet, or was killed.
-        But every writer does this before its rename, so a key that exists is a witness for all the
-        folders above it. The caller's temp file keeps them from being pruned meanwhile.
+        But every writer does this before its rename, so a key that exists proves that the folders
+        above it are durable. The caller's temp file keeps them from being pruned meanwhile.
         """
         while folder:
-            witness = self._witnesses.get(folder)
-            if witness and os.access(self._root + witness, os.F_OK):
+            key = self._key_below.get(folder)
+            if key and os.access(self._root + key, os.F_OK):
                 return
             folder = parent_of(folder)
             disk.sync_folder(self._root + folder)
 
     def _remember(self, key: str) -> None:
-        if len(self._witnesses) > _MAX_WITNESSES:
-            self._witnesses.clear()
+        if len(self._key_below) > _MAX_DURABLE_FOLDERS:
+            self._key_below.clear()
         folder = key
         while folder := parent_of(folder):
-            self._witnesses[folder] = key
+            self._key_below[folder] = key
 
     def _delete(self, keys: Sequence[str]) -> None:
         self._check_anchor()
@@ -348,7 +349,7 @@ def _remove_temp(entry: os.DirEntry[str]) -> int:
 
 
 def _cause(error: OSError) -> str:
-    return _CAUSES.get(error.errno or 0) or (error.strerror or str(error)).lower()
+    return _CAUSES.get(error.errno or 0) or reason(error).lower()
 
 
 def _node_error(error: OSError) -> NodeError:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 
 from ecstore.nodes.base import Listed, TransientNodeError
-from ecstore.nodes.keys import is_key
+from ecstore.nodes.keys import is_foreign_folder, is_key
 from ecstore.nodes.paging import ATOMIC_ENTRIES
 from ecstore.nodes.progress import report_progress
 
@@ -20,8 +20,7 @@ def read_folder(root: str, folder: str) -> list[os.DirEntry[str]]:
     except (FileNotFoundError, NotADirectoryError):
         return []
     except PermissionError:
-        # The filesystem's own, when the node is a whole disk, or one that can hold no key.
-        if folder == "lost+found/" or (folder and not is_key(folder[:-1])):
+        if is_foreign_folder(folder):
             return []
         raise
 

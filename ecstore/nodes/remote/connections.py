@@ -10,14 +10,13 @@ from weakref import WeakSet, WeakValueDictionary
 from ecstore.nodes.base import (
     KeyMissingError,
     NodeError,
-    NodeUnreachableError,
     ThrottledError,
     Timeouts,
     TransientNodeError,
 )
 from ecstore.nodes.progress import listener
 from ecstore.nodes.remote.address import RemoteAddress
-from ecstore.nodes.remote.session import Session, TurnedAwayError
+from ecstore.nodes.remote.session import NO_ANSWER, LoginDroppedError, Session
 from ecstore.nodes.remote.tree import MissingRootError
 from ecstore.util.forks import PerProcess
 
@@ -84,8 +83,7 @@ class Connections:
         except KeyMissingError:
             raise
         except NodeError as error:
-            lost = isinstance(error, TransientNodeError | NodeUnreachableError)
-            broken = lost and not isinstance(error, MissingRootError)
+            broken = isinstance(error, NO_ANSWER) and not isinstance(error, MissingRootError)
             if not broken and session.is_outdated():
                 broken = True
                 raise TransientNodeError(f"{error}; its settings have changed since") from None
@@ -95,7 +93,7 @@ class Connections:
 
     def _acquire(self) -> Session:
         account = self._account
-        while not (session := self._take_turn()):
+        while not (session := self._take_idle()):
             try:
                 return _session_class(self._address.kind)(self._address, self._timeouts)
             except BaseException as error:
@@ -103,21 +101,21 @@ class Connections:
                     account.busy -= 1
                     account.changed.notify_all()
                     if not (
-                        isinstance(error, ThrottledError | TurnedAwayError) and account.count()
+                        isinstance(error, ThrottledError | LoginDroppedError) and account.count()
                     ):
                         raise
                     account.limit = account.count()
                     account.limit_ends = time.monotonic() + _LIMIT_SECONDS
         return session
 
-    def _take_turn(self) -> Session | None:
-        """An idle connection, or None for leave to open one."""
+    def _take_idle(self) -> Session | None:
+        """An idle connection, or None if a new one may be opened."""
         account = self._account
         with account.changed:
             while True:
                 full = time.monotonic() < account.limit_ends and account.count() >= account.limit
-                lenders = [self, *account.nodes] if full else [self]
-                idle = next((node.idle for node in lenders if node.idle), None)
+                owners = [self, *account.nodes] if full else [self]
+                idle = next((node.idle for node in owners if node.idle), None)
                 if idle or not full:
                     account.busy += 1
                     return idle.pop() if idle else None
@@ -128,8 +126,8 @@ class Connections:
         session.end_request()
         if broken:  # what broke one has likely broken all, and a retry should not meet them
             with account.changed:
-                doomed, self.idle = [session, *self.idle], []
-            for each in doomed:
+                stale, self.idle = [session, *self.idle], []
+            for each in stale:
                 with suppress(OSError, EOFError):
                     each.close()
         with account.changed:

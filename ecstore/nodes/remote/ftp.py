@@ -11,7 +11,9 @@ from ecstore.nodes.remote.ftp_client import FtpClient
 from ecstore.nodes.remote.session import Child, Listing, Session, nanoseconds
 
 # 421 is the standard's answer, and ProFTPD's is a 530 that only its words tell from a bad password.
-_CROWDED = re.compile(r"421|530.*(maximum number of|too many (conn|users|clients|sessions))", re.I)
+_TOO_MANY_CONNECTIONS = re.compile(
+    r"421|530.*(maximum number of|too many (conn|users|clients|sessions))", re.I
+)
 
 
 class FtpSession(Session):
@@ -25,7 +27,7 @@ class FtpSession(Session):
         try:
             self._ftp = FtpClient(settings, timeouts)
         except ftplib.Error as error:
-            if _CROWDED.match(str(error)):
+            if _TOO_MANY_CONNECTIONS.match(str(error)):
                 raise ThrottledError(self.cause(error)) from None
             raise
 

@@ -104,7 +104,7 @@ class FtpClient(ftplib.FTP):
         connection = socket.create_connection((self.host, self.port), connect_seconds)
         connection.settimeout(self.timeout)
         self.af = connection.family
-        self._talk_on(self._secure(connection) if self._mode in _IMPLICIT else connection)
+        self._set_control(self._secure(connection) if self._mode in _IMPLICIT else connection)
         self.welcome = self.getresp()
         if self._mode in _EXPLICIT:
             try:
@@ -114,9 +114,9 @@ class FtpClient(ftplib.FTP):
             if self.file:
                 self.file.close()
             connection.settimeout(self.timeout)
-            self._talk_on(self._secure(connection))
+            self._set_control(self._secure(connection))
 
-    def _talk_on(self, connection: socket.socket) -> None:
+    def _set_control(self, connection: socket.socket) -> None:
         watched: Any = WatchedSocket(connection)
         self.sock = self._control = watched
         self.file = watched.makefile("r", encoding=self.encoding, errors="replace")
@@ -128,7 +128,7 @@ class FtpClient(ftplib.FTP):
         try:
             return self._tls.wrap_socket(plain, server_hostname=self._tls_hostname, session=session)
         except ssl.SSLCertVerificationError as error:
-            raise NodeError(self._distrust(error)) from None
+            raise NodeError(self._certificate_problem(error)) from None
         except ssl.SSLError as error:
             if error.reason == "WRONG_VERSION_NUMBER" and self.sock is None:
                 raise NodeError(
@@ -136,7 +136,7 @@ class FtpClient(ftplib.FTP):
                 ) from None
             raise
 
-    def _distrust(self, error: ssl.SSLCertVerificationError) -> str:
+    def _certificate_problem(self, error: ssl.SSLCertVerificationError) -> str:
         if error.verify_code in _WRONG_NAME:
             return (
                 f"its TLS certificate is not for {self._tls_hostname}: "

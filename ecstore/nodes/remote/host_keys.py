@@ -66,10 +66,10 @@ class HostKeys(paramiko.MissingHostKeyPolicy):  # type: ignore[misc]
                     f"is its true key, remove the entry for {self._name} there"
                 )
             if not known:
-                self._meet(client, hostname, key)
+                self._trust_unknown(client, hostname, key)
         self.accepted = True
 
-    def _meet(self, client: Any, hostname: str, key: Any) -> None:
+    def _trust_unknown(self, client: Any, hostname: str, key: Any) -> None:
         try:
             self._policy.missing_host_key(client, hostname, key)
         except paramiko.SSHException:

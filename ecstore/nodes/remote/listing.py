@@ -8,9 +8,9 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
-from ecstore.nodes.base import NodeError, NodeUnreachableError, TransientNodeError
+from ecstore.nodes.base import NodeError
 from ecstore.nodes.keys import temp_name
-from ecstore.nodes.remote.session import Child, Listing, Session
+from ecstore.nodes.remote.session import NO_ANSWER, Child, Listing, Session
 
 _PROBES = 4
 """Another client's delete may cancel one out, but hardly each in turn."""
@@ -88,8 +88,8 @@ def _add_probe(session: Session, folder: str, probes: list[str]) -> bool:
         with session.translated():
             session.write(probes[-1], b"")
     except NodeError as error:
-        unanswered = isinstance(error, TransientNodeError | NodeUnreachableError)
-        if unanswered and not str(error).startswith("450"):  # how some FTP servers refuse a write
+        refused = str(error).startswith("450")  # as some FTP servers word it
+        if isinstance(error, NO_ANSWER) and not refused:
             raise
         return False
     return True

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import fsspec
 
+from ecstore.errors import reason
 from ecstore.nodes.base import (
     KeyDamagedError,
     KeyMissingError,
@@ -22,6 +23,8 @@ from ecstore.nodes.base import (
 from ecstore.nodes.progress import report_progress
 from ecstore.nodes.remote.address import RemoteAddress
 
+NO_ANSWER = (TransientNodeError, NodeUnreachableError)
+
 _TIME_FIELDS = ("mtime", "last_modified", "LastModified", "updated")
 _PUBLIC_SETTINGS = ("host", "username", "tls", "tls_hostname", "host_key_policy")
 _FULL = re.compile(r"no space left|disk (is )?full|quota exceeded|not enough space on", re.I)
@@ -31,7 +34,7 @@ _FIRST_PIECE = 256 * 1024
 _PIECE_SECONDS = 1.0
 
 
-class TurnedAwayError(NodeUnreachableError):
+class LoginDroppedError(NodeUnreachableError):
     """The server hung up on a new connection, as some do when they have too many."""
 
 
@@ -208,7 +211,7 @@ class Session:
 
     def cause(self, error: Exception) -> str:
         """One line, without the settings or a signed URL's query, which errors may repeat."""
-        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        text = reason(error)
         for name, value in self._settings.items():
             if isinstance(value, str) and value and name not in _PUBLIC_SETTINGS:
                 text = text.replace(value, "***")

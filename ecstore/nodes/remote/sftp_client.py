@@ -11,7 +11,7 @@ import paramiko
 from ecstore.nodes.base import NodeError, Timeouts
 from ecstore.nodes.progress import listener, report_progress
 from ecstore.nodes.remote.host_keys import HostKeys
-from ecstore.nodes.remote.session import TurnedAwayError
+from ecstore.nodes.remote.session import LoginDroppedError
 from ecstore.nodes.sockets import WatchedSocket
 
 T = TypeVar("T")
@@ -165,7 +165,7 @@ def _log_in(client: Any, host: str, options: dict[str, Any], host_keys: HostKeys
         transport = client.get_transport()
         if not host_keys.accepted:
             if isinstance(error.__context__ or error, EOFError | ConnectionError):
-                raise TurnedAwayError("the server hung up before the login") from None
+                raise LoginDroppedError("the server hung up before the login") from None
             if transport.is_active() or isinstance(error.__context__, TimeoutError):
                 raise TimeoutError from None  # paramiko goes on, and finds "No existing session"
             raise

@@ -15,15 +15,20 @@ from ecstore.nodes.base import (
     NodeUnreachableError,
     TransientNodeError,
 )
-from ecstore.nodes.keys import is_hidden, is_key, is_old_temp, parent_of, temp_name
+from ecstore.nodes.keys import (
+    is_foreign_folder,
+    is_hidden,
+    is_old_temp,
+    parent_of,
+    temp_name,
+)
 from ecstore.nodes.remote.listing import CutListingError, whole_listing
-from ecstore.nodes.remote.session import Child, Session
+from ecstore.nodes.remote.session import NO_ANSWER, Child, Session
 
 T = TypeVar("T")
 
 _MAX_PRUNE_RACES = 8
 _WHOLE = 2**62
-_NO_ANSWER = (TransientNodeError, NodeUnreachableError)
 
 
 class MissingRootError(NodeUnreachableError):
@@ -125,8 +130,8 @@ class RemoteTree:
     def _sweepable(self, folder: str) -> list[Child] | None:
         """A sweep only tidies, so it passes over what it cannot list, which may be another's."""
         try:
-            return None if _is_foreign(folder) else self._children(folder) or []
-        except _NO_ANSWER:
+            return None if is_foreign_folder(folder) else self._children(folder) or []
+        except NO_ANSWER:
             raise
         except NodeError:
             if not folder:
@@ -151,7 +156,7 @@ class RemoteTree:
     def _check_root(self) -> None:
         try:
             self._call(self._session.require, self._top(), folder=True)
-        except _NO_ANSWER:
+        except NO_ANSWER:
             raise
         except KeyMissingError:
             raise MissingRootError("its folder or bucket is missing") from None
@@ -168,7 +173,7 @@ class RemoteTree:
         """Filesystems say "not found" of many failures, so only a listing proves it."""
         try:
             return self._call(call, self._root + key)
-        except (*_NO_ANSWER, KeyDamagedError):
+        except (*NO_ANSWER, KeyDamagedError):
             raise
         except NodeError as error:
             if not self._is_listed(key):
@@ -189,7 +194,7 @@ class RemoteTree:
         try:
             path, root = self._path(folder), self._path("")
             return whole_listing(self._session, path, root, self._check_anchor)
-        except (*_NO_ANSWER, CutListingError):
+        except (*NO_ANSWER, CutListingError):
             raise
         except KeyMissingError:
             self._check_root()
@@ -210,10 +215,10 @@ class RemoteTree:
             return None
         try:
             children = self._children(folder)
-        except _NO_ANSWER:
+        except NO_ANSWER:
             raise
         except NodeError:
-            if not _is_foreign(folder):
+            if not is_foreign_folder(folder):
                 raise
             return None
         return None if children is None else {c.name: c for c in children if not is_hidden(c.name)}
@@ -280,13 +285,8 @@ class RemoteTree:
         """False if the server refuses, and gives no reason that another try would meet too."""
         try:
             self._call(call, path)
-        except (*_NO_ANSWER, NodeFullError, KeyDamagedError):
+        except (*NO_ANSWER, NodeFullError, KeyDamagedError):
             raise
         except NodeError:
             return False
         return True
-
-
-def _is_foreign(folder: str) -> bool:
-    """Whether it is the filesystem's own, or one that can hold no key."""
-    return folder == "lost+found/" or bool(folder and not is_key(folder[:-1]))
