@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import timedelta
 from pathlib import Path
 
-from ecstore.maintenance.disks import shared_disks
+from ecstore.maintenance.node_status import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
 from ecstore.nodes.urls import open_node

@@ -101,10 +101,12 @@ class Admin(Base):
         self, path: str, *, deep: bool = False, scheduler: str | None = None
     ) -> HealthReport:
         """Check every file under a path from listings or, if `deep`, by reading every block."""
-        from ecstore.maintenance.repair.scrub import Pass, scrub
+        from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 
         async with runner_for(scheduler) as runner:
-            how = Pass(deep=deep, allow_stale=self._client.settings.allow_stale, runner=runner)
+            how = ScrubOptions(
+                deep=deep, allow_stale=self._client.settings.allow_stale, runner=runner
+            )
             return await scrub(*self._locate(path), how)
 
     scrub = blocking_twin(_scrub)
@@ -114,10 +116,10 @@ class Admin(Base):
         self, path: str, *, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
     ) -> HealthReport:
         """Scrub, then rebuild what is damaged, the most endangered first."""
-        from ecstore.maintenance.repair.scrub import Pass, scrub
+        from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 
         async with runner_for(scheduler) as runner:
-            how = Pass(deep=deep, mend=not dry_run, runner=runner)
+            how = ScrubOptions(deep=deep, repair=not dry_run, runner=runner)
             return await scrub(*self._locate(path), how)
 
     repair = blocking_twin(_repair)
@@ -189,9 +191,9 @@ class Admin(Base):
         It refuses what would leave a file unreadable. A `dry_run` only checks for that.
         """
         from ecstore.maintenance.membership.replace import replace_node
-        from ecstore.maintenance.repair.scrub import Pass
+        from ecstore.maintenance.repair.scrub import ScrubOptions
 
-        how = Pass(allow_stale=self._client.settings.allow_stale)
+        how = ScrubOptions(allow_stale=self._client.settings.allow_stale)
         report, definition = await replace_node(
             self._whole_pool(pool), old, new, how, dry_run=dry_run
         )

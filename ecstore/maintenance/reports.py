@@ -66,11 +66,11 @@ class HealthReport(Work):
     """Stored under a code that survives less than the pool's. That is no damage."""
     repaired: list[str] = []
     damage: list[Fault] = []
-    """Every fault that was found, mended or not."""
+    """Every fault that was found, repaired or not."""
     unrepaired: int = 0
     """How many of those faults remain."""
     errors: dict[str, str] = {}
-    """Why a path could not be checked or mended."""
+    """Why a path could not be checked or repaired."""
     offline: dict[str, str] = {}
     rs_bytes_read: int = 0
     rs_requests: int = 0

@@ -1,18 +1,13 @@
-"""Each node's state, and what to do next. It reads no file's shards; that is scrub's job."""
+"""What a pool can do, and what to do next. It reads no file's shards; that is scrub's job."""
 
-import asyncio
 import shlex
 from collections.abc import Collection
 
 from ecstore.coding.code import Code
 from ecstore.errors import StorageError, UnavailableError
-from ecstore.format.records import UnsupportedFormatError
-from ecstore.maintenance.reports import NodeStatus, PoolStatus, WriteState
-from ecstore.nodes.base import NodeError, NodeFullError
-from ecstore.nodes.client.node_client import NodeClient
+from ecstore.maintenance.node_status import node_states, node_warnings
+from ecstore.maintenance.reports import NodeStatus, PoolStatus
 from ecstore.store.cluster.placement import place, survival
-from ecstore.store.cluster.probes import probe_on
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.pool import Pool
 from ecstore.store.write.publish import write_margin
 
@@ -22,7 +17,7 @@ async def status(pool: Pool) -> PoolStatus:
         await pool.members.connect()
     except UnavailableError as error:
         return _all_offline(pool, error)
-    nodes = await _nodes(pool)
+    nodes = await node_states(pool)
     descriptor, quorum = pool.members.descriptor, pool.members.quorum
     voters = [node.slot for node in nodes if node.state == "online"]
     takers = [node.slot for node in nodes if node.write_state in ("ok", "no-delete")]
@@ -33,7 +28,7 @@ async def status(pool: Pool) -> PoolStatus:
         readable=quorum.can_read(voters),
         writable=quorum.can_read(voters) and quorum.can_write(takers),
         nodes=nodes,
-        warnings=_node_warnings(pool.members.nodes.values()),
+        warnings=node_warnings(pool.members.nodes.values()),
     )
     caveats = []
     try:
@@ -42,83 +37,13 @@ async def status(pool: Pool) -> PoolStatus:
         report.readable = report.writable = False
         report.advice.append(str(error.strerror))
     else:
-        await pool.runtime.compute(_judge, pool, code, report, voters, takers)
+        await pool.runtime.compute(_assess, pool, code, report, voters, takers)
         caveats = await pool.runtime.compute(_caveats, code)
     report.advice += _advice(pool, report, voters) + caveats
     return report
 
 
-async def _nodes(pool: Pool) -> list[NodeStatus]:
-    members, loop = pool.members, asyncio.get_running_loop()
-
-    async def look(node: NodeClient) -> tuple[float, tuple[int, int] | None]:
-        await members.confirm(node, fresh=True)  # the first request also pays for connecting
-        started = loop.time()
-        await members.confirm(node, fresh=True)
-        return loop.time() - started, await node.call(lambda driver: driver.space())
-
-    await members.writable_nodes(members.quorum.can_read)  # a newer descriptor may name others
-    answers = await members.ask_all(look, enough=ANY_ONE)
-    rows = []
-    for slot in members.descriptor.slots:
-        node = members.nodes.get(slot.id)
-        row = NodeStatus(
-            slot=slot.id,
-            name=node.name if node else slot.url,
-            url=node.driver.url if node else slot.url,
-            domain=slot.domain,
-            state="offline",
-        )
-        if node in answers.values:
-            row.state = "online" if members.votes(node) else "filling"
-            row.latency_seconds, space = answers.values[node]
-            row.free_bytes, row.total_bytes = space or (None, None)
-        else:
-            row.problem = (
-                str(answers.failures.get(node, "no answer"))
-                if node
-                else "not in the local definition"
-            )
-        rows.append(row)
-    await _try_writes(pool, {members.nodes[n.slot]: n for n in rows if n.state != "offline"})
-    return rows
-
-
-async def _try_writes(pool: Pool, rows: dict[NodeClient, NodeStatus]) -> None:
-    """Only a write shows a read-only disk, a quota or a key that may only read."""
-
-    async def attempt(node: NodeClient) -> tuple[WriteState, str | None]:
-        written = False
-        try:
-            pool.members.descriptor.features.require("write")
-            async with probe_on(pool.runtime, node):
-                written = True
-        except UnsupportedFormatError as error:
-            return "read-only", error.strerror
-        except NodeFullError as error:
-            return "full", str(error)
-        except NodeError as error:
-            if type(error) is not NodeError:  # which alone is a refusal
-                raise
-            return "no-delete" if written else "read-only", str(error)
-        return "ok", None
-
-    answers = await pool.members.ask_all(attempt, enough=ANY_ONE, nodes=rows)
-    for node, row in rows.items():
-        failure = str(answers.failures.get(node, "no answer"))
-        row.write_state, row.problem = answers.values.get(node, ("failing", failure))
-
-
-def _node_warnings(nodes: Collection[NodeClient]) -> list[str]:
-    """One line for each caveat, however many nodes share it."""
-    names: dict[str, list[str]] = {}
-    for node in nodes:
-        for caveat in node.driver.caveats():
-            names.setdefault(caveat, []).append(node.name)
-    return [f"{', '.join(rows)}: {caveat}" for caveat, rows in names.items()]
-
-
-def _judge(
+def _assess(
     pool: Pool, code: Code, report: PoolStatus, voters: Collection[int], takers: Collection[int]
 ) -> None:
     slots = pool.members.descriptor.slots

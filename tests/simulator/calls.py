@@ -240,14 +240,14 @@ async def recode_all(this, spec):
 
 @call
 async def repair(this, deep):
-    report = await scrub.scrub(this.pool, "", scrub.Pass(deep=deep, mend=True))
+    report = await scrub.scrub(this.pool, "", scrub.ScrubOptions(deep=deep, repair=True))
     this.world.counts["fault repaired"] += len(report.damage) - report.unrepaired
     return this.check_report(report)
 
 
 @call
 async def examine(this):
-    return this.check_report(await scrub.scrub(this.pool, "", scrub.Pass(deep=True)))
+    return this.check_report(await scrub.scrub(this.pool, "", scrub.ScrubOptions(deep=True)))
 
 
 @call
@@ -264,7 +264,7 @@ async def replace_node(this, slot, accept_loss=False):
     world = this.world
     old, new = world.slots[slot], world.replacing[slot]
     # Of two nodes, the one that is left is no majority.
-    how = scrub.Pass(allow_stale=accept_loss or (world.shape.nodes == 2 and old.wiped))
+    how = scrub.ScrubOptions(allow_stale=accept_loss or (world.shape.nodes == 2 and old.wiped))
     report, _ = await replace.replace_node(this.pool, old.url, new.url, how)
     this.check_report(report)
     if world.replacing.get(slot) is new:

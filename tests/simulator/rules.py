@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ecstore.maintenance import recode
 from ecstore.maintenance.gc.collector import Collector
+from ecstore.maintenance.gc.survey import Survey
 from ecstore.maintenance.membership.handover import Handover
 from ecstore.maintenance.membership.paxos import Election
 from ecstore.maintenance.membership.replace import Replacement
@@ -131,13 +132,13 @@ rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, 
 rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer",
      (Draft.publish, "old, holders.values)", "old, online.values)"))
 rule("gc-gives-before-taking", s.gc_catches_up_stale_node, "has nothing newer",
-     (Collector._can_stand_alone, "if lacking and", "if False and"))
+     (Collector._can_replace, "if lacking and", "if False and"))
 rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it hides",
      (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"),
      (Collector._is_alone, "return not others", "return True"))
 rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
      (Members.on_every_node, "raise error", "error"),
-     (Collector._require_everyone, "raise self._stopped", "self._stopped"))
+     (Survey._require_everyone, "raise self._stopped", "self._stopped"))
 rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
      (Expiry.tombstone_expired, "age = self.grace_ns + self._keep_ns",
       "return not entry.live"))
@@ -149,9 +150,9 @@ rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
      (Expiry.orphan_expired, "self.key_expired(node, key)", "True"))
 rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
-      "versions = []; self._expiry.now = self._pool.runtime.now_ns(); "
-      "await self._on_every_node(self._read_clock)"),
-     (Collector._orphans, "if orphans:", "if False:"))
+      "versions = []; survey.expiry.now = self._pool.runtime.now_ns(); "
+      "await survey.on_every_node(survey._read_clock)"),
+     (Survey.orphans, "if orphans:", "if False:"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
      (WriteDeadline.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",
@@ -164,7 +165,7 @@ rule("deadline-before-each-attempt", s.writer_sleeps_before_retry, "lost",
 rule("deadline-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
      (Draft.publish, "self._deadline.check()\n        if not self._shards", "if not self._shards"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
-     (repair.spread, ", deadline.check)", ")"))
+     (repair.write_manifest, ", deadline.check)", ")"))
 
 # Not knowing is not loss, and what was interrupted can be run again.
 rule("dead-mount-is-no-loss", s.shards_are_on_dead_mount, "lost",
@@ -193,4 +194,4 @@ rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "canno
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",
      (Replacement._spent_markers, "if not (in_use", "if not (True"))
 rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "does not stop",
-     (Collector._on_every_node, "slot.node_id not in self._node_ids", "False"))
+     (Survey.on_every_node, "slot.node_id not in self._node_ids", "False"))

@@ -8,7 +8,7 @@ from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.maintenance.repair.rebuild import read_shard
-from ecstore.maintenance.repair.scrub import Pass, scrub
+from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.nodes.base import Listed, NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
@@ -120,7 +120,7 @@ class Handover:
         pool = self._pool
         for version, manifest in survey.manifests:
             with suppress(FileNotFoundError):
-                report = await scrub(pool, manifest.path, Pass(deep=True, mend=True))
+                report = await scrub(pool, manifest.path, ScrubOptions(deep=True, repair=True))
                 if version.path in report.lost and version.path not in report.unavailable:
                     continue
             others = [node for slot, node in pool.members.nodes.items() if slot != self._slot]

@@ -11,8 +11,8 @@ from ecstore.format.records import Descriptor, PastDomain, Slot
 from ecstore.maintenance.membership.handover import Handover, Survey
 from ecstore.maintenance.membership.paxos import Election, overtaken
 from ecstore.maintenance.repair.pool_records import check_records, stored_codes
-from ecstore.maintenance.repair.repair import spread
-from ecstore.maintenance.repair.scrub import Pass, scrub
+from ecstore.maintenance.repair.repair import write_manifest
+from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.base import Node, NodeError
 from ecstore.nodes.client.node_client import NodeClient, metered
@@ -37,11 +37,11 @@ _HARMLESS = (keys.DATA, keys.CODES)
 
 
 async def replace_node(
-    pool: Pool, old: str, new: str, how: Pass, *, dry_run: bool = False
+    pool: Pool, old: str, new: str, how: ScrubOptions, *, dry_run: bool = False
 ) -> tuple[HealthReport, Definition]:
     """Returns how the fill went, and the local definition that now describes the pool."""
     with metered() as traffic:
-        replacement = Replacement(pool, old, new, replace(how, mend=not dry_run))
+        replacement = Replacement(pool, old, new, replace(how, repair=not dry_run))
         report = await (replacement.rehearse() if dry_run else replacement.run())
     report.charge(traffic)
     descriptor, nodes = pool.members.descriptor, pool.members.nodes
@@ -50,7 +50,7 @@ async def replace_node(
 
 
 class Replacement:
-    def __init__(self, pool: Pool, old: str, new: str, how: Pass) -> None:
+    def __init__(self, pool: Pool, old: str, new: str, how: ScrubOptions) -> None:
         self._pool = pool
         self._members = pool.members
         self._how = how
@@ -198,7 +198,7 @@ class Replacement:
 
     async def _take_over(self, handover: Handover, survey: Survey) -> None:
         """Copy while the old node still counts, so that a failure here costs nothing."""
-        await check_records(self._pool, list(self._members.nodes.values()), deep=True, mend=True)
+        await check_records(self._pool, list(self._members.nodes.values()), deep=True, repair=True)
         await handover.save_manifests(survey)
         await handover.copy_shards(survey)
         self._refuse_stranded(survey, handover)
@@ -320,9 +320,9 @@ class Replacement:
             if node in name.holders[entry]:
                 return
             if manifest := await recover_manifest(pool, name, entry):
-                took, problems = await spread(pool, manifest, [node], deadline)
-                if not took:
-                    raise self._unfinished(problems)
+                answers = await write_manifest(pool, manifest, [node], deadline)
+                if not answers.values:
+                    raise self._unfinished(answers.problems())
                 return
             later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
             if max(later.holders) > max(name.holders):

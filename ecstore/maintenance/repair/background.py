@@ -64,7 +64,7 @@ class BackgroundRepairer:
             self._worker = None
 
     async def _repair(self, pool: Pool, manifest: Manifest, index: int, shards: set[int]) -> None:
-        # Most programs never meet damage, and need not load the code that mends it.
+        # Most programs never meet damage, and need not load the code that repairs it.
         from ecstore.maintenance.repair.rebuild import rebuild
         from ecstore.maintenance.repair.repair import clear_if_superseded
 

@@ -1,15 +1,13 @@
 """Finds what is wrong with one version. It changes nothing."""
 
 import asyncio
-from copy import copy
-from dataclasses import dataclass, field
 
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
 from ecstore.format import keys
-from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.maintenance.repair.health import Health, ListedVersion
 from ecstore.maintenance.repair.verify import verify_segment
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import NodeError
@@ -36,62 +34,6 @@ from ecstore.store.read.receive import ShardReads
 from ecstore.store.weakness import weakness
 
 
-@dataclass(frozen=True)
-class ListedVersion:
-    """One version, as the nodes' listings showed it."""
-
-    folder: str
-    entry: Entry
-    current: bool
-    online: frozenset[int]
-    copies: dict[int, int]
-    """The size of its manifest on each slot that has it."""
-    shards: Shards | None
-    """None if they are still to be listed."""
-    deep: bool = False
-
-
-@dataclass
-class Readability:
-    """Whether a version can be read, and if not, why."""
-
-    failure: StorageError | None = None
-    superseded: bool = False
-    """It was replaced or deleted meanwhile, so nothing about it matters."""
-
-    @property
-    def lost(self) -> bool:
-        return isinstance(self.failure, DataLossError)
-
-    def fail(self, error: StorageError) -> None:
-        """One part that is lost outweighs any that are only unavailable."""
-        if self.failure is None or (isinstance(error, DataLossError) and not self.lost):
-            self.failure = copy(error)  # without its frames, which hold whole segments
-
-    async def judge(self, pool: Pool, version: ListedVersion, path: str) -> None:
-        if self.failure and not self.superseded:
-            found = await verdict.judge(pool, version.folder, version.entry, self.failure, path)
-            self.failure, self.superseded = copy(found), found is None
-
-
-@dataclass
-class Health:
-    version: ListedVersion
-    path: str
-    manifest: Manifest | None = None
-    faults: list[Fault] = field(default_factory=list)
-    shards: dict[int, Faults] = field(default_factory=dict)
-    """By segment, what is wrong with each shard that is not known to be whole."""
-    bad_copies: set[int] = field(default_factory=set)
-    spare: int = 0
-    """About how many more losses it survives."""
-    weak: bool = False
-    readability: Readability = field(default_factory=Readability)
-    error: str | None = None
-    offline: dict[str, str] = field(default_factory=dict)
-    """The nodes that stopped answering while it was examined, and why."""
-
-
 async def examine(pool: Pool, version: ListedVersion) -> Health:
     await pool.members.connect()
     health = await _Examination(pool, version).run()
@@ -111,7 +53,7 @@ async def examine(pool: Pool, version: ListedVersion) -> Health:
 class _Examination:
     def __init__(self, pool: Pool, version: ListedVersion) -> None:
         self._pool = pool
-        self._sighting = version
+        self._version = version
         self._online = version.online
         nodes = pool.members.nodes
         holders = [nodes[slot] for slot in version.copies if slot in nodes]
@@ -120,7 +62,7 @@ class _Examination:
         self._faults: dict[tuple[FaultKind, int | None, int | None], int | None] = {}
 
     async def run(self) -> Health:
-        health, version = self._health, self._sighting
+        health, version = self._health, self._version
         try:
             manifest = await self._check_manifest()
             health.spare = self._pool.members.quorum.spare(version.copies)
@@ -139,7 +81,7 @@ class _Examination:
             else:
                 health.error = error.strerror
         except UnsupportedFormatError as error:
-            # With no faults, nothing tries to mend what it does not understand.
+            # With no faults, nothing tries to repair what it does not understand.
             health.readability.fail(UnavailableError(cause(error), obstacles=["newer-format"]))
             return health
         kept_id = None if version.current else version.entry.version_id
@@ -159,12 +101,8 @@ class _Examination:
 
     async def _check_manifest(self) -> Manifest | None:
         """Reads none where the listings say all that is needed."""
-        pool, version, health, entry = (
-            self._pool,
-            self._sighting,
-            self._health,
-            self._sighting.entry,
-        )
+        pool, version, health = self._pool, self._version, self._health
+        entry = version.entry
         path = tree.spelled_path(pool.catalog, self._name)
         if path is not None:
             health.path = pool.catalog.full_path(path)
@@ -174,9 +112,8 @@ class _Examination:
                 if entry.live:
                     self._faults["offline", slot, None] = None
             elif slot not in version.copies:
-                self._faults[
-                    "manifest-missing" if entry.live else "tombstone-missing", slot, None
-                ] = None
+                kind: FaultKind = "manifest-missing" if entry.live else "tombstone-missing"
+                self._faults[kind, slot, None] = None
         if version.deep or len(set(version.copies.values())) > 1 or 0 in version.copies.values():
             copies = await self._read_every_copy()
         elif path is None or entry.kind == keys.STRIPED:
@@ -197,7 +134,7 @@ class _Examination:
         return health.manifest
 
     async def _read_every_copy(self) -> Answers[Manifest]:
-        pool, entry = self._pool, self._sighting.entry
+        pool, entry = self._pool, self._version.entry
         key = self._name.prefix + str(entry)
         holders = self._name.holders[entry]
         copies = await pool.members.ask_all(
@@ -225,9 +162,9 @@ class _Examination:
             self._health.offline[self._pool.members.name_of(slot)] = str(why)
 
     async def _list_shards(self) -> Shards:
-        if self._sighting.shards is not None:
-            return self._sighting.shards
-        pool, version_id = self._pool, self._sighting.entry.version_id
+        if self._version.shards is not None:
+            return self._version.shards
+        pool, version_id = self._pool, self._version.entry.version_id
         found, failed = await list_proven_shards(pool, self._online, version_id)
         self._online = self._online.difference(failed)
         self._health.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}

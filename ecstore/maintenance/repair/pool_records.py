@@ -1,4 +1,4 @@
-"""Checks and mends the records that belong to the whole pool: its descriptor and its codes."""
+"""Checks and repairs the records that belong to the whole pool: its descriptor and its codes."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.codes import record_of
 from ecstore.store.pool import Pool
 
-_GLANCE_BYTES = 4096  # a vector code's record is large, so only a deep scrub reads every copy whole
+_TAIL_BYTES = 4096  # a vector code's record is large, so only a deep scrub reads every copy whole
 
 
 async def stored_codes(pool: Pool, nodes: Sequence[NodeClient]) -> list[str]:
@@ -27,9 +27,9 @@ async def stored_codes(pool: Pool, nodes: Sequence[NodeClient]) -> list[str]:
 
 
 async def check_records(
-    pool: Pool, nodes: Sequence[NodeClient], *, deep: bool, mend: bool
+    pool: Pool, nodes: Sequence[NodeClient], *, deep: bool, repair: bool
 ) -> list[tuple[Fault, bool]]:
-    """Each fault, and whether it was mended."""
+    """Each fault, and whether it was repaired."""
     descriptor = pool.members.descriptor
     records: dict[str, Record | None] = {descriptor.key: descriptor}
     for fingerprint in await stored_codes(pool, nodes):
@@ -43,7 +43,7 @@ async def check_records(
             continue  # each version that uses it is reported
     faults = []
     for key, record in records.items():
-        faults += await _check(pool, nodes, key, record, deep=deep, mend=mend)
+        faults += await _check(pool, nodes, key, record, deep=deep, repair=repair)
     return faults
 
 
@@ -54,10 +54,10 @@ async def _check(
     record: Record | None,
     *,
     deep: bool,
-    mend: bool,
+    repair: bool,
 ) -> list[tuple[Fault, bool]]:
     """`record` is None if no node gave a whole copy."""
-    compare = pool.records.comparer(key, record, None if deep else _GLANCE_BYTES)
+    compare = pool.records.comparer(key, record, None if deep else _TAIL_BYTES)
 
     async def ask(node: NodeClient) -> None:
         if not await pool.members.verify_if_missing(node, compare(node)) or record is None:
@@ -65,10 +65,10 @@ async def _check(
 
     copies = await pool.members.ask_all(ask, enough=ANY_ONE, nodes=nodes)
     bad = {k: why for k, why in copies.failures.items() if is_lost(why)}
-    mended = {}
-    if mend and bad and record:
+    repaired = {}
+    if repair and bad and record:
         pool.members.descriptor.features.require("write")
-        mended = (await put_on_each(pool.members, pool.records.writer(key, record), bad)).values
+        repaired = (await put_on_each(pool.members, pool.records.writer(key, record), bad)).values
     return [
         (
             Fault(
@@ -76,7 +76,7 @@ async def _check(
                 node=node.name,
                 kind="record-missing" if isinstance(why, KeyMissingError) else "record-corrupt",
             ),
-            node in mended,
+            node in repaired,
         )
         for node, why in bad.items()
     ]

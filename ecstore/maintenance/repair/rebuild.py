@@ -35,7 +35,7 @@ async def rebuild(
     unreadable: Collection[int],
     deadline: WriteDeadline,
 ) -> Rebuilt:
-    """Write `shards` again, as they first were. Those not `unreadable` lend their good blocks."""
+    """Write `shards` again, as they first were. Their good blocks are used, unless `unreadable`."""
     members = pool.members
     members.descriptor.features.require("write")
     nodes = {shard: members.nodes.get(segment.slot(shard)) for shard in sorted(shards)}

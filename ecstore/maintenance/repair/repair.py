@@ -1,4 +1,4 @@
-"""Mends one version: its shards first, then its manifests."""
+"""Repairs one version: its shards first, then its manifests."""
 
 from collections.abc import Collection
 from copy import deepcopy
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ecstore.errors import StorageError, describe_answers
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.maintenance.repair.check import Health, Readability
+from ecstore.maintenance.repair.health import Health, Readability
 from ecstore.maintenance.repair.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.client.node_client import NodeClient
@@ -15,6 +15,7 @@ from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.cluster.replication import put_on_each
+from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Striped, load_striped
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
@@ -34,7 +35,7 @@ class Outcome:
     readability: Readability
     error: str | None = None
     offline: dict[str, str] = field(default_factory=dict)
-    """The nodes that stopped answering while it was mended, and why."""
+    """The nodes that stopped answering while it was repaired, and why."""
     bytes_read: int = 0
     requests: int = 0
     """What rebuilding took."""
@@ -49,26 +50,24 @@ class Job:
     allow_stale: bool = False
 
 
-async def mend(pool: Pool, job: Job) -> Outcome:
-    """Whatever goes wrong is in the outcome, so that one hopeless version stops no other."""
+async def repair_version(pool: Pool, job: Job) -> Outcome:
+    """Whatever goes wrong is in the outcome, so that one lost version stops no other."""
     await pool.members.connect()
     pool.members.descriptor.features.require("write")
-    mending = _Mending(pool, job)
+    repair = _Repair(pool, job)
     try:
-        await mending.run()
+        await repair.run()
     except StorageError as error:
-        mending.outcome.error = error.strerror
-    await mending.outcome.readability.judge(pool, job.health.version, job.health.path)
-    return mending.outcome
+        repair.outcome.error = error.strerror
+    await repair.outcome.readability.judge(pool, job.health.version, job.health.path)
+    return repair.outcome
 
 
-async def spread(
+async def write_manifest(
     pool: Pool, manifest: Manifest, nodes: Collection[NodeClient], deadline: WriteDeadline
-) -> tuple[list[NodeClient], dict[str, str]]:
-    """Write a manifest to these nodes. Returns those that took it, and why the others did not."""
+) -> Answers[None]:
     write = pool.records.writer(manifest.key, manifest, deadline.check)
-    answers = await put_on_each(pool.members, write, nodes)
-    return list(answers.values), answers.problems()
+    return await put_on_each(pool.members, write, nodes)
 
 
 async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> None:
@@ -77,14 +76,14 @@ async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> N
         await reclaim(pool, name.prefix, [entry], name.holders[max(name.holders)])
 
 
-class _Mending:
+class _Repair:
     def __init__(self, pool: Pool, job: Job) -> None:
         self._pool = pool
         self._health = job.health
         self._allow_stale = job.allow_stale
         self._entry = job.health.version.entry
         self._problems: dict[str, str] = {}
-        self._mended: set[tuple[str | None, int | None]] = set()
+        self._repaired: set[tuple[str | None, int | None]] = set()
         self.outcome = Outcome(
             job.health.faults, deepcopy(job.health.readability), job.health.error
         )
@@ -96,7 +95,7 @@ class _Mending:
             and health.shards
             and (striped := await load_striped(self._pool, health.manifest))
         ):
-            await self._mend_shards(striped)
+            await self._repair_shards(striped)
         deadline = WriteDeadline(self._pool, health.version.folder)
         folder = health.version.folder
         inventory = await take_inventory(self._pool, "", [folder], allow_stale=self._allow_stale)
@@ -104,23 +103,23 @@ class _Mending:
         standing = retention.standing(self._pool, name, self._entry, inventory.listed)
         outcome.offline = inventory.offline
         if standing in ("current", "kept"):
-            await self._mend_manifests(inventory, name, deadline)
+            await self._repair_manifests(inventory, name, deadline)
         else:
             outcome.readability.superseded = standing == "superseded"
-            if self._mended:
+            if self._repaired:
                 await clear_if_superseded(self._pool, name, self._entry)
         outcome.remaining = [
             fault
             for fault in health.faults
-            if fault.kind in OBSTACLES or (fault.node, fault.segment) not in self._mended
+            if fault.kind in OBSTACLES or (fault.node, fault.segment) not in self._repaired
         ]
         if self._problems and not outcome.error:
             outcome.error = describe_answers(self._problems)
 
-    async def _mend_shards(self, striped: Striped) -> None:
+    async def _repair_shards(self, striped: Striped) -> None:
         pool, health, outcome = self._pool, self._health, self.outcome
 
-        async def mend_segment(index: int) -> None:
+        async def repair_segment(index: int) -> None:
             segment, bad = striped.segment(index), health.shards[index]
             shards = [shard for shard, kind in bad.items() if kind not in OBSTACLES]
             unreadable = [
@@ -139,7 +138,7 @@ class _Mending:
                     outcome.readability.fail(failure)
                 return
             self._problems |= rebuilt.problems
-            self._mended.update(
+            self._repaired.update(
                 (pool.members.name_of(segment.slot(s)), index) for s in rebuilt.shards
             )
             if rebuilt.shards:
@@ -149,9 +148,9 @@ class _Mending:
                 outcome.rs_requests += striped.code.k
 
         worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
-        await map_bounded(mend_segment, worst_first, _SEGMENTS_AT_ONCE)
+        await map_bounded(repair_segment, worst_first, _SEGMENTS_AT_ONCE)
 
-    async def _mend_manifests(
+    async def _repair_manifests(
         self, inventory: Inventory, name: PathVersions, deadline: WriteDeadline
     ) -> None:
         pool, entry = self._pool, self._entry
@@ -163,15 +162,15 @@ class _Mending:
         lacking = [
             node for node, slot in inventory.slots.items() if node not in holders or slot in bad
         ]
-        self._mended.update((node.name, None) for node in holders if node not in lacking)
+        self._repaired.update((node.name, None) for node in holders if node not in lacking)
         if entry != name.newest:  # on its own, a kept version would pass for the current one
             lacking = [node for node in lacking if node in name.holders[max(name.holders)]]
         if lacking and (
             manifest := self._health.manifest or await recover_manifest(pool, name, entry)
         ):
-            took, problems = await spread(pool, manifest, lacking, deadline)
-            self._mended.update((node.name, None) for node in took)
-            self._problems |= problems
+            answers = await write_manifest(pool, manifest, lacking, deadline)
+            self._repaired.update((node.name, None) for node in answers.values)
+            self._problems |= answers.problems()
         elif lacking and entry.live:
             copies = await pool.catalog.read_copies(name, entry)
             if not copies.values:

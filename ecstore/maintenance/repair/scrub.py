@@ -1,13 +1,14 @@
-"""Scrub and repair: examine every version under a path, then mend the most endangered first."""
+"""Scrub and repair: examine every version under a path, then repair the most endangered first."""
 
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ecstore.errors import cause
-from ecstore.maintenance.repair.check import Health, ListedVersion, Readability, examine
+from ecstore.maintenance.repair.check import examine
+from ecstore.maintenance.repair.health import Health, ListedVersion, Readability
 from ecstore.maintenance.repair.pool_records import check_records
-from ecstore.maintenance.repair.repair import Job, Outcome, mend
+from ecstore.maintenance.repair.repair import Job, Outcome, repair_version
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
@@ -21,68 +22,72 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Pass:
+class ScrubOptions:
     deep: bool = False
-    mend: bool = False
+    repair: bool = False
     allow_stale: bool = False
     runner: Runner = run_here
 
 
-async def scrub(pool: Pool, path: str, how: Pass) -> HealthReport:
+async def scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
     with metered() as traffic:
         inventory = await take_inventory(
-            pool, path, tree.prefixes_of(path), allow_stale=how.allow_stale
+            pool, path, tree.prefixes_of(path), allow_stale=options.allow_stale
         )
-        report = await _scrub_inventory(pool, path, inventory, how)
+        report = await _scrub_inventory(pool, path, inventory, options)
     report.charge(traffic)
     return report
 
 
-async def _scrub_inventory(pool: Pool, path: str, inventory: Inventory, how: Pass) -> HealthReport:
+async def _scrub_inventory(
+    pool: Pool, path: str, inventory: Inventory, options: ScrubOptions
+) -> HealthReport:
     if path and not inventory.names:
         raise pool.catalog.not_found(path)
     report = HealthReport(offline=inventory.offline)
-    for fault, mended in await check_records(
-        pool, list(inventory.slots), deep=how.deep, mend=how.mend
+    for fault, repaired in await check_records(
+        pool, list(inventory.slots), deep=options.deep, repair=options.repair
     ):
         report.damage.append(fault)
-        report.unrepaired += not mended
-    versions = await _listed_versions(pool, path, inventory, how.deep, report)
-    files, results = await _treat(pool, path, versions, how)
+        report.unrepaired += not repaired
+    versions = await _listed_versions(pool, path, inventory, options.deep, report)
+    files, results = await _check_and_repair(pool, path, versions, options)
     report.objects, report.weak = len(files), sorted(h.path for h in files if h.weak)
     latest = results
     # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
-    while how.mend and retention.keeps_versions(pool):
+    while options.repair and retention.keeps_versions(pool):
         folders = sorted({health.version.folder for health, _ in latest if health.bad_copies})
         if not folders:
             break
         seen = {version.entry for version in versions}
-        inventory = await take_inventory(pool, path, folders, allow_stale=how.allow_stale)
-        again = await _listed_versions(pool, path, inventory, how.deep, report)
+        inventory = await take_inventory(pool, path, folders, allow_stale=options.allow_stale)
+        again = await _listed_versions(pool, path, inventory, options.deep, report)
         new = [version for version in again if version.entry not in seen]
-        _, latest = await _treat(pool, path, new, how)
+        _, latest = await _check_and_repair(pool, path, new, options)
         versions, results = versions + new, results + latest
-    _tally(report, results)
+    _summarize(report, results)
     return report
 
 
-async def _treat(
-    pool: Pool, path: str, versions: list[ListedVersion], how: Pass
+async def _check_and_repair(
+    pool: Pool, path: str, versions: list[ListedVersion], options: ScrubOptions
 ) -> tuple[list[Health], list[tuple[Health, Outcome]]]:
-    """The files, and what became of each version that ails."""
-    healths = await how.runner(pool, examine, versions)
+    """The files, and what became of each version that is not healthy."""
+    healths = await options.runner(pool, examine, versions)
     subject = pool.catalog.full_path(path)
     healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
-    ailing = [h for h in healths if h.faults or h.error or h.readability != Readability()]
-    outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in ailing}
+    unhealthy = [h for h in healths if h.faults or h.error or h.readability != Readability()]
+    outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in unhealthy}
     # Kept versions come second, since a node must hold the current one before them.
-    for current in (True, False) if how.mend else ():
-        due = [h for h in ailing if h.version.current == current and _can_be_helped(h)]
+    for current in (True, False) if options.repair else ():
+        due = [h for h in unhealthy if h.version.current == current and _is_repairable(h)]
         due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
-        results = await how.runner(pool, mend, [Job(health, how.allow_stale) for health in due])
+        results = await options.runner(
+            pool, repair_version, [Job(health, options.allow_stale) for health in due]
+        )
         outcomes |= dict(zip(map(id, due), results, strict=True))
     files = [h for h in healths if h.version.current and h.version.entry.live]
-    return files, [(health, outcomes[id(health)]) for health in ailing]
+    return files, [(health, outcomes[id(health)]) for health in unhealthy]
 
 
 async def _listed_versions(
@@ -97,7 +102,7 @@ async def _listed_versions(
         online = online.difference(failed)
         report.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
 
-    def sight() -> list[ListedVersion]:
+    def describe() -> list[ListedVersion]:
         return [
             ListedVersion(
                 folder,
@@ -113,15 +118,15 @@ async def _listed_versions(
             if not entry.is_canary
         ]
 
-    return await pool.runtime.compute(sight)
+    return await pool.runtime.compute(describe)
 
 
-def _can_be_helped(health: Health) -> bool:
+def _is_repairable(health: Health) -> bool:
     kinds = {fault.kind for fault in health.faults}
     return not health.readability.superseded and bool(kinds - {*OBSTACLES, "wrong-digest"})
 
 
-def _tally(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> None:
+def _summarize(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> None:
     degraded: set[str] = set()
     unreadable: set[str] = set()
     superseded: set[str] = set()

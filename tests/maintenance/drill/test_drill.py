@@ -168,14 +168,14 @@ def test_other_codes_whole_and_in_part(disks, code):
 
 def test_a_file_that_is_replaced_meanwhile_is_no_failure(disks, monkeypatch):
     disks.fs.pipe({"vault/f": DATA, "vault/g": DATA})
-    measure, writer = drill._measure, disks.client()
+    measure, writer = drill.measure, disks.client()
 
     async def interrupted(masked, subject):
         if len(subject.costs) == 2 and subject.reader.path == "vault/f":
             await writer._pipe_file("vault/f", b"new")
         return await measure(masked, subject)
 
-    monkeypatch.setattr(drill, "_measure", interrupted)
+    monkeypatch.setattr(drill, "measure", interrupted)
     report = disks.fs.drill("vault", max_sets=2)
     assert (report.exit_status, report.changed, report.drilled) == (0, ["vault/f"], 1)
 

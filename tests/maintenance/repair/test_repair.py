@@ -103,13 +103,13 @@ def test_repair_goes_on_past_a_hopeless_object(disks):
 
 
 def test_the_most_endangered_come_first(disks, monkeypatch):
-    order, run = [], repair._Mending.run
+    order, run = [], repair._Repair.run
 
     async def spied(self):
         order.append(self._health.path)
         await run(self)
 
-    monkeypatch.setattr(repair._Mending, "run", spied)
+    monkeypatch.setattr(repair._Repair, "run", spied)
     disks.fs.pipe({f"vault/{name}": DATA[:20_000] for name in "abc"})
     for name, shard in (("a", 0), ("b", 0), ("b", 1), ("c", 0)):
         disks.shard(name, shard).unlink()
