@@ -7,7 +7,7 @@ from ecstore.format.records import MAX_SLOTS, Slot
 from ecstore.nodes.base import Node
 from ecstore.store.cluster.placement import survival
 from ecstore.store.settings import Settings
-from ecstore.store.write.publish import write_margin
+from ecstore.store.write.draft_shards import write_margin
 from ecstore.store.write.writer import segment_size_for
 
 

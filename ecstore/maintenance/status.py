@@ -9,7 +9,7 @@ from ecstore.maintenance.node_status import node_states, node_warnings
 from ecstore.maintenance.reports import NodeStatus, PoolStatus
 from ecstore.store.cluster.placement import place, survival
 from ecstore.store.pool import Pool
-from ecstore.store.write.publish import write_margin
+from ecstore.store.write.draft_shards import write_margin
 
 
 async def status(pool: Pool) -> PoolStatus:
@@ -118,7 +118,7 @@ def _all_offline(pool: Pool, error: UnavailableError) -> PoolStatus:
             state="offline",
             problem=error.answers.get(node.name),
         )
-        for slot, node in enumerate(map(pool.members.node_at, pool.definition.nodes))
+        for slot, node in enumerate(map(pool.members.clients.at, pool.definition.nodes))
     ]
     advice = [f"no node is online; if they have moved: ecstore attach {pool.name} NODE..."]
     return PoolStatus(pool=pool.name, readable=False, writable=False, nodes=nodes, advice=advice)

@@ -112,7 +112,7 @@ async def rediscover(
     """The definition of the pool that these nodes belong to. Its descriptor names the others."""
     pool = Pool(Definition(name, tuple(dict.fromkeys(urls))), settings, runtime)
     await pool.members.connect()
-    given = [pool.members.node_at(url) for url in pool.definition.nodes]
+    given = [pool.members.clients.at(url) for url in pool.definition.nodes]
     answers = await pool.members.ask_all(pool.members.confirm, enough=ANY_ONE, nodes=given)
     descriptor = pool.members.descriptor
     found = {slot.node_id: node.driver.url for node, slot in answers.values.items()}

@@ -20,12 +20,13 @@ from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
 from ecstore.store import changes
 from ecstore.store.cluster import proof, replication, voting
+from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.retention import Expiry
 from ecstore.store.read import verdict
-from ecstore.store.write import publish
+from ecstore.store.write import draft_shards
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
@@ -68,9 +69,9 @@ def without(name):
 rule("shards-first", s.slow_shards, "published early",
      (Writer.finish, "await self._drain(0)", "pass"))
 rule("write-margin", s.only_k_shards_are_taken, "published early",
-     (publish.write_margin, "min(code.tolerance, margin)", "0"))
+     (draft_shards.write_margin, "min(code.tolerance, margin)", "0"))
 rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
-     (Draft._spread, "self._members.quorum.can_write(holders.values)", "holders.values"))
+     (Draft._put_manifest, "self._members.quorum.can_write(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
      (Draft.publish, "self._publishing = True",
       "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values)"))
@@ -97,13 +98,13 @@ rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
      (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
 rule("trust-expires", r.replaced_node_comes_back, "stale",
-     (Members._trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
+     (Identities.trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
 rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
      (replication.put_on_majority,
       "await members.confirm_all(written.values, members.quorum.can_write)",
       "Answers(dict(written.values))"))
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
-     (Draft.publish, "not self._shards_are_safe(self._members.descriptor.slots)", "False"))
+     (Draft.publish, "not self._shards.are_safe(self._members.descriptor.slots)", "False"))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
      (Election._ask, "self._quorum", "Quorum(self._base, allow_stale=True)"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
@@ -161,7 +162,7 @@ rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
      (WriteDeadline._clocks, "self._pool.runtime.steady(), self._pool.runtime.now_ns() / 1e9",
       "(__import__('asyncio').get_running_loop().time(),)"))
 rule("deadline-before-each-attempt", s.writer_sleeps_before_retry, "lost",
-     (Draft._spread, "guard=guard", "guard=None"))
+     (Draft._put_manifest, "guard=guard", "guard=None"))
 rule("deadline-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
      (Draft.publish, "self._deadline.check()\n        if not self._shards", "if not self._shards"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",

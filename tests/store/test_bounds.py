@@ -168,7 +168,7 @@ def test_a_pause_of_the_client_is_not_blamed_on_a_node():
 
 
 def test_a_node_that_timed_out_takes_the_first_write_after_its_return(monkeypatch):
-    monkeypatch.setattr("ecstore.store.cluster.members.TRUST_SECONDS", 0.05)
+    monkeypatch.setattr("ecstore.store.cluster.identity.TRUST_SECONDS", 0.05)
     settings, runtime = Settings(request_timeout=0.2), InMemory()
     node = runtime.nodes["memory://2"]
 

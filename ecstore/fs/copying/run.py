@@ -17,7 +17,7 @@ from ecstore.fs.copying.ends import Foreign, Pipe
 from ecstore.fs.copying.plan import Job, Plan
 from ecstore.fs.selection import AT_ONCE
 from ecstore.fs.sides import Side, Stored
-from ecstore.store.cluster.members import Trouble
+from ecstore.store.cluster.health import Trouble
 from ecstore.store.weakness import weakness
 from ecstore.util import long_paths
 from ecstore.util.loop import run

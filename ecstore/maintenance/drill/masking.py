@@ -23,12 +23,12 @@ class Masked(Runtime):
             real.definition, replace(real.settings, allow_stale=False), self, real.memory
         )
         for url in real.definition.nodes:
-            node = self.pool.members.node_at(url)
+            node = self.pool.members.clients.at(url)
             if node.name not in self._names:  # so that `stats` and the progress line count it
-                node.traffic = real.members.node_at(url).traffic
+                node.traffic = real.members.clients.at(url).traffic
 
     def open_node(self, url: str, timeouts: Timeouts) -> Node:
-        node = self._real.members.node_at(url).driver
+        node = self._real.members.clients.at(url).driver
         return FaultyNode(node, partial(self._admit, node.name))
 
     def unreachable(self) -> dict[str, str]:

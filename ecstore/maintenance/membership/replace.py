@@ -1,4 +1,4 @@
-"""Puts a new node in a slot and fills it. Every step can be run again."""
+"""Puts a new node in a slot, then has it filled. Every step can be run again."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,26 +8,24 @@ from dataclasses import replace
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.records import Descriptor, PastDomain, Slot
+from ecstore.maintenance.membership.fill import Fill, on_new_node
 from ecstore.maintenance.membership.handover import Handover, Survey
 from ecstore.maintenance.membership.paxos import Election, overtaken
 from ecstore.maintenance.repair.pool_records import check_records, stored_codes
-from ecstore.maintenance.repair.repair import write_manifest
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.base import Node, NodeError
 from ecstore.nodes.client.node_client import NodeClient, metered
-from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster import admission
-from ecstore.store.cluster.members import TRUST_SECONDS
+from ecstore.store.cluster.identity import TRUST_SECONDS
 from ecstore.store.cluster.placement import check_fit, overexposure
 from ecstore.store.cluster.quorum import ANY_ONE
-from ecstore.store.cluster.records import is_lost, read_identity
+from ecstore.store.cluster.records import read_identity
 from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.pool import Pool
-from ecstore.store.write.deadline import WriteDeadline
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
@@ -54,7 +52,6 @@ class Replacement:
         self._pool = pool
         self._members = pool.members
         self._how = how
-        self._voters: list[NodeClient] = []
         self._old = self._open(old)
         # A client of its own, which is tied to no earlier node's marker.
         self._new = NodeClient(self._open(new), pool.settings.request_timeout)
@@ -64,19 +61,11 @@ class Replacement:
         installed = await self._is_installed(slot)
         if not installed:
             slot = await self._install(slot, handover)
-        node = self._members.adopt(self._new.driver.url)
+        node = self._members.clients.adopt(self._new.driver.url)
         await self._on_new(lambda _: self._members.confirm(node, fresh=True))
         if installed or not handover.problem:
             await self._catch_up(handover, node)
-        report = await scrub(self._pool, "", self._how)
-        if not self._members.votes(node):
-            await self._complete_names(node)
-            await self._on_new(lambda _: self._mark_ready(node, slot))
-            if report.unavailable:  # what a node lacks proves nothing until it is ready
-                final = await scrub(self._pool, "", self._how)
-                report.lost, report.unavailable = final.lost, final.unavailable
-                report.obstacles, report.errors = final.obstacles, final.errors
-        return report
+        return await Fill(self._pool, node, slot, self._how).run()
 
     async def rehearse(self) -> HealthReport:
         """Refuse what `run` would, as far as reading shows it, and report the pool as it is."""
@@ -88,7 +77,7 @@ class Replacement:
                 if not await self._spent_markers(self._new, slot):
                     await admission.refuse_occupied(self._new, _HARMLESS)
         elif not self._members.votes(self._members.nodes[slot.id]):
-            survey = await handover.survey(await self._take_inventory(names.NAMES))
+            survey = await handover.survey(await self._take_inventory())
             self._refuse_stranded(survey, handover, joined=True)
         return await scrub(self._pool, "", self._how)
 
@@ -109,9 +98,9 @@ class Replacement:
         if old == new:
             return None
         # The definition's address may have options that the command's lacks.
-        defined = map(members.node_at, self._pool.definition.nodes)
+        defined = map(members.clients.at, self._pool.definition.nodes)
         same = [node for node in defined if node.driver.location() == old]
-        return same[0] if same else members.node_at(self._old.url)
+        return same[0] if same else members.clients.at(self._old.url)
 
     def _open(self, url: str) -> Node:
         return self._pool.runtime.open_node(url, self._pool.settings.timeouts)
@@ -176,7 +165,7 @@ class Replacement:
     async def _check(self, descriptor: Descriptor, slot: Slot, handover: Handover) -> Survey:
         """Refuse, before anything changes, what would cost a secret, the vote or a file."""
         await self._check_secrecy(descriptor, slot)
-        inventory = await self._take_inventory(names.NAMES)
+        inventory = await self._take_inventory()
         old, quorum = handover.old, self._members.quorum
         others = [node for node in inventory.voters if node is not old]
         if old and old in inventory.voters and not quorum.can_read(others):
@@ -205,7 +194,7 @@ class Replacement:
 
     async def _catch_up(self, handover: Handover, node: NodeClient) -> None:
         """Copy the secrets, and what was written until the old node left."""
-        survey = await handover.survey(await self._take_inventory(names.NAMES))
+        survey = await handover.survey(await self._take_inventory())
         await handover.copy_shards(survey, node)
         if not self._members.votes(node):
             self._refuse_stranded(survey, handover, joined=True)
@@ -268,7 +257,7 @@ class Replacement:
                             path = pool.catalog.full_path(manifest.path)
                             raise ValueError(f"{path}: {why}; choose a node in another domain")
 
-        inventory = await self._take_inventory(names.NAMES)
+        inventory = await self._take_inventory()
         await map_bounded(check, inventory.names.values(), _AT_ONCE)
 
     async def _is_secret(self, fingerprint: str) -> bool:
@@ -282,7 +271,7 @@ class Replacement:
         members, old, new = self._members, self._old.location(), self._new.driver.location()
         places = {slot_id: node.driver.location() for slot_id, node in members.nodes.items()}
         interrupted = places.get(slot.id) == new and old not in places.values()
-        return [members.node_at(self._old.url)] if interrupted else []
+        return [members.clients.at(self._old.url)] if interrupted else []
 
     async def _clear_new(self, node: NodeClient, old: Slot) -> None:
         await node.delete(await self._spent_markers(node, old))
@@ -304,57 +293,9 @@ class Replacement:
         """After this, no client still counts the old node."""
         await asyncio.sleep(2 * TRUST_SECONDS)
 
-    async def _complete_names(self, node: NodeClient) -> None:
-        """Before a node may vote, it must hold each name's version, or a later one."""
-        deadline = WriteDeadline(self._pool, "")
-        inventory = await self._take_inventory(names.NAMES)
-        if node not in inventory.slots:
-            raise self._unfinished(inventory.offline)
-        lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
-        await map_bounded(lambda name: self._hand_on(name, node, deadline), lacking, _AT_ONCE)
-
-    async def _hand_on(self, name: PathVersions, node: NodeClient, deadline: WriteDeadline) -> None:
-        """Give the node the newest version of a name that has a whole copy."""
-        pool = self._pool
-        for entry in sorted(name.holders, reverse=True):
-            if node in name.holders[entry]:
-                return
-            if manifest := await recover_manifest(pool, name, entry):
-                answers = await write_manifest(pool, manifest, [node], deadline)
-                if not answers.values:
-                    raise self._unfinished(answers.problems())
-                return
-            later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
-            if max(later.holders) > max(name.holders):
-                await self._hand_on(later, node, deadline)
-                return
-            failures = (await pool.catalog.read_copies(name, entry)).failures
-            if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
-                raise self._unfinished({k.name: str(why) for k, why in failures.items()})
-            # It may have been acknowledged, and then an older version must not win by default.
-            if self._members.quorum.may_be_acknowledged(name.holders[entry], self._voters):
-                put = pool.records.writer(name.prefix + str(entry), None, deadline.check)
-                await self._on_new(lambda _: put(node))  # noqa: B023
-                return
-
-    async def _take_inventory(self, prefix: str) -> Inventory:
-        inventory = await take_inventory(
-            self._pool, "", [prefix], allow_stale=self._how.allow_stale
-        )
-        self._voters = inventory.voters
-        return inventory
-
-    async def _mark_ready(self, node: NodeClient, slot: Slot) -> None:
-        if (await self._members.confirm(node, fresh=True)).node_id != slot.node_id:
-            raise NodeError("it was replaced again")
-        descriptor = self._members.descriptor
-        await self._pool.records.writer(descriptor.key, descriptor)(node)
-        await self._pool.records.mark(node, keys.ready_key(slot.node_id))
-        await self._members.confirm(node, fresh=True)
+    async def _take_inventory(self) -> Inventory:
+        allow_stale = self._how.allow_stale
+        return await take_inventory(self._pool, "", [names.NAMES], allow_stale=allow_stale)
 
     async def _on_new(self, work: Callable[[NodeClient], Awaitable[object]]) -> None:
-        await admission.on_each([self._new], work, "the new node cannot be used", self._pool.name)
-
-    def _unfinished(self, answers: dict[str, str]) -> UnavailableError:
-        problem = "the new node is not filled yet; run the same command again"
-        return UnavailableError(problem, self._pool.name, answers)
+        await on_new_node(self._pool, self._new, work)

@@ -1,8 +1,9 @@
-"""Which nodes are much slower than the rest. Reads prefer the others; writes still wait for all."""
+"""Ranks nodes that are slow, offline or silent. Reads prefer the others; writes wait for all."""
 
 import asyncio
 import statistics
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from enum import IntEnum
 
 from ecstore.nodes.client.node_client import NodeClient
 
@@ -12,6 +13,39 @@ _QUICK_SECONDS = 0.5
 _LAGGING_FACTOR = 3
 _REMEMBERED_SECONDS = 30.0
 _REMEMBERED_FACTOR = 10  # so that measuring a slow node again takes a small part of the time
+
+
+class Trouble(IntEnum):
+    """Why reads avoid a node. One that fails at once costs less to try than a silent one."""
+
+    LATE = 1
+    OFFLINE = 2
+    SILENT = 3
+
+
+def troubles(
+    nodes: Collection[NodeClient], is_offline: Callable[[NodeClient], bool]
+) -> dict[NodeClient, Trouble]:
+    """The nodes that reads should avoid, each with how strongly."""
+    now = asyncio.get_running_loop().time()
+    slow = {*distant(nodes), *lagging(nodes)}
+    ranks = {}
+    for node in nodes:
+        if node.silent():
+            ranks[node] = Trouble.SILENT
+        elif is_offline(node):
+            ranks[node] = Trouble.OFFLINE
+        elif node in slow or now > node.late_at():
+            ranks[node] = Trouble.LATE
+    return ranks
+
+
+def healthy_first(
+    nodes: Collection[NodeClient], is_offline: Callable[[NodeClient], bool], spread: int
+) -> list[NodeClient]:
+    """Equally healthy nodes keep their order, starting from a place that `spread` picks."""
+    ranks, ring, start = troubles(nodes, is_offline), list(nodes), spread % len(nodes)
+    return sorted(ring[start:] + ring[:start], key=lambda node: ranks.get(node, 0))
 
 
 def distant(nodes: Collection[NodeClient]) -> list[NodeClient]:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.health import holds_up_reads, lagging
-from ecstore.store.cluster.members import Trouble
+from ecstore.store.cluster.health import Trouble, holds_up_reads, lagging
 from ecstore.store.cluster.requests import first_done
 from ecstore.store.read.decode import Assembly
 from ecstore.store.read.diagnose import explain_failure

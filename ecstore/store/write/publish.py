@@ -2,10 +2,9 @@
 
 import logging
 import warnings
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
-from ecstore.coding.code import Code
 from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answers
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
@@ -13,16 +12,15 @@ from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
-from ecstore.store.cluster.quorum import ANY_ONE, all_of
+from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Answers
-from ecstore.store.data.layout import Segment, admit_shard
-from ecstore.store.data.shards import delete_shards
+from ecstore.store.data.layout import Segment
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.store.settings import Settings
 from ecstore.store.write.deadline import WriteDeadline
+from ecstore.store.write.draft_shards import DraftShards, PutShard
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.reclaim import reclaim, reclaim_where_full
 
@@ -30,11 +28,6 @@ log = logging.getLogger(__name__)
 
 Order = tuple[int, str, int]
 """A version's stamp, write id and generation."""
-
-
-def write_margin(code: Code, settings: Settings) -> int:
-    margin = int(code.tolerance > 1) if settings.write_margin is None else settings.write_margin
-    return min(code.tolerance, margin)
 
 
 class Draft:
@@ -50,15 +43,13 @@ class Draft:
         self._deadline = WriteDeadline(
             pool, path, keys.created_ns(version_id) if version_id else None
         )
-        self._code: Code | None = None
-        # For each segment, the node id that took each shard. Few differ, so a set stays small.
-        self._takers: set[tuple[str | None, ...]] = set()
-        self._missed: dict[str, str] = {}
-        self._sent_to: dict[NodeClient, None] = {}
-        self._full: set[NodeClient] = set()
+        self._shards = DraftShards(pool, self.version_id, self._subject)
         self._publishing = False
-        self.out_of_room = False
+
+    @property
+    def out_of_room(self) -> bool:
         """Whether it failed while nodes were full, which makes its shards not worth keeping."""
+        return self._shards.out_of_room
 
     async def writable_nodes(self) -> Answers[Slot]:
         """Find the nodes that can take writes, and fail early if they are too few."""
@@ -71,32 +62,9 @@ class Draft:
             raise UnavailableError(problem, self._subject, members.describe(online))
         return online
 
-    async def place(
-        self, segment: Segment, put: Callable[[NodeClient, int], Awaitable[None]]
-    ) -> bool:
+    async def place(self, segment: Segment, put: PutShard) -> bool:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
-        self._code = code = segment.code
-        online = await self.writable_nodes()
-        nodes = self._members.nodes
-        shard_on = {nodes[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in nodes}
-
-        async def send(node: NodeClient) -> str:
-            slot = await admit_shard(self._pool, node, segment, shard_on[node])
-            self._sent_to[node] = None
-            await put(node, shard_on[node])
-            return slot.node_id
-
-        def enough(takers: Collection[NodeClient]) -> bool:
-            return self._is_safe([shard_on[node] for node in takers])
-
-        answers = await self._members.ask_all(send, enough, shard_on, online.failures)
-        self._missed |= answers.problems()
-        self._full.update(full_nodes(answers))
-        if not enough(answers.values):
-            raise self._too_few_shards(self._members.describe(answers))
-        taken = {shard_on[node]: node_id for node, node_id in answers.values.items()}
-        self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
-        return len(taken) == code.n
+        return await self._shards.place(segment, put, await self.writable_nodes())
 
     def successor(self, seen: PathVersions) -> Order:
         """The order of a new write: above all that was seen, whatever the clock says."""
@@ -120,40 +88,36 @@ class Draft:
 
     async def publish(self, manifest: Manifest, seen: PathVersions) -> None:
         """Make the version current, unless a higher one exists, and reclaim those it outranks."""
-        if self._code is not None:
-            await self._pool.codes.store(self._code)
+        if self._shards.code is not None:
+            await self._pool.codes.store(self._shards.code)
         online = await self.writable_nodes()
-        if not self._shards_are_safe(online.values.values()):
+        if not self._shards.are_safe(online.values.values()):
             online = await self._members.writable_nodes(all_of(self._members.nodes))
-            if not self._shards_are_safe(online.values.values()):
-                raise self._too_few_shards(self._members.describe(online) | self._missed)
+            if not self._shards.are_safe(online.values.values()):
+                raise self._shards.too_few(self._members.describe(online) | self._shards.missed)
         self._deadline.check()
         self._publishing = True
-        if (holders := await self._spread(manifest, online)) is None:
+        if (holders := await self._put_manifest(manifest, online)) is None:
             return
         if any(voter not in holders.values for voter in seen.unproven):
             await self._check_rank(manifest.entry, holders)
         # After a long pause the shards may have been collected, or their nodes replaced.
         self._deadline.check()
-        if not self._shards_are_safe(self._members.descriptor.slots):
+        if not self._shards.are_safe(self._members.descriptor.slots):
             raise UnavailableError("its nodes were replaced while it was written", self._subject)
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
             await reclaim(self._pool, seen.prefix, old, holders.values)
             await self._reclaim_where_full(manifest, old, holders)
-        self._warn(self._missed | holders.problems())
+        self._warn(self._shards.missed | holders.problems())
 
     async def discard(self) -> None:
         """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
+        if not self._publishing:
+            await self._shards.discard()
 
-        async def remove(node: NodeClient) -> None:
-            await self._members.confirm(node)
-            await delete_shards(node, self.version_id)
-
-        if self._sent_to and not self._publishing:
-            self._takers.add(())  # so that it can never be published
-            await self._members.ask_all(remove, enough=ANY_ONE, nodes=self._sent_to)
-
-    async def _spread(self, manifest: Manifest, online: Answers[Slot]) -> Answers[Slot] | None:
+    async def _put_manifest(
+        self, manifest: Manifest, online: Answers[Slot]
+    ) -> Answers[Slot] | None:
         """The nodes that took the manifest, or None for a delete that had to do without."""
         attempts = 0
 
@@ -172,7 +136,7 @@ class Draft:
         problem = "too few nodes took the change, so it may or may not take effect"
         # Each request that was sent was refused, so none can still arrive.
         if full and await self._is_on_none(manifest, full) and attempts == len(full):
-            self._publishing, self.out_of_room = False, True
+            self._publishing, self._shards.out_of_room = False, True
             problem = "not written: no node took it"
         raise not_taken(problem, self._subject, answers, len(full))
 
@@ -213,27 +177,6 @@ class Draft:
                 self._subject,
                 holders.problems(),
             )
-
-    def _is_safe(self, shards: Collection[int]) -> bool:
-        return self._code is not None and self._code.survives(
-            shards, write_margin(self._code, self._pool.settings)
-        )
-
-    def _shards_are_safe(self, slots: Collection[Slot]) -> bool:
-        present = {slot.node_id for slot in slots}
-        return all(
-            self._is_safe([shard for shard, node_id in enumerate(takers) if node_id in present])
-            for takers in self._takers
-        )
-
-    def _too_few_shards(self, answers: dict[str, str]) -> UnavailableError:
-        margin = write_margin(self._code, self._pool.settings) if self._code else 0
-        goal = "to read it back"
-        if margin:
-            goal = f"to survive {margin} more lost (see write_margin, or --write-margin)"
-        self.out_of_room = bool(self._full)
-        problem = f"not written: too few nodes took shards {goal}"
-        return not_taken(problem, self._subject, answers, len(self._full))
 
     def _warn(self, missed: dict[str, str]) -> None:
         if missed:

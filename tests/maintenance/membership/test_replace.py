@@ -7,7 +7,7 @@ from ecstore.cli.app import execute
 from ecstore.maintenance.membership import replace
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.local.node import LocalNode
-from ecstore.store.cluster import members
+from ecstore.store.cluster import identity
 from tests.support.pools import Disks, flip, new_fs, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecstore.DegradedWriteWarning")
@@ -17,7 +17,7 @@ FILES = {"vault/a": noise(600_000), "vault/d/tiny": b"x"}
 
 @pytest.fixture(autouse=True)
 def short_trust(monkeypatch):
-    for module in (members, replace):
+    for module in (identity, replace):
         monkeypatch.setattr(module, "TRUST_SECONDS", 0.1)
 
 

@@ -292,7 +292,7 @@ def test_a_retry_after_of_hours_fails_at_once_and_is_still_honoured(net):
         raise ThrottledError("busy", 7200)
 
     net.nodes[0].before = refuse
-    node = net.pool.members.node_at(net.nodes[0].url)
+    node = net.pool.members.clients.at(net.nodes[0].url)
     for _ in range(2):
         with pytest.raises(ThrottledError, match="asks to wait"):
             net.run(node.write("k", [b""]))

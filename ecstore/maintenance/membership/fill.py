@@ -1,0 +1,104 @@
+"""Gives a node that has joined all that its slot must hold, and only then lets it vote."""
+
+from collections.abc import Awaitable, Callable
+
+from ecstore.errors import UnavailableError
+from ecstore.format import keys, names
+from ecstore.format.records import Slot
+from ecstore.maintenance.repair.repair import write_manifest
+from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
+from ecstore.maintenance.reports import HealthReport
+from ecstore.nodes.base import NodeError
+from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.changes import recover_manifest
+from ecstore.store.cluster import admission
+from ecstore.store.cluster.records import is_lost
+from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.pool import Pool
+from ecstore.store.write.deadline import WriteDeadline
+from ecstore.util.tasks import map_bounded
+
+_AT_ONCE = 16
+
+
+async def on_new_node(
+    pool: Pool, node: NodeClient, work: Callable[[NodeClient], Awaitable[object]]
+) -> None:
+    await admission.on_each([node], work, "the new node cannot be used", pool.name)
+
+
+class Fill:
+    def __init__(self, pool: Pool, node: NodeClient, slot: Slot, how: ScrubOptions) -> None:
+        self._pool = pool
+        self._members = pool.members
+        self._node = node
+        self._slot = slot
+        self._how = how
+        self._voters: list[NodeClient] = []
+
+    async def run(self) -> HealthReport:
+        report = await scrub(self._pool, "", self._how)
+        if not self._members.votes(self._node):
+            await self._complete_names()
+            await on_new_node(self._pool, self._node, self._mark_ready)
+            if report.unavailable:  # what a node lacks proves nothing until it is ready
+                final = await scrub(self._pool, "", self._how)
+                report.lost, report.unavailable = final.lost, final.unavailable
+                report.obstacles, report.errors = final.obstacles, final.errors
+        return report
+
+    async def _complete_names(self) -> None:
+        """Before a node may vote, it must hold each name's version, or a later one."""
+        node, deadline = self._node, WriteDeadline(self._pool, "")
+        inventory = await self._take_inventory(names.NAMES)
+        if node not in inventory.slots:
+            raise self._unfinished(inventory.offline)
+        lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
+        await map_bounded(lambda name: self._copy_newest(name, node, deadline), lacking, _AT_ONCE)
+
+    async def _copy_newest(
+        self, name: PathVersions, node: NodeClient, deadline: WriteDeadline
+    ) -> None:
+        """Give the node the newest version of a name that has a whole copy."""
+        pool = self._pool
+        for entry in sorted(name.holders, reverse=True):
+            if node in name.holders[entry]:
+                return
+            if manifest := await recover_manifest(pool, name, entry):
+                answers = await write_manifest(pool, manifest, [node], deadline)
+                if not answers.values:
+                    raise self._unfinished(answers.problems())
+                return
+            later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
+            if max(later.holders) > max(name.holders):
+                await self._copy_newest(later, node, deadline)
+                return
+            failures = (await pool.catalog.read_copies(name, entry)).failures
+            if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
+                raise self._unfinished({k.name: str(why) for k, why in failures.items()})
+            # It may have been acknowledged, and then an older version must not win by default.
+            if self._members.quorum.may_be_acknowledged(name.holders[entry], self._voters):
+                put = pool.records.writer(name.prefix + str(entry), None, deadline.check)
+                await on_new_node(pool, node, put)
+                return
+
+    async def _take_inventory(self, prefix: str) -> Inventory:
+        inventory = await take_inventory(
+            self._pool, "", [prefix], allow_stale=self._how.allow_stale
+        )
+        self._voters = inventory.voters
+        return inventory
+
+    async def _mark_ready(self, node: NodeClient) -> None:
+        slot = self._slot
+        if (await self._members.confirm(node, fresh=True)).node_id != slot.node_id:
+            raise NodeError("it was replaced again")
+        descriptor = self._members.descriptor
+        await self._pool.records.writer(descriptor.key, descriptor)(node)
+        await self._pool.records.mark(node, keys.ready_key(slot.node_id))
+        await self._members.confirm(node, fresh=True)
+
+    def _unfinished(self, answers: dict[str, str]) -> UnavailableError:
+        problem = "the new node is not filled yet; run the same command again"
+        return UnavailableError(problem, self._pool.name, answers)
