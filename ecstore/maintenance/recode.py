@@ -79,7 +79,7 @@ async def recode(
 
 async def recode_file(pool: Pool, job: Job) -> Outcome:
     async def convert(reader: Reader) -> Outcome:
-        source = reader.striped.code if reader.striped else None
+        source = reader.code
         code = await _code_for(pool, source, job)
         if source.fingerprint == code.fingerprint if source else not code.secrecy:
             return Outcome()

@@ -123,7 +123,7 @@ class Content:
     ) -> Reader:
         """Write the bytes as a new version. It keeps the base's code, and so its secrecy."""
         spool, (size, mode, mtime_ns, _) = self.spool(), self.attributes
-        code = self.base.striped.code if self.base and self.base.striped else code
+        code = (self.base.code if self.base else None) or code
 
         async def upload() -> Reader:
             async with await Writer.open(pool, path, code) as writer:

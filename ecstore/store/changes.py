@@ -69,7 +69,7 @@ async def settle_directory(pool: Pool, path: str) -> tuple[dict[str, Entry], lis
     deadline = WriteDeadline(pool, path)
     scan = await tree.scan_directory(pool.catalog, path, everyone=True)
     await _settle_all(scan, lambda name: settle(pool, name, path, deadline), to_remove=True)
-    files, certain, possible = await tree.sort_out(pool.catalog, scan, path)
+    files, certain, possible = await tree.classify(pool.catalog, scan, path)
     return files, sorted({*certain, *possible})
 
 
@@ -114,7 +114,7 @@ async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDe
 
 async def recover_manifest(pool: Pool, name: PathVersions, entry: Entry) -> Manifest | None:
     """A whole copy from any node. A tombstone says no more than its key, so it needs none."""
-    path = tree.spelled_path(pool.catalog, name)
+    path = tree.spelled_path(name)
     if path is not None and not entry.live:
         pool_id = pool.members.descriptor.pool_id
         return Manifest(pool_id=pool_id, escaped_path=names.escape(path), entry_name=str(entry))
@@ -183,7 +183,7 @@ async def _code_for(reader: Reader, target: Target) -> Code:
     if isinstance(target.code, Code):
         return target.code
     chosen = await target.pool.codes.choose(target.code)
-    source = reader.striped.code if reader.striped else None
+    source = reader.code
     if target.code is not None or source is None:
         return chosen
     if target.pool is reader.pool:

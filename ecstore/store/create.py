@@ -81,7 +81,7 @@ class PoolCreation:
         return Definition(self._name, tuple(s.url for s in slots), descriptor.pool_id, 1)
 
     async def undo(self) -> None:
-        await asyncio.gather(*(admission.forget(k, v) for k, v in self._written.items() if v))
+        await asyncio.gather(*(admission.undo_writes(k, v) for k, v in self._written.items() if v))
         for node in reversed(self._nodes):
             if not node.silent():
                 with suppress(NodeError):

@@ -94,7 +94,7 @@ rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
 
 # A node proves its identity.
 rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
-     (Catalog.lookup_prefix, "suspicious or not name.live", "False"))
+     (Catalog.lookup_prefix, "recheck or not name.live", "False"))
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
      (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
 rule("trust-expires", r.replaced_node_comes_back, "stale",

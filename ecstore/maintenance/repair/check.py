@@ -103,7 +103,7 @@ class _Examination:
         """Reads none where the listings say all that is needed."""
         pool, version, health = self._pool, self._version, self._health
         entry = version.entry
-        path = tree.spelled_path(pool.catalog, self._name)
+        path = tree.spelled_path(self._name)
         if path is not None:
             health.path = pool.catalog.full_path(path)
         require_known(entry)

@@ -93,11 +93,11 @@ async def probe(nodes: Sequence[NodeClient], runtime: Runtime, pool: str) -> Non
         for node in nodes:  # in turn, so that no twin has deleted its key yet
             await on_each([node], check, "a node does not work as it must", pool)
     except BaseException:
-        await asyncio.gather(*(forget(node, [tokens[node]]) for node in nodes))
+        await asyncio.gather(*(undo_writes(node, [tokens[node]]) for node in nodes))
         raise
 
 
-async def forget(node: NodeClient, written: Sequence[str]) -> None:
+async def undo_writes(node: NodeClient, written: Sequence[str]) -> None:
     """Undo writes as far as the node allows."""
     if not node.silent():
         with suppress(NodeError):

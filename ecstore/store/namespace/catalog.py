@@ -113,21 +113,21 @@ class Catalog:
                 raise BadCopyError("its copy of the manifest is damaged")
             return _name_in(prefix, {node: (await node.listing(prefix)).keys})
 
-        async def vote(*, suspicious: bool) -> tuple[PathVersions, bool]:
+        async def vote(*, recheck: bool) -> tuple[PathVersions, bool]:
             votes = await poll(
                 self._members,
                 ask,
                 self.full_path(path),
-                shows_absence=lambda name: suspicious or not name.live,
+                shows_absence=lambda name: recheck or not name.live,
                 everyone=everyone,
                 allow_stale=self._allow_stale and not everyone,
                 spread=zlib.crc32(prefix.encode()),
             )
             return _merge(prefix, votes.values()), any(name.live for name in votes.values())
 
-        name, any_live = await vote(suspicious=False)
+        name, any_live = await vote(recheck=False)
         if any_live and not name.live:  # a voter that showed a file was not checked afterwards
-            name, _ = await vote(suspicious=True)
+            name, _ = await vote(recheck=True)
         return name
 
     async def predecessors(self, path: str, *, checked: bool) -> PathVersions:
@@ -171,7 +171,9 @@ class Catalog:
                 if not distrust:  # it may only have been reclaimed
                     raise
                 break
-            if name.live == entry and not any(_is_news(copies, k) for k in name.holders[entry]):
+            if name.live == entry and not any(
+                _arrived_since(copies, k) for k in name.holders[entry]
+            ):
                 break
         else:
             raise UnavailableError("it is overwritten too fast to read", self.full_path(path))
@@ -242,7 +244,7 @@ def _merge(prefix: str, votes: Iterable[PathVersions]) -> PathVersions:
     return merged
 
 
-def _is_news(copies: Answers[Manifest], holder: NodeClient) -> bool:
+def _arrived_since(copies: Answers[Manifest], holder: NodeClient) -> bool:
     """Whether a node that now lists the manifest said that it had none when it was asked."""
     why: NodeError | None = copies.failures.get(holder)
     return why is None or isinstance(why, KeyMissingError)

@@ -44,7 +44,7 @@ async def files_at(
 
 
 async def children(catalog: Catalog, directory: str) -> Children:
-    files, certain, possible = await sort_out(
+    files, certain, possible = await classify(
         catalog, await scan_directory(catalog, directory), directory
     )
     alive = await map_bounded(lambda path: is_directory(catalog, path), possible, _AT_ONCE)
@@ -57,7 +57,7 @@ async def scan_directory(catalog: Catalog, directory: str, *, everyone: bool = F
     return await catalog.scan(directory, [tree.files], shallow, everyone=everyone)
 
 
-async def sort_out(
+async def classify(
     catalog: Catalog, scan: Scan, directory: str
 ) -> tuple[dict[str, Entry], set[str], list[str]]:
     """A directory's files, the subdirectories that surely exist, and those that may."""
@@ -108,7 +108,7 @@ async def live_files(
     files, hashed = {}, []
     for name in found:
         if entry := name.live:
-            if (path := spelled_path(catalog, name)) is None:
+            if (path := spelled_path(name)) is None:
                 hashed.append(name)
             else:
                 files[path] = entry
@@ -118,7 +118,7 @@ async def live_files(
     return files
 
 
-def spelled_path(catalog: Catalog, name: PathVersions) -> str | None:
+def spelled_path(name: PathVersions) -> str | None:
     """The path that a name's key spells out, or None if it is hashed."""
     return name.path or names.path_of(name.prefix)
 

@@ -36,6 +36,8 @@ class Reader:
         self.pool = pool
         self.manifest = manifest
         self.striped = striped
+        self.code = striped.code if striped else None
+        """What a copy, append or edit keeps, and with it the secrecy. None if it is inline."""
         self.entry = manifest.entry
         self.size = self.entry.size
         self.path = pool.catalog.full_path(manifest.path)

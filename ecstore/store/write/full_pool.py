@@ -54,7 +54,7 @@ class _Removal:
         self._pool = pool
         self._members = pool.members
         self._tombstone = tombstone
-        self._folder = names.folder_of(tombstone.path)
+        self._prefix = names.folder_of(tombstone.path)
         self._deadline = deadline
         self._subject = subject
 
@@ -65,7 +65,7 @@ class _Removal:
             old = sorted(entry for entry in name.holders if entry < self._tombstone.entry)
             if not old:
                 break
-            for entry in old:  # oldest first, so that none comes to light
+            for entry in old:  # oldest first, so that no older one becomes current
                 await self._remove_manifest(entry)
             removed.update(old)
         else:
@@ -74,20 +74,20 @@ class _Removal:
         await self._record(name.holders.get(self._tombstone.entry, ()))
 
     async def _look_up(self) -> PathVersions:
-        members, folder = self._members, self._folder
-        votes = await poll(members, lambda node: node.listing(folder), self._subject, everyone=True)
+        members, prefix = self._members, self._prefix
+        votes = await poll(members, lambda node: node.listing(prefix), self._subject, everyone=True)
         if not members.quorum.everyone(votes):
             absent = {node.name: "no vote" for node in members.nodes.values() if node not in votes}
             raise NoRoomError(_NEEDS_EVERY_NODE, self._subject, absent)
-        name = group_names({k: page.keys for k, page in votes.items()}).get(folder) or PathVersions(
-            folder
+        name = group_names({k: page.keys for k, page in votes.items()}).get(prefix) or PathVersions(
+            prefix
         )
         for entry in name.holders:
             require_known(entry)
         return name
 
     async def _remove_manifest(self, entry: Entry) -> None:
-        await self._on_every_node(lambda node: node.delete([self._folder + str(entry)]))
+        await self._on_every_node(lambda node: node.delete([self._prefix + str(entry)]))
 
     async def _record(self, holders: Sequence[NodeClient]) -> None:
         """The tombstone is still wanted, to outvote a manifest that is yet to arrive."""

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 async def reclaim(
-    pool: Pool, folder: str, old: Sequence[Entry], nodes: Collection[NodeClient]
+    pool: Pool, prefix: str, old: Sequence[Entry], nodes: Collection[NodeClient]
 ) -> None:
     """Remove versions from `nodes`, which must be a majority and hold a newer one.
 
@@ -28,7 +28,7 @@ async def reclaim(
 
     async def remove(node: NodeClient) -> None:
         await pool.members.confirm(node)
-        await node.delete([folder + str(entry) for entry in old])
+        await node.delete([prefix + str(entry) for entry in old])
         await delete_shards_of(node, old)
 
     if old:
@@ -53,7 +53,7 @@ async def reclaim_where_full(
     holds the successor. `all_seen` says that no node holds a version besides those in `old`.
     """
     manifests = [names.folder_of(successor.path) + str(entry) for entry in old]
-    # Nothing is left to come to light, and a node that shows nothing agrees with the tombstone.
+    # No older version could become current, and to show nothing agrees with the tombstone.
     can_forget = all_seen and len(old) == 1 and not successor.entry.live
     write = pool.records.writer(successor.key, successor, guard)
 

@@ -59,9 +59,8 @@ class Upload:
         cls, pool: Pool, base: Manifest, code: str | None, precondition: Precondition
     ) -> Self:
         reader = await open_version(pool, base)
-        kept = reader.striped.code if reader.striped else None
         upload = cls(
-            pool, base.path, await Writer.open(pool, base.path, code or kept), precondition
+            pool, base.path, await Writer.open(pool, base.path, code or reader.code), precondition
         )
         upload.permissions, upload.start = base.mode, reader.size
         try:
