@@ -1,26 +1,49 @@
-"""fsspec's own suite, on both kinds of node."""
+"""fsspec's own suite: on striped files with both kinds of node, and on inline files."""
 
 import posixpath
+from asyncio import run
+from dataclasses import replace
 
+import fsspec
 import pytest
+from fsspec.implementations.local import LocalFileSystem
 from fsspec.tests import abstract
+from packaging.version import Version
 
 import ecstore
-from tests.support.pools import new_fs
+from ecstore.format.records import MAX_INLINE_BYTES
+from ecstore.nodes.urls import open_node
+from tests.packaging.floors import FLOORS
+from tests.support.pools import new_fs, noise
+
+PADDING = noise(MAX_INLINE_BYTES + 1)
 
 
-@pytest.fixture(scope="module", params=["directories", "s3"])
-def shared_fs(request, tmp_path_factory, thorough):
-    root, code = tmp_path_factory.mktemp("abstract"), None
-    if request.param == "s3":
+@pytest.fixture(scope="module", params=["inline", "directories", "s3"])
+def kind(request):
+    return request.param
+
+
+def padded(fs, kind):
+    """The suite makes its files with `touch`, and an empty file has no shards."""
+    if kind != "inline":
+        fs.touch = lambda path: fs.pipe_file(path, PADDING)
+    return fs
+
+
+@pytest.fixture(scope="module")
+def shared_fs(request, kind, tmp_path_factory):
+    root = tmp_path_factory.mktemp("abstract")
+    if kind == "s3":
         server = request.getfixturevalue("busy_server")
-        # The cases' files are too small to be coded, so more nodes would only repeat each request.
-        count, code = (3, None) if thorough else (1, "rs:k=1,m=0")
-        nodes = [f"{server.url('shared', f'{root.name}/{i}')}&domain={i}" for i in range(count)]
+        nodes = [f"{server.url('shared', f'{root.name}/{i}')}&domain={i}" for i in range(3)]
     else:
         nodes = [root / str(i) for i in range(3)]
-    ecstore.create_pool("vault", nodes, code, home=root / "home")
-    return new_fs(home=str(root / "home"))
+    ecstore.create_pool("vault", nodes, "rs:k=2,m=1", home=root / "home")
+    fs = new_fs(home=str(root / "home"))
+    if kind != "inline":  # for the cases that write a few bytes of their own
+        fs._client.settings = replace(fs._client.settings, inline_size=0)
+    return padded(fs, kind)
 
 
 def read_only(scenario):
@@ -46,6 +69,18 @@ class Fixtures(abstract.AbstractFixtures):
     @pytest.fixture
     def fs(self, shared_fs):
         return shared_fs
+
+    @pytest.fixture
+    def local_fs(self, kind):
+        return padded(LocalFileSystem(auto_mkdir=True, skip_instance_cache=True), kind)
+
+    @pytest.fixture
+    def local_target(self, kind, tmp_path):
+        """The cases only look for names, so the bytes that they download are compared here."""
+        target = tmp_path / "target"
+        yield str(target)
+        contents = {file.read_bytes() for file in target.rglob("*") if file.is_file()}
+        assert contents <= {b"" if kind == "inline" else PADDING, *(b"%d" % i for i in range(10))}
 
     @pytest.fixture
     def fs_path(self, prefix):
@@ -80,10 +115,25 @@ class TestPut(abstract.AbstractPutTests, Fixtures):
     pass
 
 
-# The oldest fsspec that ecstore supports does not have these two suites.
-class TestOpen(Fixtures, getattr(abstract, "AbstractOpenTests", object)):
-    pass
+# The oldest fsspec that ecstore supports lacks these two suites. Any other must have them.
+if Version(fsspec.__version__) > Version(FLOORS["fsspec"]):
+
+    class TestOpen(abstract.AbstractOpenTests, Fixtures):
+        pass
+
+    class TestPipe(abstract.AbstractPipeTests, Fixtures):
+        pass
 
 
-class TestPipe(Fixtures, getattr(abstract, "AbstractPipeTests", object)):
-    pass
+class TestTheFixtures(Fixtures):
+    def test_files_have_a_shard_on_each_node_unless_inline(
+        self, fs, kind, bulk_tree, fs_target, local_bulk_operations_scenario_0
+    ):
+        fs.put(f"{local_bulk_operations_scenario_0}/file1", f"{fs_target}/put")
+        fs.cp(f"{bulk_tree}/file1", f"{fs_target}/copied")
+        fs.pipe_file(f"{fs_target}/piped", b"1")
+        files = fs.find(bulk_tree, detail=True) | fs.find(fs_target, detail=True)
+        assert len(files) == 8
+        for node in fs.status("vault").nodes:
+            held = {each.key.split("/")[1] for each in run(open_node(node.url).list("data/")).keys}
+            assert {file["version"] in held for file in files.values()} == {kind != "inline"}

@@ -36,7 +36,7 @@ def test_a_forged_record_is_refused_with_its_cause_and_stops_no_scrub(results, n
 
 
 def test_random_forgeries_break_no_rule():
-    assert [line["broken"] for line in trial(0, 2).values()] == [[], []]
+    assert [line["broken"] for line in trial(0, 12).values()] == [[]] * 12
 
 
 def test_the_last_epoch_stops_a_replacement_by_name(disks, tmp_path):

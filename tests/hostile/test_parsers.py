@@ -2,7 +2,7 @@ import json
 
 from tests.hostile.cage import output_of
 
-ROUNDS = 150
+ROUNDS = 300
 
 
 def test_mutated_input_is_taken_or_refused_in_one_plain_line():

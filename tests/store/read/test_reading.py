@@ -33,14 +33,13 @@ def bytes_read(fs):
 
 
 @pytest.mark.parametrize("code", CODES)
-def test_every_size_round_trips_with_any_two_nodes_gone(disks, code, thorough):
+def test_every_size_round_trips_with_any_two_nodes_gone(disks, code):
     segment = writer.segment_size_for(ecstore.get_code(code), disks.fs._client.settings)
     sizes = [0, 1, 16384, 16385, segment - 32, segment - 1, segment, segment + 1]
     files = {f"vault/{size}": DATA[:size] for size in sizes}
     disks.fs.pipe(files, code=code)
     reader = disks.client()
-    pairs = list(itertools.combinations(range(6), 2))
-    for gone in pairs if thorough else pairs[CODES.index(code) % 3 :: 3]:
+    for gone in itertools.combinations(range(6), 2):
         disks.unplug(*gone)
         assert reader.cat(list(files)) == files
         disks.plug_in(*gone)
@@ -65,12 +64,17 @@ def test_ten_of_twenty_shards_that_trip_a_vandermonde_matrix(tmp_path):
 
 @pytest.mark.parametrize("code", CODES[:2])
 def test_rot_in_every_shard_at_different_offsets_still_reads(disks, code):
-    disks.fs.pipe_file("vault/a", DATA[:SMALL_SEGMENT], code=code)
-    # Two shards at a time, in columns that no third one is damaged in.
-    offsets = [100, 100, 5000, 5000] if code.startswith("clay") else range(100, 60_000, 10_000)
-    for shard, offset in enumerate(offsets):
-        flip(disks.shard("a", shard), offset)
-    check_ranges(disks.fs, "vault/a", DATA[:SMALL_SEGMENT])
+    # Each of Clay's 8 rows is 6 blocks long, so every shard has a column of blocks to itself.
+    fs, data = disks.client(shard_size=8 * 6 * 4096), noise(4 * 8 * 6 * 4096)
+    fs.pipe_file("vault/a", data, code=code)
+    assert len(disks.files("data/*/*")) == 6
+    for shard in range(6):
+        flip(disks.shard("a", shard), 100 + shard * 4096)
+    check_ranges(fs, "vault/a", data)
+    # Then two shards in each column, which is all that the code survives.
+    for shard in range(6):
+        flip(disks.shard("a", shard), 100 + (shard + 1) % 6 * 4096)
+    check_ranges(fs, "vault/a", data)
 
 
 def test_blocks_are_checked_without_the_c_module_too(disks, monkeypatch):
