@@ -6,13 +6,11 @@ from importlib import import_module
 from typing import Any, Protocol, TypeVar
 
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-_AT_ONCE = 16
 
 
 class Runner(Protocol):
@@ -25,7 +23,7 @@ class Runner(Protocol):
 async def run_here(
     pool: Pool, task: Callable[[Pool, T], Awaitable[R]], items: Sequence[T]
 ) -> list[R]:
-    return await map_bounded(lambda item: task(pool, item), items, _AT_ONCE)
+    return await map_bounded(lambda item: task(pool, item), items, NAMES_AT_ONCE)
 
 
 @asynccontextmanager

@@ -27,10 +27,7 @@ from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.writer import Precondition, Writer
-from ecstore.util.tasks import map_bounded
-
-_AT_ONCE = 16
-_SEGMENTS_AT_ONCE = 4
+from ecstore.util.tasks import NAMES_AT_ONCE, SEGMENTS_FETCHED_AT_ONCE, map_bounded
 
 
 class Target(NamedTuple):
@@ -84,7 +81,7 @@ async def _settle_all(
                 raise
 
     with using_reserve(not to_remove):  # or a half-written file would stop a sync's deletes
-        await map_bounded(settle_one, scan.names.values(), _AT_ONCE)
+        await map_bounded(settle_one, scan.names.values(), NAMES_AT_ONCE)
 
 
 async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDeadline) -> None:
@@ -218,7 +215,7 @@ async def _copy_on_nodes(
 
     try:
         segments = takewhile(lambda _: whole, range(source.segments))
-        await map_bounded(copy_segment, segments, _SEGMENTS_AT_ONCE)
+        await map_bounded(copy_segment, segments, SEGMENTS_FETCHED_AT_ONCE)
         if not (whole and await _sizes_are_right(pool, source)):
             return None
         checked = precondition is not None

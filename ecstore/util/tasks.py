@@ -10,6 +10,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+# How many of each one call has in flight. `Budget` bounds their bytes.
+NAMES_AT_ONCE = 16
+PROBES_AT_ONCE = 8
+SEGMENTS_FETCHED_AT_ONCE = 4
+SEGMENTS_WRITTEN_AT_ONCE = 3
+
 _SMALLEST_SHARE = 512 * 1024  # what a small operation is charged, to bound how many run at once
 
 

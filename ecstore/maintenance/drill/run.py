@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from random import Random
 
-from ecstore.errors import DataLossError, StorageError
+from ecstore.errors import DataLossError, StorageError, reason
 from ecstore.format import names
 from ecstore.maintenance.drill import sampling
 from ecstore.maintenance.drill.masking import Masked
@@ -164,5 +164,5 @@ class _Drill:
 
 
 def _problem(error: OSError) -> str:
-    message = error.strerror or str(error)
+    message = reason(error)
     return message.removeprefix(f"{error.path}: ") if isinstance(error, StorageError) else message

@@ -17,10 +17,9 @@ from ecstore.nodes.reserve import using_reserve
 from ecstore.store.data.shards import Shards, shards_on
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import PROBES_AT_ONCE, map_bounded
 
 _SAMPLE = 64
-_AT_ONCE = 8
 
 
 class ShortListingError(NodeError):
@@ -73,7 +72,7 @@ async def check_shards_listed(
             if listed.mtime_ns < before_ns:
                 raise ShortListingError(listed.key)
 
-    await map_bounded(check, _sample(unseen), _AT_ONCE)
+    await map_bounded(check, _sample(unseen), PROBES_AT_ONCE)
 
 
 def _canary(pool: Pool, listed: Collection[str]) -> str | None:
@@ -113,7 +112,7 @@ async def _held(node: NodeClient, candidates: Iterable[str]) -> list[str]:
         return True
 
     sample = _sample(filter(is_key, candidates))
-    found = await map_bounded(holds, sample, _AT_ONCE)
+    found = await map_bounded(holds, sample, PROBES_AT_ONCE)
     return [key for key, held in zip(sample, found, strict=True) if held]
 
 

@@ -17,9 +17,7 @@ from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
-from ecstore.util.tasks import map_bounded
-
-_AT_ONCE = 16
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 
 async def on_new_node(
@@ -55,7 +53,9 @@ class Fill:
         if node not in inventory.slots:
             raise self._unfinished(inventory.offline)
         lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
-        await map_bounded(lambda name: self._copy_newest(name, node, deadline), lacking, _AT_ONCE)
+        await map_bounded(
+            lambda name: self._copy_newest(name, node, deadline), lacking, NAMES_AT_ONCE
+        )
 
     async def _copy_newest(
         self, name: PathVersions, node: NodeClient, deadline: WriteDeadline

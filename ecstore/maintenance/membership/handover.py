@@ -30,9 +30,7 @@ from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
 from ecstore.store.read.diagnose import outlook
-from ecstore.util.tasks import map_bounded
-
-_AT_ONCE = 16
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ class Handover:
                     if entry.live:
                         await look(name, entry)
 
-        await map_bounded(look_at_name, inventory.names.values(), _AT_ONCE)
+        await map_bounded(look_at_name, inventory.names.values(), NAMES_AT_ONCE)
         return survey
 
     async def save_manifests(self, survey: Survey) -> None:
@@ -153,7 +151,7 @@ class Handover:
                 problem = "the new node cannot be filled"
                 await admission.on_each([member or self._new], put, problem, pool.name)
 
-        await map_bounded(copy, survey.shards, _AT_ONCE)
+        await map_bounded(copy, survey.shards, NAMES_AT_ONCE)
 
     async def _list_old(self, inventory: Inventory) -> dict[str, dict[str, Listed]] | None:
         """Its shard keys by version id, or None if it does not answer."""

@@ -26,9 +26,8 @@ from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
-_AT_ONCE = 16
 _MOST_NAMED = 3
 # Shards and codes prove themselves; an old manifest could bring a deleted file back.
 _HARMLESS = (keys.DATA, keys.CODES)
@@ -258,7 +257,7 @@ class Replacement:
                             raise ValueError(f"{path}: {why}; choose a node in another domain")
 
         inventory = await self._take_inventory()
-        await map_bounded(check, inventory.names.values(), _AT_ONCE)
+        await map_bounded(check, inventory.names.values(), NAMES_AT_ONCE)
 
     async def _is_secret(self, fingerprint: str) -> bool:
         try:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.store.namespace.catalog import Catalog, PathVersions, Scan
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
-_AT_ONCE = 16
 _GUESSES = 2
 
 
@@ -47,7 +46,7 @@ async def children(catalog: Catalog, directory: str) -> Children:
     files, certain, possible = await classify(
         catalog, await scan_directory(catalog, directory), directory
     )
-    alive = await map_bounded(lambda path: is_directory(catalog, path), possible, _AT_ONCE)
+    alive = await map_bounded(lambda path: is_directory(catalog, path), possible, NAMES_AT_ONCE)
     return Children(files, sorted({*certain, *compress(possible, alive)}))
 
 
@@ -112,7 +111,7 @@ async def live_files(
                 hashed.append(name)
             else:
                 files[path] = entry
-    for manifest in await map_bounded(lambda n: catalog.current(n, subject), hashed, _AT_ONCE):
+    for manifest in await map_bounded(lambda n: catalog.current(n, subject), hashed, NAMES_AT_ONCE):
         if manifest:
             files[manifest.path] = manifest.entry
     return files

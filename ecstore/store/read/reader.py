@@ -21,11 +21,10 @@ from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
 from ecstore.store.read.receive import ShardReads
 from ecstore.store.read.verdict import judge
-from ecstore.util.tasks import map_bounded, spawn, stop
+from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded, spawn, stop
 
 T = TypeVar("T")
 
-_SEGMENTS_AT_ONCE = 4
 _PIECES_AHEAD = 2  # with one, the line would idle for a round trip after each
 
 
@@ -81,7 +80,7 @@ class Reader:
         await self.pool.members.connect()
         try:
             await map_bounded(
-                read_segment, range(start // size, -(-end // size)), _SEGMENTS_AT_ONCE
+                read_segment, range(start // size, -(-end // size)), SEGMENTS_FETCHED_AT_ONCE
             )
         except StorageError as error:
             await self._raise_verdict(error)

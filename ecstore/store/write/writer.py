@@ -19,10 +19,9 @@ from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
-from ecstore.util.tasks import spawn, stop
+from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
 
 _SHARDS_PER_SEGMENT = 7  # with more, each is smaller, so that wide codes need no more memory
-_SEGMENTS_AT_ONCE = 3
 _FIRST_BUFFER = 64 * 1024
 
 Precondition = Callable[[PathVersions], None]
@@ -270,7 +269,7 @@ class Writer:
             self._draft.version_id, striping, self._code, self._segments, len(payload)
         )
         self._segments += 1
-        await self._drain(_SEGMENTS_AT_ONCE - 1)
+        await self._drain(SEGMENTS_WRITTEN_AT_ONCE - 1)
         footprint = self._code.n * segment.stored_size + (len(payload) if striping.secret else 0)
         give_back = await self._pool.memory.shards.claim(footprint)
         self._uploads.append(spawn(self._store(segment, payload)))
