@@ -65,8 +65,8 @@ def _counts(report: HealthReport) -> Iterator[tuple[str, str, float]]:
     yield "objects_lost", "Files that cannot be read", len(report.lost)
     yield "objects_unavailable", "Those of them not shown to be lost", len(report.unavailable)
     yield "objects_weak", "Files whose code survives less than the pool's", len(report.weak)
-    yield "objects_repaired", "Files mended", len(report.repaired)
-    yield "objects_failed", "Files that could not be checked or mended", len(report.errors)
+    yield "objects_repaired", "Files repaired", len(report.repaired)
+    yield "objects_failed", "Files that could not be checked or repaired", len(report.errors)
     yield "faults_unrepaired", "Faults that remain", report.unrepaired
     yield "nodes_offline", "Nodes that did not answer", len(report.offline)
     yield "read_bytes", "Bytes read from nodes", report.bytes_read

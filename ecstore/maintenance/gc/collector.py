@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 from ecstore.errors import describe_answers
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.maintenance.gc.foreign import (
-    ids_in,
-)
+from ecstore.maintenance.gc.foreign import ids_in
 from ecstore.maintenance.gc.survey import Survey
 from ecstore.maintenance.repair.check import examine
 from ecstore.maintenance.repair.health import ListedVersion
@@ -19,6 +17,7 @@ from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import full_nodes
 from ecstore.store.cluster.probes import is_probe
 from ecstore.store.cluster.quorum import ANY_ONE
+from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
@@ -65,7 +64,7 @@ class Collector:
         async def mark(name: PathVersions) -> None:
             for entry in await self._garbage(inventory, name):
                 versions.append(entry.version_id)
-                for node, copy in inventory.copies(name, entry).items():
+                for node, copy in retention.copies(name, entry, inventory.listed).items():
                     if node not in self._too_full.get(name.prefix, ()):
                         manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size

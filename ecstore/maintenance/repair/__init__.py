@@ -1,1 +1,1 @@
-"""Finds damage, and mends it."""
+"""Finds damage, and repairs it."""

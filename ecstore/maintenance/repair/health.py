@@ -7,10 +7,7 @@ from ecstore.errors import DataLossError, StorageError
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.maintenance.reports import Fault
-from ecstore.store.data.shards import (
-    Faults,
-    Shards,
-)
+from ecstore.store.data.shards import Faults, Shards
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 

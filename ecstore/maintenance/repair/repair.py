@@ -44,22 +44,16 @@ class Outcome:
     """What plain Reed-Solomon would have taken."""
 
 
-@dataclass(frozen=True)
-class Job:
-    health: Health
-    allow_stale: bool = False
-
-
-async def repair_version(pool: Pool, job: Job) -> Outcome:
+async def repair_version(pool: Pool, health: Health, *, allow_stale: bool) -> Outcome:
     """Whatever goes wrong is in the outcome, so that one lost version stops no other."""
     await pool.members.connect()
     pool.members.descriptor.features.require("write")
-    repair = _Repair(pool, job)
+    repair = _Repair(pool, health, allow_stale)
     try:
         await repair.run()
     except StorageError as error:
         repair.outcome.error = error.strerror
-    await repair.outcome.readability.judge(pool, job.health.version, job.health.path)
+    await repair.outcome.readability.judge(pool, health.version, health.path)
     return repair.outcome
 
 
@@ -77,27 +71,22 @@ async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> N
 
 
 class _Repair:
-    def __init__(self, pool: Pool, job: Job) -> None:
+    def __init__(self, pool: Pool, health: Health, allow_stale: bool) -> None:
         self._pool = pool
-        self._health = job.health
-        self._allow_stale = job.allow_stale
-        self._entry = job.health.version.entry
+        self._health = health
+        self._allow_stale = allow_stale
+        self._entry = health.version.entry
         self._problems: dict[str, str] = {}
         self._repaired: set[tuple[str | None, int | None]] = set()
-        self.outcome = Outcome(
-            job.health.faults, deepcopy(job.health.readability), job.health.error
-        )
+        self.outcome = Outcome(health.faults, deepcopy(health.readability), health.error)
 
     async def run(self) -> None:
         health, outcome = self._health, self.outcome
-        if (
-            health.manifest
-            and health.shards
-            and (striped := await load_striped(self._pool, health.manifest))
-        ):
+        manifest = health.manifest if health.shards else None
+        if manifest and (striped := await load_striped(self._pool, manifest)):
             await self._repair_shards(striped)
-        deadline = WriteDeadline(self._pool, health.version.folder)
         folder = health.version.folder
+        deadline = WriteDeadline(self._pool, folder)
         inventory = await take_inventory(self._pool, "", [folder], allow_stale=self._allow_stale)
         name = inventory.names.get(folder) or PathVersions(folder)
         standing = retention.standing(self._pool, name, self._entry, inventory.listed)

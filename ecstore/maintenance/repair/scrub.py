@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from ecstore.errors import cause
 from ecstore.maintenance.repair.check import examine
 from ecstore.maintenance.repair.health import Health, ListedVersion, Readability
 from ecstore.maintenance.repair.pool_records import check_records
-from ecstore.maintenance.repair.repair import Job, Outcome, repair_version
+from ecstore.maintenance.repair.repair import Outcome, repair_version
 from ecstore.maintenance.reports import HealthReport
 from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
@@ -78,13 +79,12 @@ async def _check_and_repair(
     healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
     unhealthy = [h for h in healths if h.faults or h.error or h.readability != Readability()]
     outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in unhealthy}
+    repair = partial(repair_version, allow_stale=options.allow_stale)
     # Kept versions come second, since a node must hold the current one before them.
     for current in (True, False) if options.repair else ():
         due = [h for h in unhealthy if h.version.current == current and _is_repairable(h)]
         due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
-        results = await options.runner(
-            pool, repair_version, [Job(health, options.allow_stale) for health in due]
-        )
+        results = await options.runner(pool, repair, due)
         outcomes |= dict(zip(map(id, due), results, strict=True))
     files = [h for h in healths if h.version.current and h.version.entry.live]
     return files, [(health, outcomes[id(health)]) for health in unhealthy]

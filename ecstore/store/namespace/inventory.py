@@ -21,12 +21,10 @@ class Inventory:
     voters: list[NodeClient]
     offline: dict[str, str]
 
-    def copies(self, name: PathVersions, entry: Entry) -> dict[NodeClient, Listed]:
-        return retention.copies(name, entry, self.listed)
-
     def manifest_sizes(self, name: PathVersions, entry: Entry) -> dict[int, int]:
         """By slot."""
-        return {self.slots[node]: copy.size for node, copy in self.copies(name, entry).items()}
+        copies = retention.copies(name, entry, self.listed)
+        return {self.slots[node]: copy.size for node, copy in copies.items()}
 
 
 async def take_inventory(
