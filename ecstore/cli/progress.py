@@ -10,7 +10,7 @@ from ecstore.cli.output import counted, size
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
-    from ecstore.fs.copying.run import Advance
+    from ecstore.transfer.run import Advance
 
 
 @contextmanager

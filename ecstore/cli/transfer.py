@@ -12,11 +12,11 @@ from ecstore.cli.arguments import SCHEME, stored_path
 from ecstore.cli.output import counted, tell, warn
 from ecstore.cli.progress import transfer_bar
 from ecstore.errors import UsageError
-from ecstore.fs.copying.ends import Disk, End, Foreign, Pipe
-from ecstore.fs.copying.plan import Plan
-from ecstore.fs.copying.run import carry_out, weak_code
-from ecstore.fs.sides import Stored
+from ecstore.transfer.endpoints.base import Stored
+from ecstore.transfer.endpoints.foreign import Disk, End, Foreign, Pipe
 from ecstore.transfer.node_guard import refuse_pool_lookalike
+from ecstore.transfer.run import carry_out, weak_code
+from ecstore.transfer.shell_rules import Plan
 from ecstore.util.local_names import other_spellings
 
 if TYPE_CHECKING:

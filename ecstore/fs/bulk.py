@@ -10,11 +10,11 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.client.options import check_keywords
 from ecstore.fs.base import Base
-from ecstore.fs.removal import Removal
-from ecstore.fs.selection import AT_ONCE, Pairs, ends_in_slash, is_many, pair_up, select
-from ecstore.fs.settled import Settled
-from ecstore.fs.sides import Contents, Local, Stored, is_pattern
 from ecstore.store.read.reader import Reader
+from ecstore.transfer.endpoints.base import Contents, Local, Stored, is_pattern
+from ecstore.transfer.endpoints.pool import Settled
+from ecstore.transfer.removal import Removal
+from ecstore.transfer.select import AT_ONCE, Pairs, ends_in_slash, is_many, pair_up, select
 from ecstore.util.loop import blocking_twin, on_io_loop
 from ecstore.util.tasks import map_bounded
 

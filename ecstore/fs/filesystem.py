@@ -11,7 +11,7 @@ from fsspec.core import get_compression
 
 from ecstore.client.options import check_keywords, parse_on_drop
 from ecstore.coding.encoder import byte_view
-from ecstore.fs import listing, local_files
+from ecstore.fs import listing
 from ecstore.fs.admin import Admin
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
 from ecstore.fs.bulk import Bulk
@@ -19,12 +19,13 @@ from ecstore.fs.drops import OpenWrite
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
-from ecstore.fs.sides import Local
-from ecstore.fs.transaction import Transaction, open_upload, uploading
 from ecstore.maintenance import history
 from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path
+from ecstore.transfer import file as local_files
+from ecstore.transfer.endpoints.base import Local
+from ecstore.transfer.transaction import Transaction, open_upload, uploading
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from fsspec.mapping import FSMap
 
-from ecstore.fs.selection import AT_ONCE
-from ecstore.fs.settled import Settled
+from ecstore.transfer.endpoints.pool import Settled
+from ecstore.transfer.select import AT_ONCE
 from ecstore.util.loop import run
 from ecstore.util.tasks import map_bounded
 

@@ -87,7 +87,7 @@ def test_a_listing_loads_nothing_heavy(spawn, disks, program):
     assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "dask", "distributed"}
     upkeep = "drill", "gc", "membership", "repair.scrub", "recode", "dask_runner"
     unneeded = {f"ecstore.maintenance.{name}" for name in upkeep}
-    unneeded |= {"ecstore.transfer.sync", "ecstore.fs.copying"}
+    unneeded |= {"ecstore.transfer.sync", "ecstore.transfer.shell_rules"}
     unneeded |= {f"ecstore.coding.advisor.{name}" for name in ("analysis", "advice")}
     assert all(map(importlib.util.find_spec, unneeded))  # or a move would make this pass
     assert not loaded & unneeded

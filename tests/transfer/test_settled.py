@@ -4,11 +4,11 @@ import pytest
 
 from ecstore.cli.app import execute
 from ecstore.format import names
-from ecstore.fs.settled import Settled
-from ecstore.fs.sides import Stored
 from ecstore.mount.view import View
 from ecstore.store import changes
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.transfer.endpoints.base import Stored
+from ecstore.transfer.endpoints.pool import Settled
 from ecstore.util.loop import run
 from tests.support.pools import Disks
 

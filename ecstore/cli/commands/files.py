@@ -21,8 +21,8 @@ from ecstore.cli.arguments import (
 from ecstore.cli.output import counted, moment, say, say_json, size, tell
 from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
 from ecstore.errors import cause
-from ecstore.fs.copying.plan import make_plan
-from ecstore.fs.removal import Removal, emptied_pools
+from ecstore.transfer.removal import Removal, emptied_pools
+from ecstore.transfer.shell_rules import make_plan
 from ecstore.util.local_names import to_local
 from ecstore.util.loop import run
 

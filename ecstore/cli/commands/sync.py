@@ -11,10 +11,10 @@ from ecstore.cli.output import counted, say, say_json, size, tell, warn
 from ecstore.cli.progress import transfer_bar
 from ecstore.cli.transfer import parse_end
 from ecstore.errors import UsageError
-from ecstore.fs.copying.ends import Disk
-from ecstore.fs.copying.run import Advance
-from ecstore.fs.sides import Stored
 from ecstore.maintenance.reports import SyncReport
+from ecstore.transfer.endpoints.base import Stored
+from ecstore.transfer.endpoints.foreign import Disk
+from ecstore.transfer.run import Advance
 from ecstore.util.local_names import to_stored
 
 

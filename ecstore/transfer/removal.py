@@ -6,9 +6,9 @@ from contextlib import suppress
 
 from ecstore.fs import listing
 from ecstore.fs.base import Base
-from ecstore.fs.selection import AT_ONCE, select
-from ecstore.fs.settled import Settled
-from ecstore.fs.sides import Contents, Stored, is_pattern
+from ecstore.transfer.endpoints.base import Contents, Stored, is_pattern
+from ecstore.transfer.endpoints.pool import Settled
+from ecstore.transfer.select import AT_ONCE, select
 from ecstore.util.tasks import map_bounded
 
 

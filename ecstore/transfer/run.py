@@ -11,14 +11,14 @@ from fsspec.callbacks import Callback
 
 from ecstore.client.client import Client
 from ecstore.errors import UnavailableError
-from ecstore.fs import local_files
 from ecstore.fs.base import Base
-from ecstore.fs.copying.ends import Foreign, Pipe
-from ecstore.fs.copying.plan import Job, Plan
-from ecstore.fs.selection import AT_ONCE
-from ecstore.fs.sides import Side, Stored
 from ecstore.store.cluster.health import Trouble
 from ecstore.store.weakness import weakness
+from ecstore.transfer import file as local_files
+from ecstore.transfer.endpoints.base import Side, Stored
+from ecstore.transfer.endpoints.foreign import Foreign, Pipe
+from ecstore.transfer.select import AT_ONCE
+from ecstore.transfer.shell_rules import Job, Plan
 from ecstore.util import long_paths
 from ecstore.util.loop import run
 from ecstore.util.tasks import map_bounded

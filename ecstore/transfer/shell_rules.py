@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from ecstore.errors import UsageError
 from ecstore.fs.base import Base
-from ecstore.fs.copying.ends import Disk, End, Pipe
-from ecstore.fs.selection import Selection, check_targets, land, select
-from ecstore.fs.settled import Settled
-from ecstore.fs.sides import Contents, Side, Stored
 from ecstore.store.namespace import tree
+from ecstore.transfer.endpoints.base import Contents, Side, Stored
+from ecstore.transfer.endpoints.foreign import Disk, End, Pipe
+from ecstore.transfer.endpoints.pool import Settled
 from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
+from ecstore.transfer.select import Selection, check_targets, land, select
 from ecstore.util.loop import run
 from ecstore.util.threads import blocking
 

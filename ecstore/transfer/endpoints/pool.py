@@ -13,8 +13,8 @@ from itertools import takewhile
 from fsspec.utils import glob_translate
 
 from ecstore.fs.base import Base
-from ecstore.fs.sides import Contents, Stored
 from ecstore.store import changes
+from ecstore.transfer.endpoints.base import Contents, Stored
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import fsspec
 
 from ecstore.errors import cause
-from ecstore.fs.sides import Contents, Local, Side
+from ecstore.transfer.endpoints.base import Contents, Local, Side
 from ecstore.util.threads import blocking
 
 T = TypeVar("T")

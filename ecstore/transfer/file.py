@@ -10,13 +10,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from ecstore.format.keys import Entry
-from ecstore.fs.transaction import Transaction, uploading
 from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.transfer import streams
 from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
+from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
 from ecstore.util.files import replacing
 from ecstore.util.threads import blocking

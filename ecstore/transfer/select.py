@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from fsspec.utils import other_paths, stringify_path
 
 from ecstore.fs import listing
-from ecstore.fs.sides import Contents, Side, is_pattern
+from ecstore.transfer.endpoints.base import Contents, Side, is_pattern
 from ecstore.transfer.local.walk import join
 from ecstore.util.tasks import map_bounded
 
