@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +10,13 @@ from ecstore.cli.output import counted, size
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
-    from ecstore.transfer.run import Advance
+
+Advance = Callable[[int, int], None]
+"""Takes the bytes and the files that were done since the last call."""
 
 
 @contextmanager
-def transfer_bar(
-    files: int | None, total: int | None, *, shown: bool = True
-) -> Iterator["Advance"]:
+def transfer_bar(files: int | None, total: int | None, *, shown: bool = True) -> Iterator[Advance]:
     if not (shown and sys.stderr.isatty()):
         yield lambda count, finished: None
         return

@@ -11,19 +11,17 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from ecstore.client.options import check_keywords
 from ecstore.fs.base import Base
 from ecstore.store.read.reader import Reader
-from ecstore.transfer.endpoints.base import Contents, Local, Stored, is_pattern
-from ecstore.transfer.endpoints.pool import Settled
+from ecstore.transfer.endpoints.base import Endpoint, is_pattern
+from ecstore.transfer.endpoints.disk import Disk
+from ecstore.transfer.endpoints.pool import KeptVersion, Pools, SettledPools
+from ecstore.transfer.fsspec_rules import fill_plan
+from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.removal import Removal
-from ecstore.transfer.select import AT_ONCE, Pairs, ends_in_slash, is_many, pair_up, select
+from ecstore.transfer.run import run_plan
+from ecstore.transfer.selection import AT_ONCE, ends_in_slash, is_many, select
+from ecstore.transfer.transaction import Transaction
 from ecstore.util.loop import blocking_twin, on_io_loop
 from ecstore.util.tasks import map_bounded
-
-
-class _Kept(Stored):
-    """With a version's id, a path names one file, which may since have been deleted."""
-
-    async def look(self, path: str, depth: int | None) -> Contents:
-        return Contents({path: None})
 
 
 class Bulk(Base):
@@ -32,7 +30,7 @@ class Bulk(Base):
         self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
     ) -> list[str]:
         check_keywords(kwargs)
-        return (await select(Stored(self), path, recursive, maxdepth)).paths
+        return (await select(Pools(self._client), path, recursive, maxdepth)).paths
 
     @on_io_loop
     async def _cat(
@@ -44,7 +42,7 @@ class Bulk(Base):
         async def expand(each: str) -> list[str]:
             if (recursive or is_pattern(each)) and not one_version:
                 with suppress(FileNotFoundError):  # reading it says so, in the way `on_error` asks
-                    return (await select(Stored(self), each, recursive, None)).files
+                    return (await select(Pools(self._client), each, recursive, None)).files
             return [each]
 
         async def read(each: str) -> Any:
@@ -100,7 +98,7 @@ class Bulk(Base):
         With `dry_run` nothing changes, and the files that would be deleted are returned.
         """
         check_keywords(kwargs)
-        removal = Removal(self, recursive=recursive, maxdepth=maxdepth, dry_run=dry_run)
+        removal = Removal(self._client, recursive=recursive, maxdepth=maxdepth, dry_run=dry_run)
         await removal.remove(self._named(path))
         return sorted(removal.deleted) if dry_run else None
 
@@ -116,18 +114,12 @@ class Bulk(Base):
     ) -> None:
         check_keywords(kwargs, "version_id")
         listed = recursive and kwargs.get("version_id") is None
-
-        async def copy_file(*pair: str, **options: Any) -> None:
-            try:
-                await self._cp_file(*pair, **options)
-            except FileNotFoundError:  # deleted since it was listed
-                if (on_error or ("ignore" if listed else "raise")) != "ignore":
-                    raise
-
-        side = Stored(self)
-        source = side if kwargs.get("version_id") is None else _Kept(self)
-        pairs = await pair_up(source, path1, side, path2, recursive, maxdepth)
-        await self._transfer_each(pairs, copy_file, **kwargs)
+        ignoring = (on_error or ("ignore" if listed else "raise")) == "ignore"
+        plan = Plan(
+            Pools(self._client), code=kwargs.get("code"), version_id=kwargs.get("version_id")
+        )
+        await fill_plan(self._client, plan, self._origin(plan), path1, path2, recursive, maxdepth)
+        await self._run(plan, ignore_missing=ignoring, **kwargs)
 
     @on_io_loop
     async def _mv(
@@ -141,12 +133,13 @@ class Bulk(Base):
         check_keywords(kwargs)
         named = self._named(path1)
         listed = recursive or any(is_pattern(each, wary=True) for each in named)
-        side = Settled(self) if listed else Stored(self)
-        if not is_many(path1) and not is_many(path2) and named == [side.strip(path2)]:
+        if not is_many(path1) and not is_many(path2) and named == [self._strip_protocol(path2)]:
             await self._info(named[0])
             return
-        pairs = await pair_up(side, path1, side, path2, recursive, maxdepth, moving=True)
-        await self._transfer_each(pairs, self._mv_file, **kwargs)
+        origin = SettledPools(self._client) if listed else Pools(self._client)
+        plan = Plan(Pools(self._client), moving=True, code=kwargs.get("code"))
+        await fill_plan(self._client, plan, origin, path1, path2, recursive, maxdepth)
+        await self._run(plan, **kwargs)
 
     mv = blocking_twin(_mv)
 
@@ -162,8 +155,14 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> None:
         check_keywords(kwargs)
-        pairs = await pair_up(Local(), lpath, Stored(self), rpath, recursive, maxdepth)
-        await self._transfer_each(pairs, self._put_file, callback, batch_size, **kwargs)
+        plan = Plan(
+            Pools(self._client),
+            code=kwargs.get("code"),
+            mode=kwargs.get("mode", "overwrite"),
+            transaction=Transaction.current(self),
+        )
+        await fill_plan(self._client, plan, Disk(), lpath, rpath, recursive, maxdepth)
+        await self._run(plan, callback, batch_size)
 
     @on_io_loop
     async def _get(
@@ -176,9 +175,12 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> None:
         check_keywords(kwargs, "version_id")
-        source = Stored(self) if kwargs.get("version_id") is None else _Kept(self)
-        pairs = await pair_up(source, rpath, Local(), lpath, recursive, maxdepth)
-        await self._transfer_each(pairs, self._get_file, callback, **kwargs)
+        plan = Plan(Disk(), version_id=kwargs.get("version_id"))
+        await fill_plan(self._client, plan, self._origin(plan), rpath, lpath, recursive, maxdepth)
+        await self._run(plan, callback, **kwargs)
+
+    def _origin(self, plan: Plan) -> Endpoint:
+        return Pools(self._client) if plan.version_id is None else KeptVersion(self._client)
 
     def _named(self, paths: Any) -> list[str]:
         """Only a pattern keeps a final slash, which narrows it."""
@@ -188,24 +190,20 @@ class Bulk(Base):
             for each, path in zip(named, map(self._strip_protocol, named), strict=True)
         ]
 
-    async def _transfer_each(
+    async def _run(
         self,
-        pairs: Pairs,
-        transfer: Callable[..., Awaitable[None]],
+        plan: Plan,
         callback: Any = DEFAULT_CALLBACK,
         batch_size: int | None = None,
-        **options: Any,
+        ignore_missing: bool = False,
+        **_: Any,
     ) -> None:
-        """Count files on `callback`, and give each transfer a branch of it for its bytes."""
+        def go_on(job: Job, error: OSError) -> bool:
+            return ignore_missing and isinstance(error, FileNotFoundError)  # deleted since listed
 
-        async def one(pair: tuple[str, str]) -> None:
-            with callback.branched(*pair) as child:
-                await transfer(*pair, callback=child, **options)
-            callback.relative_update(1)
-
-        callback.set_size(len(pairs))
-        at_once = batch_size or self.batch_size
-        await map_bounded(one, pairs, at_once if at_once and at_once > 0 else AT_ONCE)
+        size = batch_size or self.batch_size
+        at_once = size if size and size > 0 else AT_ONCE
+        await run_plan(plan, callback, at_once=at_once, go_on=go_on)
 
 
 async def _union(expand: Callable[[str], Awaitable[list[str]]], named: list[str]) -> list[str]:

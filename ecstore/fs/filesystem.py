@@ -23,8 +23,10 @@ from ecstore.maintenance import history
 from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path
-from ecstore.transfer import file as local_files
-from ecstore.transfer.endpoints.base import Local
+from ecstore.transfer import file as one_file
+from ecstore.transfer import guards, removal
+from ecstore.transfer.endpoints.disk import Disk
+from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.transaction import Transaction, open_upload, uploading
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -108,11 +110,11 @@ class ECStoreFileSystem(Admin, Bulk):
 
     @on_io_loop
     async def _isfile(self, path: str) -> bool:
-        return await listing.own_file(self._client, self._strip_protocol(path)) is not None
+        return await Pools(self._client).entry(self._strip_protocol(path)) is not None
 
     @on_io_loop
     async def _isdir(self, path: str) -> bool:
-        return await listing.is_directory(self._client, self._strip_protocol(path))
+        return await Pools(self._client).is_directory(self._strip_protocol(path))
 
     async def _du(
         self,
@@ -187,11 +189,9 @@ class ECStoreFileSystem(Admin, Bulk):
         """`lpath` may also be a binary file object, such as a pipe."""
         check_keywords(kwargs)
         pool, path = self._locate_file(rpath)
-        if not hasattr(lpath, "read") and await Local().is_directory(lpath := Local().strip(lpath)):
+        if not hasattr(lpath, "read") and await Disk().is_directory(lpath := Disk().strip(lpath)):
             return  # fsspec passes directories too, and a pool has no empty ones
-        await local_files.put_file(
-            lpath, pool, path, callback, mode=mode, code=code, transaction=Transaction.current(self)
-        )
+        await one_file.upload(lpath, pool, path, callback, mode, code, Transaction.current(self))
 
     @on_io_loop
     async def _get_file(
@@ -206,9 +206,10 @@ class ECStoreFileSystem(Admin, Bulk):
         """`lpath` may also be a binary file object, such as a pipe."""
         check_keywords(kwargs)
         pool, path = self._locate_file(rpath)
-        target = lpath if hasattr(lpath, "write") else Local().strip(lpath)
-        kept = None if version_id is None else await history.open_kept(pool, path, version_id)
-        await local_files.get_file(pool, path, target, callback, kept)
+        if not hasattr(lpath, "write"):
+            lpath = Disk().strip(lpath)
+            await guards.keep_out_of_nodes(self._client, [lpath], may_hold=True)
+        await one_file.download(pool, path, lpath, callback, version_id)
 
     @imports_restored()
     def open(
@@ -299,12 +300,10 @@ class ECStoreFileSystem(Admin, Bulk):
         try:
             return await open_path(*self._locate_file(path))
         except FileNotFoundError:
-            await self._refuse_directory(path, "Is a directory")
+            if await self._isdir(path):
+                full_path = self._strip_protocol(path)
+                raise IsADirectoryError(errno.EISDIR, "Is a directory", full_path) from None
             raise
-
-    async def _refuse_directory(self, path: str, problem: str) -> None:
-        if await self._isdir(path):
-            raise IsADirectoryError(errno.EISDIR, problem, self._strip_protocol(path)) from None
 
     def get_mapper(
         self,
@@ -320,11 +319,7 @@ class ECStoreFileSystem(Admin, Bulk):
     @on_io_loop
     async def _rm_file(self, path: str, **kwargs: Any) -> None:
         check_keywords(kwargs)
-        try:
-            await changes.remove(*self._locate_file(path))
-        except FileNotFoundError:
-            await self._refuse_directory(path, "Is a directory; pass recursive=True")
-            raise
+        await removal.remove_file(self._client, self._strip_protocol(path))
 
     @on_io_loop
     async def _cp_file(
@@ -337,11 +332,7 @@ class ECStoreFileSystem(Admin, Bulk):
         **kwargs: Any,
     ) -> None:
         check_keywords(kwargs)
-        pool, path, target = self._ends(path1, path2, code)
-        if version_id is None:
-            await changes.copy(pool, path, target)
-        else:
-            await changes.copy_version(await history.open_kept(pool, path, version_id), target)
+        await one_file.copy(*self._ends(path1, path2, code), version_id)
 
     @on_io_loop
     async def _mv_file(

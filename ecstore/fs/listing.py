@@ -1,16 +1,13 @@
-"""The store's view of a pool, as fsspec's info dictionaries."""
+"""The listings of pools, as fsspec's info dictionaries."""
 
-import errno
 from typing import Any
 
 from ecstore.client.client import Client
 from ecstore.format.keys import Entry
-from ecstore.store.namespace import tree
-from ecstore.util.tasks import map_bounded
+from ecstore.transfer.endpoints.base import Listing, not_found
+from ecstore.transfer.endpoints.pool import Pools
 
 Info = dict[str, Any]
-
-_AT_ONCE = 16
 
 
 def file_info(full_path: str, entry: Entry) -> Info:
@@ -23,59 +20,24 @@ def file_info(full_path: str, entry: Entry) -> Info:
     }
 
 
-def directory_info(full_path: str) -> Info:
-    return {"name": full_path, "type": "directory", "size": 0}
-
-
-def not_found(full_path: object) -> FileNotFoundError:
-    return FileNotFoundError(errno.ENOENT, "No such file or directory", full_path)
-
-
 def raise_unless_absent(error: Exception) -> None:
     if not isinstance(error, FileNotFoundError):
         raise error
 
 
-async def own_file(client: Client, full_path: str) -> Info | None:
-    if not full_path:
-        return None
-    pool, path = client.locate(full_path)
-    entry = (await pool.catalog.lookup(path)).live if path else None
-    return file_info(full_path, entry) if entry else None
-
-
-async def is_directory(client: Client, full_path: str) -> bool:
-    if not full_path:
-        return True
-    pool, path = client.locate(full_path)
-    return not path or await tree.is_directory(pool.catalog, path)
-
-
 async def info(client: Client, full_path: str) -> Info:
-    if found := await own_file(client, full_path):
-        return found
-    if await is_directory(client, full_path):
-        return directory_info(full_path)
-    raise not_found(full_path)
-
-
-async def children(client: Client, full_path: str) -> list[Info]:
-    if not full_path:
-        return [directory_info(name) for name in client.pool_names()]
-    pool, path = client.locate(full_path)
-    files, directories = await tree.children(pool.catalog, path)
-    return [directory_info(pool.catalog.full_path(directory)) for directory in directories] + [
-        file_info(pool.catalog.full_path(file), entry) for file, entry in files.items()
-    ]
+    if not (found := await Pools(client).look(full_path, 0)):
+        raise not_found(full_path)
+    return _infos(found)[0]
 
 
 async def ls(client: Client, full_path: str) -> list[Info]:
-    found = await children(client, full_path)
+    found = await Pools(client).children(full_path)
     if not found and "/" in full_path:
-        if not (file := await own_file(client, full_path)):
+        if not (entry := await Pools(client).entry(full_path)):
             raise not_found(full_path)
-        return [file]
-    return sorted(found, key=lambda entry: entry["name"])
+        return [file_info(full_path, entry)]
+    return _infos(found)
 
 
 async def find(
@@ -83,41 +45,11 @@ async def find(
 ) -> dict[str, Info]:
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
-    if maxdepth is None:
-        found = await _everything(client, full_path, withdirs)
-    else:
-        found = await _levels(client, full_path, maxdepth)
-    if full_path and ("/" not in full_path or any(each["name"] != full_path for each in found)):
-        found.append(directory_info(full_path))
-    # A name can be both a file and a directory. The file sorts last, and so is the one kept.
-    found.sort(key=lambda each: (each["name"], each["type"]))
-    return {each["name"]: each for each in found if withdirs or each["type"] == "file"}
+    found = await Pools(client).look(full_path, maxdepth)
+    return {each["name"]: each for each in _infos(found if withdirs else Listing(found.files))}
 
 
-async def _everything(client: Client, full_path: str, withdirs: bool) -> list[Info]:
-    found: list[Info] = []
-    if not full_path:
-        for name in client.pool_names():
-            found += [directory_info(name), *await _everything(client, name, withdirs)]
-        return found
-    pool, path = client.locate(full_path)
-    directories = {full_path}
-    for file, entry in (await tree.find(pool.catalog, path)).items():
-        name = pool.catalog.full_path(file)
-        found.append(file_info(name, entry))
-        while withdirs and file != path and (name := name.rpartition("/")[0]) not in directories:
-            directories.add(name)
-            found.append(directory_info(name))
-    return found
-
-
-async def _levels(client: Client, full_path: str, depth: int) -> list[Info]:
-    found = [file] if (file := await own_file(client, full_path)) else []
-    level = [full_path]
-    while level and depth:
-        listings = await map_bounded(lambda parent: children(client, parent), level, _AT_ONCE)
-        entries = [entry for listing in listings for entry in listing]
-        level = [entry["name"] for entry in entries if entry["type"] == "directory"]
-        found += entries
-        depth -= 1
-    return found
+def _infos(found: Listing) -> list[Info]:
+    infos: list[Info] = [{"name": path, "type": "directory", "size": 0} for path in found.folders]
+    infos += (file_info(p, entry) for p, entry in found.files.items() if isinstance(entry, Entry))
+    return sorted(infos, key=lambda each: each["name"])

@@ -5,10 +5,9 @@ from typing import Any
 
 from fsspec.mapping import FSMap
 
-from ecstore.transfer.endpoints.pool import Settled
-from ecstore.transfer.select import AT_ONCE
+from ecstore.transfer.endpoints.pool import SettledPools
+from ecstore.transfer.removal import Removal
 from ecstore.util.loop import run
-from ecstore.util.tasks import map_bounded
 
 
 class Mapper(FSMap):  # type: ignore[misc]
@@ -45,24 +44,19 @@ class Mapper(FSMap):  # type: ignore[misc]
 
     def delitems(self, keys: Iterable[str]) -> None:
         """Every key that exists is removed before a missing one is reported."""
-        if missing := run(self._remove(list(map(self._key_to_str, keys)))):
+        paths = list(map(self._key_to_str, keys))
+        if missing := run(self._remove(paths)):
             raise missing[0]
 
     def clear(self) -> None:
-        found = run(Settled(self.fs).look(self.root, None))
-        run(self._remove(found.files.keys() - {self.root}))
+        async def remove_all() -> None:
+            found = await SettledPools(self.fs._client).look(self.root, None)
+            await self._remove(found.files.keys() - {self.root})
+
+        run(remove_all())
 
     async def _remove(self, paths: Iterable[str]) -> list[FileNotFoundError]:
-        missing = []
-
-        async def remove(path: str) -> None:
-            try:
-                await self.fs._rm_file(path)
-            except FileNotFoundError as error:
-                missing.append(error)
-
-        await map_bounded(remove, paths, AT_ONCE)
-        return missing
+        return await Removal(self.fs._client).remove_files(map(self.fs._strip_protocol, paths))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), super().__reduce__()[1]

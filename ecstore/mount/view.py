@@ -7,21 +7,21 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ecstore.format.records import Manifest
 from ecstore.mount.secrets import Secrets, code_for_rename
 from ecstore.mount.spool import Attributes
 from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, open_version
-from ecstore.store.write.upload import unchanged
+from ecstore.transfer.endpoints.pool import OnePool, SettledPools
+from ecstore.transfer.file import set_stored_attributes
+from ecstore.transfer.plan import Plan
+from ecstore.transfer.run import run_plan
 from ecstore.util.loop import run
-from ecstore.util.tasks import map_bounded
 
 FRESH_SECONDS = 1.0
 
 _MAX_CACHED = 10_000
-_MOVES_AT_ONCE = 16
 
 
 class View:
@@ -91,18 +91,8 @@ class View:
 
     def relabel(self, reader: Reader, path: str, mode: int, mtime_ns: int) -> Reader:
         """A copy of a version with another mode and time, unless it has been replaced."""
-
-        async def copy() -> Reader:
-            manifest: Manifest = await changes.copy_version(
-                await open_version(self.pool, reader.manifest.model_copy(update={"mode": mode})),
-                changes.Target(self.pool, path),
-                mtime_ns=mtime_ns,
-                precondition=unchanged(reader.path, reader.entry[:2]),
-            )
-            return await open_version(self.pool, manifest)
-
         with self.changing(path):
-            return run(copy())
+            return run(open_version(self.pool, run(set_stored_attributes(reader, mtime_ns, mode))))
 
     def move_file(self, old: str, new: str, deleted: Reader | None) -> None:
         """`deleted` is what was at `new`, if that has already made way."""
@@ -113,11 +103,12 @@ class View:
     def move_folder(self, old: str, new: str) -> None:
         """File by file. After a failure, each is whole under one name or both."""
 
-        async def move(path: str) -> None:
-            await changes.move(self.pool, path, changes.Target(self.pool, new + path[len(old) :]))
-
         async def move_all() -> None:
-            await map_bounded(move, await changes.settle_tree(self.pool, old), _MOVES_AT_ONCE)
+            pools = SettledPools(OnePool(self.pool))
+            top, root = map(self.pool.catalog.full_path, (old, new))
+            plan = Plan(pools, moving=True)
+            plan.add(pools, top, (await pools.look(top, None)).files, root, inside=False)
+            await run_plan(plan)
 
         with self.changing(old, new):
             try:

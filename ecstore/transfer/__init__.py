@@ -1,1 +1,1 @@
-"""Moves files between pools, disks and other filesystems."""
+"""Moves files between endpoints: list the sources, plan where each goes, and run the plan."""

@@ -1,4 +1,4 @@
-"""Copies and moves one file between a disk and a pool."""
+"""Copies or moves one file."""
 
 import errno
 import os
@@ -6,50 +6,69 @@ import signal
 import stat
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ecstore.format.keys import Entry
+from ecstore.format.records import Manifest
+from ecstore.maintenance.history import open_kept
 from ecstore.store import changes
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_path, with_current
+from ecstore.store.read.reader import Reader, open_path, open_version, with_current
+from ecstore.store.write.upload import unchanged
 from ecstore.transfer import streams
-from ecstore.transfer.local import attributes
+from ecstore.transfer.local import attributes, rooted
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
 from ecstore.util.files import replacing
+from ecstore.util.local_names import to_stored
 from ecstore.util.threads import blocking
 
 
-async def put_file(
+async def upload(
     source: Any,
     pool: Pool,
     path: str,
     callback: Any,
-    *,
-    mode: str = "overwrite",
-    code: str | None = None,
-    transaction: Transaction | None = None,
+    mode: str,
+    code: str | None,
+    transaction: Transaction | None,
+    moving: bool = False,
 ) -> None:
-    """`source` is a local path, or a binary file object of any length."""
-    async with uploading(pool, path, mode, code, transaction) as upload:
+    """`source` is a local path, or a binary file object of any length.
+
+    A move keeps the file's time and permissions, and deletes it unless it has changed.
+    """
+    seen = OnDisk.of(await blocking(long_paths.status, source)) if moving else None
+    async with uploading(pool, path, mode, code, transaction) as write:
         if hasattr(source, "read"):
-            await streams.send(pool, source, upload.writer, None, _reporter(callback))
+            await streams.send(pool, source, write.writer, None, _reporter(callback))
             return
-        async with streams.steady_file(source) as (file, found):
+        async with streams.steady_file(source, seen) as (file, found):
+            if moving:
+                write.mtime_ns, write.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
             size = found.st_size if stat.S_ISREG(found.st_mode) else None
             callback.set_size(size)
-            await streams.send(pool, file, upload.writer, size, _reporter(callback))
+            await streams.send(pool, file, write.writer, size, _reporter(callback))
+    if moving:
+        with _staying_if_changed(source):
+            await blocking(attributes.remove, source, seen)
 
 
-async def get_file(
-    pool: Pool, path: str, target: Any, callback: Any, kept: Reader | None = None
+async def download(
+    pool: Pool,
+    path: str,
+    target: Any,
+    callback: Any,
+    version_id: str | None,
+    root: str | None = None,
 ) -> None:
     """`target` is a local path, which is replaced whole or not at all, or a binary file object.
 
-    It gets the current version, unless a `kept` one is given.
+    No link is followed between the `root`, if there is one, and the target.
     """
+    kept = None if version_id is None else await open_kept(pool, path, version_id)
 
     async def stream_to(file: Any, reader: Reader) -> None:
         callback.set_size(reader.size)
@@ -64,30 +83,19 @@ async def get_file(
 
     if hasattr(target, "write"):
         await stream_to(target, kept or await open_path(pool, path))
-    elif await blocking(_is_special, target):  # a device or pipe must not be renamed over
+    elif (real := await blocking(_replaceable, target, root)) is None:
         reader = kept or await open_path(pool, path)
         with await blocking(long_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
     else:
-        target = await blocking(os.path.realpath, target)
+        target = real
         await (replace(kept) if kept else with_current(pool, path, replace))
 
 
-async def move_in(source: str, pool: Pool, path: str, callback: Any) -> None:
-    """Store a local file with its time and permissions, and delete it unless it has changed."""
-    seen = OnDisk.of(await blocking(long_paths.status, source))
-    async with (
-        uploading(pool, path, "overwrite", None) as upload,
-        streams.steady_file(source, seen) as (file, found),
-    ):
-        upload.mtime_ns, upload.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
-        await streams.send(pool, file, upload.writer, found.st_size, _reporter(callback))
-    with _staying_if_changed(source):
-        await blocking(attributes.remove, source, seen)
-
-
-async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
+async def move_out(pool: Pool, path: str, target: str, callback: Any, root: str) -> None:
     """Save a file with its time and permissions, and delete exactly the version that was saved."""
+    if (real := await blocking(_replaceable, target, root)) is None:
+        raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
 
     async def save(reader: Reader) -> Entry:
         callback.absolute_update(0)
@@ -95,12 +103,29 @@ async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
             warnings.warn(warning, stacklevel=1)
         return reader.entry
 
-    if await blocking(_is_special, target):
-        raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
-    real = await blocking(os.path.realpath, target)
     saved = await with_current(pool, path, save)
     with _staying_if_changed(f"ecstore://{pool.catalog.full_path(path)}"):
         await changes.remove_version(pool, path, saved)
+
+
+async def copy(pool: Pool, path: str, target: changes.Target, version_id: str | None) -> None:
+    if version_id is None:
+        await changes.copy(pool, path, target)
+    else:
+        await changes.copy_version(await open_kept(pool, path, version_id), target)
+
+
+async def set_stored_attributes(
+    reader: Reader, mtime_ns: int, mode: int | None, progress: streams.Progress | None = None
+) -> Manifest:
+    """Replace a version by a copy with another time and mode. `ESTALE` if it is not current."""
+    source = await open_version(reader.pool, reader.manifest.model_copy(update={"mode": mode}))
+    return await changes.copy_version(
+        streams.MeteredReader(source, progress) if progress else source,
+        changes.Target(reader.pool, reader.manifest.path),
+        mtime_ns=mtime_ns,
+        precondition=unchanged(reader.path, reader.entry.write),
+    )
 
 
 @contextmanager
@@ -114,9 +139,15 @@ def _staying_if_changed(source: str) -> Iterator[None]:
         raise OSError(errno.ESTALE, problem, source) from None
 
 
-def _is_special(path: str) -> bool:
-    found = long_paths.find(path, follow_links=True)
-    return found is not None and not stat.S_ISREG(found.st_mode)
+def _replaceable(target: str, root: str | None) -> str | None:
+    """The real path to replace. None for a device or a pipe, which must not be renamed over."""
+    if root is not None and (name := target[len(root) :].lstrip("/")):
+        with suppress(FileNotFoundError):
+            status = long_paths.status(rooted.reach(root, to_stored(name)))
+            if stat.S_ISLNK(status.st_mode):
+                raise OSError(errno.ELOOP, "A link stands where the file should be", target)
+    found = long_paths.find(target, follow_links=True)
+    return None if found and not stat.S_ISREG(found.st_mode) else os.path.realpath(target)
 
 
 def _reporter(callback: Any) -> streams.Progress:

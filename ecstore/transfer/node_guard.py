@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from ecstore.errors import UsageError
@@ -15,10 +16,11 @@ Guarded = Mapping[str, str]
 def node_folders(pools: Iterable[Definition]) -> dict[str, str]:
     found = {}
     for definition in pools:
-        for node in map(open_node, definition.nodes):
-            scheme, *parts = node.location()
-            if scheme == "file":
-                found[os.path.join(*parts)] = f"the node {node.name} of {definition.name}"
+        for url in definition.nodes:
+            with suppress(ValueError, ImportError):  # another pool's missing driver stops nothing
+                scheme, *parts = (node := open_node(url)).location()
+                if scheme == "file":
+                    found[os.path.join(*parts)] = f"the node {node.name} of {definition.name}"
     return found
 
 
@@ -33,9 +35,10 @@ def refuse_pool_lookalike(path: str, separators: str, pools: Collection[str]) ->
             raise UsageError(f"write {url} for the pool, or ./{path} for a local path")
 
 
-def keep_out(path: str | Path, fences: Guarded, *, may_hold: bool = False) -> None:
-    """Refuse a path in a fenced folder and, unless it `may_hold` them, one above such a folder."""
-    real = Path(os.path.normcase(os.path.realpath(path)))
-    for folder, what in fences.items():
-        if real.is_relative_to(folder) or (not may_hold and Path(folder).is_relative_to(real)):
+def keep_out(path: str | Path, guarded: Guarded, *, may_hold: bool = False) -> None:
+    """Refuse a path in a guarded folder and, unless it `may_hold` them, one above such a folder."""
+    real = os.path.join(os.path.normcase(os.path.realpath(path)), "")
+    for folder, what in guarded.items():
+        folder = os.path.join(os.path.normcase(folder), "")
+        if real.startswith(folder) or (not may_hold and folder.startswith(real)):
             raise ValueError(f"{path} overlaps {what}; choose another path")

@@ -1,76 +1,90 @@
 """`rm`: which files it means, and deleting them or only saying so."""
 
-import errno
-import glob
+from collections.abc import Container, Iterable
 from contextlib import suppress
 
-from ecstore.fs import listing
-from ecstore.fs.base import Base
-from ecstore.transfer.endpoints.base import Contents, Stored, is_pattern
-from ecstore.transfer.endpoints.pool import Settled
-from ecstore.transfer.select import AT_ONCE, select
+from ecstore.client.client import Client
+from ecstore.store import changes
+from ecstore.transfer.endpoints.base import is_pattern, needs_recursive, not_found
+from ecstore.transfer.endpoints.pool import Pools, SettledPools
+from ecstore.transfer.selection import AT_ONCE, select
 from ecstore.util.tasks import map_bounded
 
 
-class _Unsettled(Stored):
-    """Selects what `Settled` does, but writes nothing to the nodes."""
-
-    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
-        if glob.has_magic(pattern.partition("/")[0]):
-            return await Settled(self._fs).glob(pattern, maxdepth)  # which refuses it
-        return await super().glob(pattern, maxdepth)
+async def remove_file(client: Client, path: str) -> None:
+    try:
+        await changes.remove(*client.locate_file(path))
+    except FileNotFoundError:
+        if await Pools(client).is_directory(path):
+            raise needs_recursive(path) from None
+        raise
 
 
 class Removal:
+    """Every path that exists is removed before a missing one is reported."""
+
     def __init__(
-        self, fs: Base, *, recursive: bool, maxdepth: int | None = None, dry_run: bool = False
+        self,
+        client: Client,
+        *,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        dry_run: bool = False,
     ) -> None:
         self.deleted: set[str] = set()
         """So far, also after an error. In a dry run, the files that would be."""
-        self._fs = fs
+        self._client = client
         self._recursive = recursive
         self._maxdepth = maxdepth
         self._dry_run = dry_run
 
     async def remove(self, named: list[str]) -> None:
-        """Every path that exists is removed before a missing one is reported."""
-        side = _Unsettled(self._fs) if self._dry_run else Settled(self._fs)
+        """Remove what the names and patterns mean."""
+        # Settling writes to the nodes, which a dry run must not.
+        pools = Pools(self._client, removing=True) if self._dry_run else SettledPools(self._client)
         missing: list[FileNotFoundError] = []
-        found: set[str] = set()
+        listed: set[str] = set()
 
         async def expand(each: str) -> list[str]:
             if not (self._recursive or is_pattern(each, wary=True)):
                 return [each]
             try:
-                chosen = await select(side, each, self._recursive, self._maxdepth, wary=True)
+                chosen = await select(pools, each, self._recursive, self._maxdepth, wary=True)
             except FileNotFoundError as error:
                 missing.append(error)
                 return []
-            found.update(chosen.files)
+            listed.update(chosen.files)
             return chosen.files if self._recursive or chosen.root is None else [each]
 
-        async def remove_file(file: str) -> None:
-            try:
-                if not self._dry_run:
-                    await self._fs._rm_file(file)
-                elif file not in found:
-                    await self._require_file(file)
-                self.deleted.add(file)
-            except FileNotFoundError as error:
-                if file not in found:  # otherwise someone else was quicker
-                    missing.append(error)
-
         expanded = await map_bounded(expand, named, AT_ONCE)
-        await map_bounded(remove_file, sorted({f for files in expanded for f in files}), AT_ONCE)
+        missing += await self.remove_files(sorted({f for fs in expanded for f in fs}), listed)
         if missing:
             raise missing[0]
 
-    async def _require_file(self, path: str) -> None:
-        if (await listing.info(self._fs._client, path))["type"] == "directory":
-            raise IsADirectoryError(errno.EISDIR, "Is a directory; pass recursive=True", path)
+    async def remove_files(
+        self, files: Iterable[str], listed: Container[str] = ()
+    ) -> list[FileNotFoundError]:
+        """Returns the errors of missing files. If one was `listed`, someone else was quicker."""
+        pools, missing = Pools(self._client), []
+
+        async def remove_one(file: str) -> None:
+            try:
+                if not self._dry_run:
+                    await remove_file(self._client, file)
+                elif file not in listed and not (found := await pools.look(file, 0)).files:
+                    raise needs_recursive(file) if found else not_found(file)
+                self.deleted.add(file)
+            except FileNotFoundError as error:
+                if file not in listed:
+                    missing.append(error)
+
+        await map_bounded(remove_one, files, AT_ONCE)
+        return missing
 
 
-async def emptied_pools(fs: Base, named: list[str], *, recursive: bool) -> dict[str, list[int]]:
+async def emptied_pools(
+    client: Client, named: list[str], *, recursive: bool
+) -> dict[str, list[int]]:
     """The pools that this `rm` takes whole, by name or by pattern, each with its files' sizes."""
     sweeping: dict[str, list[str]] = {}
     for path in named:
@@ -80,12 +94,12 @@ async def emptied_pools(fs: Base, named: list[str], *, recursive: bool) -> dict[
             sweeping[pool] = [each for each in named if each.partition("/")[0] == pool]
     emptied = {}
     for pool, paths in sweeping.items():
-        trial = Removal(fs, recursive=recursive, dry_run=True)
+        trial = Removal(client, recursive=recursive, dry_run=True)
         if pool not in paths or not recursive:
             for path in paths:
                 with suppress(FileNotFoundError, IsADirectoryError):  # the real run says so
                     await trial.remove([path])
-        files = await listing.find(fs._client, pool, None, withdirs=False)
+        files = (await Pools(client).look(pool, None)).files
         if files and ((recursive and pool in paths) or trial.deleted >= files.keys()):
-            emptied[pool] = [file["size"] for file in files.values()]
+            emptied[pool] = [file.size or 0 for file in files.values()]
     return emptied

@@ -28,6 +28,7 @@ from ecstore.format.records import (
     Striping,
     UnsupportedFormatError,
 )
+from ecstore.nodes.local import disk
 from ecstore.store.data.layout import Segment
 from ecstore.store.data.shards import Shards, held_shards, list_shards, listed_segments
 from ecstore.store.pool import Pool
@@ -196,10 +197,12 @@ async def journal_for(
 def _claim(place: Path) -> IO[bytes] | None:
     file = None
     try:
-        place.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        place.parent.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            disk.make_folder(str(place.parent))  # or root's run would lock the home's owner out
         _drop_expired(place.parent)
         file = open(os.open(place, os.O_RDWR | os.O_CREAT, 0o600), "r+b", 0)  # noqa: SIM115
-        # Its last owner may have unlinked it between the opening and the locking.
+        # Its last holder may have unlinked it between the opening and the locking.
         if try_lock(file.fileno()) and os.path.samestat(os.fstat(file.fileno()), place.stat()):
             return file
     except OSError as error:

@@ -5,14 +5,14 @@ import errno
 import io
 import os
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import (
     AbstractAsyncContextManager,
     aclosing,
     asynccontextmanager,
     nullcontext,
 )
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import numpy as np
 
@@ -28,8 +28,6 @@ from ecstore.transfer.local.attributes import (
 from ecstore.util import long_paths
 from ecstore.util.files import replacing
 from ecstore.util.threads import blocking
-
-T = TypeVar("T")
 
 Progress = Callable[[int], Awaitable[None]]
 """Told of each piece's size as it is moved. It may wait, to limit the rate."""
@@ -101,6 +99,20 @@ async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None
                 part = piece[start : start + _PROGRESS_BYTES]
                 await blocking(_write_fully, target, part)
                 await progress(len(part))
+
+
+class MeteredReader(Reader):
+    """Reports each piece that is streamed, for a copy between pools."""
+
+    def __init__(self, reader: Reader, progress: Progress) -> None:
+        super().__init__(reader.pool, reader.manifest, reader.striped)
+        self._progress = progress
+
+    async def stream(self) -> AsyncGenerator[memoryview, None]:
+        async with aclosing(super().stream()) as pieces:
+            async for piece in pieces:
+                await self._progress(len(piece))
+                yield piece
 
 
 async def receive_with_attributes(reader: Reader, path: str, progress: Progress) -> list[str]:

@@ -88,6 +88,8 @@ async def uploading(
     """Publish if the block, which must finish the writer, ends well. `mode` is as for `pipe`."""
     if mode not in _MODES:
         raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
+    if transaction and not transaction._open:  # it ended before this file's turn
+        transaction = None
     upload = await open_upload(pool, path, _MODES[mode], code, transaction)
     try:
         yield upload

@@ -7,8 +7,7 @@ from ecstore.format import names
 from ecstore.mount.view import View
 from ecstore.store import changes
 from ecstore.store.namespace.catalog import Catalog
-from ecstore.transfer.endpoints.base import Stored
-from ecstore.transfer.endpoints.pool import Settled
+from ecstore.transfer.endpoints.pool import Pools, SettledPools
 from ecstore.util.loop import run
 from tests.support.pools import Disks
 
@@ -75,7 +74,7 @@ def test_it_finds_what_an_ordinary_listing_does(tmp_path):
     fs = Disks(tmp_path, 3).fs
     paths = ["a", "a/b", "d.x", "d/e/f/g", "d/e/h", "d/i", "d0", "d1/j"]
     fs.pipe({f"vault/{name}": name.encode() for name in paths})
-    settled, stored = Settled(fs), Stored(fs)
+    settled, stored = SettledPools(fs._client), Pools(fs._client)
     for depth in (0, 1, 2, None):
         for path in ("vault/d/e", "vault/a", "vault/none", "vault", "vault/d"):
             assert run(settled.look(path, depth)) == run(stored.look(path, depth)), (path, depth)

@@ -54,7 +54,7 @@ def cp(
     """
     fs = connect(allow_stale=allow_stale, write_margin=write_margin)
     ends = [parse_end(fs, source) for source in sources]
-    plan = make_plan(fs, ends, parse_end(fs, target), recursive=recursive, code=code)
+    plan = run(make_plan(fs._client, ends, parse_end(fs, target), recursive=recursive, code=code))
     return show_transfer(fs, plan)
 
 
@@ -68,7 +68,7 @@ def mv(sources: Sources, target: Target, write_margin: WriteMargin = None) -> in
     """
     fs = connect(write_margin=write_margin)
     ends = [parse_end(fs, source, follow_links=False) for source in sources]
-    plan = make_plan(fs, ends, parse_end(fs, target), recursive=True, moving=True)
+    plan = run(make_plan(fs._client, ends, parse_end(fs, target), recursive=True, moving=True))
     return show_transfer(fs, plan)
 
 
@@ -79,7 +79,7 @@ def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
     """
     fs = connect(allow_stale=allow_stale)
     ends = [parse_end(fs, SCHEME + to_local(stored_path(url))) for url in urls]
-    return show_transfer(fs, make_plan(fs, ends, parse_end(fs, "-")), bar=False)
+    return show_transfer(fs, run(make_plan(fs._client, ends, parse_end(fs, "-"))), bar=False)
 
 
 def rm(
@@ -101,13 +101,13 @@ def rm(
     fs = connect()
     named = fs._named(paths)
     if not (dry_run or yes) and sys.stdin and sys.stdin.isatty():
-        for pool, sizes in run(emptied_pools(fs, named, recursive=recursive)).items():
+        for pool, sizes in run(emptied_pools(fs._client, named, recursive=recursive)).items():
             files = f"{counted(len(sizes), 'file')}, {size(sum(sizes))}"
             tell(f"Delete everything in the pool {pool} ({files})? [y/N]")
             if sys.stdin.readline().strip().lower() not in ("y", "yes"):
                 tell("Nothing was deleted.")
                 return problems.FAILED
-    removal = Removal(fs, recursive=recursive, dry_run=dry_run)
+    removal = Removal(fs._client, recursive=recursive, dry_run=dry_run)
     status, errors = 0, {}
     for path in named:
         try:

@@ -8,13 +8,12 @@ from fsspec.callbacks import Callback
 
 from ecstore.cli.arguments import DryRun, Json, Scheduler, WriteMargin, connect
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.progress import transfer_bar
+from ecstore.cli.progress import Advance, transfer_bar
 from ecstore.cli.transfer import parse_end
 from ecstore.errors import UsageError
 from ecstore.maintenance.reports import SyncReport
-from ecstore.transfer.endpoints.base import Stored
-from ecstore.transfer.endpoints.foreign import Disk
-from ecstore.transfer.run import Advance
+from ecstore.transfer.endpoints.disk import Disk
+from ecstore.transfer.endpoints.pool import Pools
 from ecstore.util.local_names import to_stored
 
 
@@ -56,7 +55,7 @@ def sync(
     """
     fs = connect(write_margin=write_margin)
     ends = [parse_end(fs, argument) for argument in (source, target)]
-    if not all(isinstance(end.side, Stored | Disk) for end in ends):
+    if not all(isinstance(end.endpoint, Pools | Disk) for end in ends):
         raise UsageError("sync works on pools and local paths; for anything else, use cp")
     source, target = (end.label for end in ends)
     with ExitStack() as stack:

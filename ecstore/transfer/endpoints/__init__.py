@@ -1,1 +1,1 @@
-"""`cp`, `mv` and `cat` as a shell has them: any two ends, and one failure stops no other file."""
+"""What a transfer can read from or write to: a pool, a disk, another URL or a pipe."""

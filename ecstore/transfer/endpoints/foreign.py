@@ -1,47 +1,24 @@
-"""What a command line can name beside a pool: a path as it was typed, a URL and a pipe."""
+"""Pipes and other fsspec filesystems as endpoints."""
 
 import errno
-import glob
 import io
-import os
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import fsspec
 
 from ecstore.errors import cause
-from ecstore.transfer.endpoints.base import Contents, Local, Side
+from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
 from ecstore.util.threads import blocking
 
 T = TypeVar("T")
 
 
-class End(NamedTuple):
-    side: Side
-    path: str
-    slashed: bool = False
-    """Whether it can only mean a directory, and as a source means what is in it."""
-
-    @property
-    def label(self) -> str:
-        return self.side.label(self.path)
-
-
-class Disk(Local):
-    """Takes paths as a shell does. fsspec would expand `~`, and resolve `..` without links."""
-
-    def strip(self, path: str) -> str:
-        return path.replace(os.sep, "/").rstrip("/") or "/"
-
-    def matches(self, pattern: str, maxdepth: int | None) -> list[str]:
-        return list(map(self.strip, glob.glob(pattern)))
-
-
-class Pipe(Side):
-    async def look(self, path: str, depth: int | None) -> Contents:
-        return Contents({path: None})
+class Pipe(Endpoint):
+    async def look(self, path: str, depth: int | None) -> Listing:
+        return Listing({path: Stream()})
 
     @asynccontextmanager
     async def opened(self, path: str, mode: str) -> AsyncIterator[Any]:
@@ -52,7 +29,7 @@ class Pipe(Side):
         yield io.FileIO(stream.fileno(), mode, closefd=False)
 
 
-class Foreign(Side):
+class Foreign(Endpoint):
     """Another fsspec filesystem. Its errors are of any type, and become `OSError`s."""
 
     def __init__(self, url: str) -> None:
@@ -64,24 +41,24 @@ class Foreign(Side):
     def label(self, path: str) -> str:
         return path if "://" in path else f"{self._scheme}://{path}"
 
-    async def look(self, path: str, depth: int | None) -> Contents:
-        def look() -> Contents:
+    async def look(self, path: str, depth: int | None) -> Listing:
+        def look() -> Listing:
             try:
-                found = Contents.of({path: self._fs.info(path)})
+                found = _listing({path: self._fs.info(path)})
             except FileNotFoundError:
-                return Contents()
+                return Listing()
             if found.folders and depth != 0:
                 steps = self._fs.walk(path, depth, detail=True, on_error="raise")
                 for folder, folders, files in steps:
-                    found.files |= {each["name"]: each.get("size") for each in files.values()}
+                    found.files |= {f["name"]: Stream(f.get("size")) for f in files.values()}
                     if not (folders or files):
                         found.empty_folders.append(folder)
             return found
 
         return await self._call(path, look)
 
-    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
-        return await self._call(pattern, lambda: Contents.of(self._fs.glob(pattern, detail=True)))
+    async def glob(self, pattern: str, maxdepth: int | None) -> Listing:
+        return await self._call(pattern, lambda: _listing(self._fs.glob(pattern, detail=True)))
 
     @asynccontextmanager
     async def opened(self, path: str, mode: str) -> AsyncIterator[Any]:
@@ -122,3 +99,9 @@ class Foreign(Side):
             raise
         except Exception as error:
             raise OSError(errno.EIO, cause(error), self.label(path)) from None
+
+
+def _listing(infos: dict[str, Any]) -> Listing:
+    folders = {path for path, info in infos.items() if info["type"] == "directory"}
+    sizes = {path: info.get("size") for path, info in infos.items() if path not in folders}
+    return Listing({path: Stream(size) for path, size in sizes.items()}, folders)

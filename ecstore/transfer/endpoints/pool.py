@@ -1,77 +1,179 @@
-"""A pool as the source of a delete or a move.
-
-Any ordinary listing may skip a file whose delete has reached only some nodes. If that delete then
-crashes, the file comes back after the `rm` or `mv` that should have taken it has succeeded.
-"""
+"""Pools as an endpoint. A path's first part is its pool, and the empty path holds every pool."""
 
 import glob
 import re
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import takewhile
+from typing import Any
 
-from fsspec.utils import glob_translate
+from fsspec.utils import glob_translate, stringify_path
 
-from ecstore.fs.base import Base
+from ecstore.client.client import Client
+from ecstore.format.keys import Entry
 from ecstore.store import changes
-from ecstore.transfer.endpoints.base import Contents, Stored
+from ecstore.store.namespace import tree
+from ecstore.store.pool import Pool
+from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
 from ecstore.util.tasks import map_bounded
 
 _AT_ONCE = 16
 _BRACKET = glob.escape("[")
 
-Files = list[tuple[str, int]]
-"""Full paths and sizes, sorted."""
+Files = list[tuple[str, Entry]]
+"""By full path."""
 
 
-class Settled(Stored):
-    """Answers only from listings that it has settled, and keeps them. Make one for each call."""
+def strip_protocol(url: Any) -> str:
+    path = re.sub("^ecstore(://|::)", "", stringify_path(url))
+    return "/".join(part for part in path.split("/") if part not in ("", "."))
 
-    def __init__(self, fs: Base) -> None:
-        super().__init__(fs)
-        self._trees: dict[str, Files] = {}
 
-    async def look(self, path: str, depth: int | None) -> Contents:
-        files, found = await self._tree_around(path), Contents()
-        if "/" not in path:
-            found.folders.add(path)
-        # "\0" sorts right after the path itself, and "0" right after all that is under it.
-        for low, high in (path, path + "\0"), (path + "/", path + "0"):
-            for file, size in files[bisect_left(files, (low,)) : bisect_left(files, (high,))]:
-                parts = file[len(path) :].split("/")[1:]
-                if depth is None or len(parts) <= depth:
-                    found.files[file] = size
-                levels = len(parts) if depth is None else min(len(parts), depth + 1)
-                found.folders.update("/".join([path, *parts[:level]]) for level in range(levels))
+class OnePool:
+    """In place of a `Client`, for a mount: it keeps to its pool if the name is redefined."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+
+    def pool_names(self) -> list[str]:
+        return [self._pool.name]
+
+    def locate(self, full_path: str) -> tuple[Pool, str]:
+        return self._pool, full_path.partition("/")[2]
+
+    locate_file = locate
+
+
+class Pools(Endpoint):
+    """If it is listed for `removing` files, no pattern may stand for a pool's name."""
+
+    def __init__(self, client: Client | OnePool, *, removing: bool = False) -> None:
+        self.client = client
+        self._removing = removing
+
+    async def look(self, path: str, depth: int | None) -> Listing:
+        if depth is None:
+            files: Files = []
+            tops = [path] if path else self.client.pool_names()
+            for pool, inside in map(self.client.locate, tops):
+                files += _full_paths(pool, await tree.find(pool.catalog, inside))
+            return _with_folders(tops, files)
+        entry = await self.entry(path)
+        found = Listing({path: entry} if entry else {})
+        if depth == 0:
+            return Listing(folders={path}) if not entry and await self.is_directory(path) else found
+        level = {path}
+        while level and depth:
+            below = Listing()
+            for each in await map_bounded(self.children, sorted(level), _AT_ONCE):
+                below.add(each)
+            found.add(below)
+            if path and (below or "/" not in path):
+                found.folders.add(path)
+            level, depth = below.folders, depth - 1
         found.folders -= found.files.keys()
         return found
 
-    async def glob(self, pattern: str, maxdepth: int | None) -> Contents:
+    async def entry(self, path: str) -> Entry | None:
+        """The file at this very path."""
+        if not path:
+            return None
+        pool, inside = self.client.locate(path)
+        return (await pool.catalog.lookup(inside)).live if inside else None
+
+    async def children(self, path: str) -> Listing:
+        """Unlike `look`, this shows a folder that has the name of a file."""
+        if not path:
+            return Listing(folders=set(self.client.pool_names()))
+        pool, inside = self.client.locate(path)
+        files, folders = await tree.children(pool.catalog, inside)
+        return Listing(dict(_full_paths(pool, files)), set(map(pool.catalog.full_path, folders)))
+
+    async def is_directory(self, path: str) -> bool:
+        if not path:
+            return True
+        pool, inside = self.client.locate(path)
+        return not inside or await tree.is_directory(pool.catalog, inside)
+
+    async def glob(self, pattern: str, maxdepth: int | None) -> Listing:
         """By the rules of fsspec's `glob`."""
         parts = pattern.split("/")
         plain = takewhile(lambda part: not glob.has_magic(part.replace(_BRACKET, "")), parts)
         fixed = [part.replace(_BRACKET, "[") for part in plain]
-        if not fixed:
+        if self._removing and not fixed:
             raise ValueError(f"{pattern!r}: to delete or move, spell out the pool's name")
-        matches = re.compile(glob_translate(pattern)).match
-        if len(parts) == len(fixed) + 1 and "**" not in pattern:
-            return await self._children("/".join(fixed), matches)
-        depth = None
-        if "**" in pattern and maxdepth is not None:
-            depth = pattern.partition("**")[0].count("/") - len(fixed) + maxdepth
-        found = await self.look("/".join(fixed), depth)
+        root, matches = "/".join(fixed), re.compile(glob_translate(pattern)).match
+        if "**" in pattern:
+            above = pattern.partition("**")[0].count("/") - len(fixed)
+            found = await self.look(root, None if maxdepth is None else above + maxdepth)
+        else:
+            found = await self._candidates(root, len(parts) - len(fixed), matches)
         slash = "/" if pattern.endswith("/**") else ""
-        return Contents(
-            {file: size for file, size in found.files.items() if matches(file)},
+        return Listing(
+            {file: entry for file, entry in found.files.items() if matches(file)},
             {folder for folder in found.folders if matches(folder + slash)},
         )
 
-    async def _children(self, directory: str, matches: Callable[[str], object]) -> Contents:
-        """Looks under no subdirectory but those that match."""
-        pool, inside = self._fs._locate(directory)
+    async def _candidates(self, root: str, depth: int, matches: Callable[[str], object]) -> Listing:
+        """At least the matches, which all lie `depth` levels under the root."""
+        return await self.look(root, depth)
+
+    def strip(self, path: str) -> str:
+        return strip_protocol(path)
+
+    def label(self, path: str) -> str:
+        return f"ecstore://{path}"
+
+    async def was_deleted(self, path: str) -> bool:
+        pool, inside = self.client.locate(path)
+        return await tree.has_history(pool.catalog, inside)
+
+    def may_be_literal(self, pattern: str) -> bool:
+        """A pool's own name can be a pattern too, but never a literal one."""
+        return not glob.has_magic(pattern.partition("/")[0])
+
+
+class KeptVersion(Pools):
+    """With a version's id, a path names one file, which may since have been deleted."""
+
+    async def look(self, path: str, depth: int | None) -> Listing:
+        return Listing({path: Stream()})
+
+
+class SettledPools(Pools):
+    """The source of a delete or a move. It keeps its listings, so make one for each call.
+
+    An ordinary listing may skip a file whose delete has reached only some nodes. If that delete
+    then crashes, the file comes back after the `rm` or `mv` that should have taken it.
+    """
+
+    def __init__(self, client: Client | OnePool) -> None:
+        super().__init__(client, removing=True)
+        self._trees: dict[str, Files] = {}
+
+    async def look(self, path: str, depth: int | None) -> Listing:
+        files = await self._tree_around(path)
+        # "\0" sorts right after the path itself, and "0" right after all that is under it.
+        own, below = (
+            files[bisect_left(files, (low,)) : bisect_left(files, (high,))]
+            for low, high in ((path, path + "\0"), (path + "/", path + "0"))
+        )
+        found = _with_folders([path], own + below)
+        if depth is None:
+            return found
+        most = path.count("/") + depth
+        return Listing(
+            {file: entry for file, entry in found.files.items() if file.count("/") <= most},
+            {folder for folder in found.folders if folder.count("/") <= most},
+        )
+
+    async def _candidates(self, root: str, depth: int, matches: Callable[[str], object]) -> Listing:
+        """A pattern for one directory looks under no subdirectory but those that match."""
+        if depth != 1:
+            return await self.look(root, depth)
+        pool, inside = self.client.locate(root)
         files, folders = await changes.settle_directory(pool, inside)
-        named = ((pool.catalog.full_path(path), entry.size) for path, entry in files.items())
-        found = Contents({path: size for path, size in named if matches(path)})
+        found = Listing(dict(_full_paths(pool, files)))
         possible = filter(matches, map(pool.catalog.full_path, folders))
         for each in await map_bounded(lambda path: self.look(path, 0), possible, _AT_ONCE):
             found.folders |= each.folders
@@ -82,7 +184,21 @@ class Settled(Stored):
         while above and above not in self._trees:
             above = above.rpartition("/")[0]
         if not above:
-            pool, inside = self._fs._locate(path)
+            pool, inside = self.client.locate(path)
             live = await changes.settle_tree(pool, inside, to_remove=True)
-            self._trees[path] = sorted((pool.catalog.full_path(p), e.size) for p, e in live.items())
+            self._trees[path] = sorted(_full_paths(pool, live))
         return self._trees[above or path]
+
+
+def _full_paths(pool: Pool, files: dict[str, Entry]) -> Files:
+    return [(pool.catalog.full_path(path), entry) for path, entry in files.items()]
+
+
+def _with_folders(tops: list[str], files: Iterable[tuple[str, Entry]]) -> Listing:
+    """The files, and the folders between them and the tops. A file hides a folder of its name."""
+    found = Listing(dict(files), {top for top in tops if "/" not in top})
+    for path in found.files:
+        while path not in tops and (path := path.rpartition("/")[0]) not in found.folders:
+            found.folders.add(path)
+    found.folders -= found.files.keys()
+    return found

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from ecstore.util import long_paths
@@ -58,6 +58,12 @@ def walk(root: str, visit: Callable[[Seen], bool], *, follow_links: bool) -> Wal
 def join(folder: str, name: str) -> str:
     """With `/` on every system. Either part may be empty."""
     return f"{folder.rstrip('/')}/{name}" if folder and name else folder or name
+
+
+def parents(name: str) -> Iterator[str]:
+    """The folders above a relative name, nearest first."""
+    while name := name.rpartition("/")[0]:
+        yield name
 
 
 def is_folder(status: os.stat_result) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ecstore.format.keys import Entry
-from ecstore.transfer.sync.excludes import parents
+from ecstore.transfer.local.walk import parents
 from ecstore.transfer.sync.inventory import File, Inventory
 from ecstore.util.files import PARTIAL_NAME
 from ecstore.util.local_names import canonical
@@ -16,7 +16,7 @@ Fold = Callable[[str], str]
 
 
 @dataclass
-class Plan:
+class Diff:
     pairs: dict[str, File | None] = field(default_factory=dict)
     """The source's files, each with what the target has under that name."""
     blocked: dict[str, str] = field(default_factory=dict)
@@ -64,12 +64,12 @@ def drop_older_spellings(pool: Inventory) -> dict[str, str]:
     return dict.fromkeys(older, "the pool has a later file of this name, in another spelling")
 
 
-def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold = str) -> Plan:
-    plan = Plan()
+def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold = str) -> Diff:
+    plan = Diff()
     wanted = Counter(map(fold, source.files))
     needed_folders = _folders_of(wanted)
     # Of these, and of all below them, the source says nothing.
-    silent = *source.others, *source.unlisted, *source.fenced, *source.excluded, *source.vanished
+    silent = *source.others, *source.unlisted, *source.guarded, *source.excluded, *source.vanished
     unknown = {fold(canonical(name)) for name in silent}
     for name in sorted((*target.files, *target.others)):
         key = fold(name)
@@ -77,20 +77,24 @@ def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold
             continue
         if name in target.files and to_disk and PARTIAL_NAME.fullmatch(name.rpartition("/")[2]):
             plan.leftovers.append(name)
-        elif not unknown.isdisjoint(_line(fold(canonical(name)))):
+        elif not unknown.isdisjoint(_self_and_parents(fold(canonical(name)))):
             continue
-        elif name in target.files or key in needed_folders or wanted.keys() & set(_line(key)):
+        elif (
+            name in target.files
+            or key in needed_folders
+            or wanted.keys() & set(_self_and_parents(key))
+        ):
             plan.extra.append(name)
         else:
             plan.kept[name] = target.others[name]
 
     theirs = {fold(name): file for name, file in target.files.items()}
-    doomed = set(map(fold, plan.extra))
-    movable = _Obstacles(doomed, map(fold, target.folders))
-    staying = (theirs.keys() | set(map(fold, target.others))) - doomed - wanted.keys()
+    to_delete = set(map(fold, plan.extra))
+    movable = _Obstacles(to_delete, map(fold, target.folders))
+    staying = (theirs.keys() | set(map(fold, target.others))) - to_delete - wanted.keys()
     staying -= set(map(fold, plan.leftovers))
     fixed = _Obstacles(
-        staying | set(map(fold, (*target.excluded, *target.unlisted, *target.fenced)))
+        staying | set(map(fold, (*target.excluded, *target.unlisted, *target.guarded)))
     )
     for name in sorted(source.files):
         key = fold(name)
@@ -98,14 +102,16 @@ def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold
             plan.refused[name] = "the target cannot tell its name from another file's"
         elif to_disk and key in needed_folders:
             plan.refused[name] = "the source has a folder of the same name"
-        elif fixed.bar(key):
+        elif fixed.blocking(key):
             plan.refused[name] = "something that sync must leave alone is in its way"
         else:
             plan.pairs[name] = theirs.get(key)
-            if obstacle := movable.bar(key):
+            if obstacle := movable.blocking(key):
                 plan.blocked[name] = obstacle
     blocked = set(map(fold, plan.blocked))
-    plan.folders_in_the_way = [f for f in target.folders if not blocked.isdisjoint(_line(fold(f)))]
+    plan.folders_in_the_way = [
+        f for f in target.folders if not blocked.isdisjoint(_self_and_parents(fold(f)))
+    ]
     return plan
 
 
@@ -114,13 +120,13 @@ class _Obstacles:
         self._names = names
         self._folders = _folders_of(names).union(folders)
 
-    def bar(self, file: str) -> str | None:
+    def blocking(self, file: str) -> str | None:
         if file in self._folders:
             return "a folder"
-        return None if self._names.isdisjoint(_line(file)) else "a file or link"
+        return None if self._names.isdisjoint(_self_and_parents(file)) else "a file or link"
 
 
-def _line(name: str) -> Iterator[str]:
+def _self_and_parents(name: str) -> Iterator[str]:
     yield name
     yield from parents(name)
 

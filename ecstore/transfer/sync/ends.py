@@ -13,22 +13,22 @@ from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
 from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
-from ecstore.transfer.sync.inventory import End
+from ecstore.transfer.sync.inventory import Root
 from ecstore.util import long_paths
 from ecstore.util.local_names import to_stored
 from ecstore.util.threads import blocking
 
 
-def parse(folder: str | os.PathLike[str], locate: Callable[[str], tuple[Pool, str]]) -> End:
+def parse(folder: str | os.PathLike[str], locate: Callable[[str], tuple[Pool, str]]) -> Root:
     text = os.fspath(folder)
     if text.startswith("ecstore://"):
-        return End(*locate(text))
+        return Root(*locate(text))
     if not text or re.match(r"ecstore:|[a-zA-Z][\w+.-]+://", text):
         raise UsageError("each side of a sync is a local path or ecstore://POOL/PATH")
-    return End(None, text)
+    return Root(None, text)
 
 
-async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
+async def resolve(source: Root, target: Root) -> tuple[Root, Root, str | None]:
     """Both as folders, local ones by real path. If the source is a file, its name comes third."""
     if not (source.pool or target.pool):
         raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
@@ -37,27 +37,27 @@ async def resolve(source: End, target: End) -> tuple[End, End, str | None]:
     if target_is_file:
         raise OSError(errno.ENOTDIR, "Is a file, but sync fills a folder", str(target))
     if target.pool and (above := await tree.file_above(target.pool.catalog, target.root)):
-        raise OSError(errno.ENOTDIR, "Is a file, not a directory", str(End(target.pool, above)))
+        raise OSError(errno.ENOTDIR, "Is a file, not a directory", str(Root(target.pool, above)))
     only = None
     if source_is_file:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")
-        source, only = End(source.pool, folder or slash), only if source.pool else to_stored(only)
+        source, only = Root(source.pool, folder or slash), only if source.pool else to_stored(only)
     if source.pool and target.pool and await same_pool(source.pool, target.pool):
-        target = End(source.pool, target.root)
+        target = Root(source.pool, target.root)
         nested = tree.is_under(source.root, target.root) or tree.is_under(target.root, source.root)
         if source.root == target.root or (nested and only is None):
             raise ValueError(f"{source} and {target} overlap; neither may be inside the other")
     return source, target, only
 
 
-def fences(root: str, pools: Iterable[Definition], home: Path) -> Guarded:
+def guarded_folders(root: str, pools: Iterable[Definition], home: Path) -> Guarded:
     """The folders that a sync of `root` must go round. It must not be in one."""
     found = {os.path.realpath(home / "resume"): "ecstore's journal folder"} | node_folders(pools)
     keep_out(root, found, may_hold=True)
     return found
 
 
-async def _resolve(end: End, *, must_exist: bool) -> tuple[End, bool]:
+async def _resolve(end: Root, *, must_exist: bool) -> tuple[Root, bool]:
     """Also says whether it is a file."""
     if end.pool is None:
         return await blocking(_resolve_on_disk, end.root, must_exist)
@@ -71,10 +71,10 @@ async def _resolve(end: End, *, must_exist: bool) -> tuple[End, bool]:
     return end, is_file
 
 
-def _resolve_on_disk(root: str, must_exist: bool) -> tuple[End, bool]:
+def _resolve_on_disk(root: str, must_exist: bool) -> tuple[Root, bool]:
     if not (must_exist or long_paths.find(root)):
-        return End(None, os.path.realpath(root)), False
+        return Root(None, os.path.realpath(root)), False
     if stat.S_ISDIR(long_paths.status(root, follow_links=True).st_mode):
-        return End(None, os.path.realpath(root)), False
+        return Root(None, os.path.realpath(root)), False
     folder, name = os.path.split(root)
-    return End(None, os.path.join(os.path.realpath(folder), name)), True
+    return Root(None, os.path.join(os.path.realpath(folder), name)), True

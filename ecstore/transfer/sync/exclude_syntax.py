@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from ecstore.errors import UsageError
 from ecstore.store.namespace import tree
 from ecstore.transfer.sync.excludes import Excludes, alternatives
-from ecstore.transfer.sync.inventory import End, Inventory
+from ecstore.transfer.sync.inventory import Inventory, Root
 from ecstore.util import long_paths
 from ecstore.util.local_names import canonical, to_local, to_stored
 from ecstore.util.threads import blocking
@@ -48,7 +48,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
 
-async def read(text: str, ends: Sequence[End]) -> Reading:
+async def read(text: str, ends: Sequence[Root]) -> Reading:
     reading = Reading(text)
     choices = alternatives(text)
     if choices != [text] and ".." not in text.split("/"):
@@ -58,7 +58,7 @@ async def read(text: str, ends: Sequence[End]) -> Reading:
     return reading
 
 
-async def _read_choice(reading: Reading, pattern: str, ends: Sequence[End]) -> None:
+async def _read_choice(reading: Reading, pattern: str, ends: Sequence[Root]) -> None:
     splits = await blocking(lambda: [split for end in ends if (split := _split(pattern, end))])
     inside = []
     for head, rest in dict.fromkeys(splits):
@@ -83,7 +83,7 @@ async def _read_choice(reading: Reading, pattern: str, ends: Sequence[End]) -> N
                 reading.foreign = reading.foreign or why
 
 
-def _split(pattern: str, end: End) -> tuple[str, str] | None:
+def _split(pattern: str, end: Root) -> tuple[str, str] | None:
     """The start of a pattern that spells out a folder of the sync, and the rest, from its `/`."""
     root = f"{end.pool.name}/{end.root}" if end.pool else to_stored(end.root).replace(os.sep, "/")
     ours, parts = _parts(canonical(root)), pattern.replace(os.sep, "/").split("/")
@@ -94,7 +94,7 @@ def _split(pattern: str, end: End) -> tuple[str, str] | None:
     return None
 
 
-def _spells(head: str, end: End, ours: list[str]) -> bool:
+def _spells(head: str, end: Root, ours: list[str]) -> bool:
     """Whether it is the folder's path or URL, or the last parts of that path."""
     text = canonical(head)
     if end.pool:
@@ -107,7 +107,7 @@ def _spells(head: str, end: End, ours: list[str]) -> bool:
     return bool(theirs) and "://" not in text and theirs == ours[-len(theirs) :]
 
 
-def _leads_to(head: str, end: End) -> bool:
+def _leads_to(head: str, end: Root) -> bool:
     """Whether it is the folder by way of links, `..` or `~`."""
     if end.pool or "\0" in head:
         return False
@@ -118,7 +118,7 @@ def _leads_to(head: str, end: End) -> bool:
         return False
 
 
-def _is_full_path(head: str, ends: Sequence[End]) -> bool:
+def _is_full_path(head: str, ends: Sequence[Root]) -> bool:
     if "://" in head or head.startswith("~"):
         return True
     return os.path.isabs(head) and any(
@@ -128,7 +128,7 @@ def _is_full_path(head: str, ends: Sequence[End]) -> bool:
     )
 
 
-async def _is_folder_in(ends: Sequence[End], head: str) -> bool:
+async def _is_folder_in(ends: Sequence[Root], head: str) -> bool:
     name = "/".join(_parts(head))
     for end in ends:
         if end.pool:
@@ -143,8 +143,8 @@ def _parts(path: str) -> list[str]:
     return [part for part in path.split("/") if part not in ("", ".")]
 
 
-def review(reading: Reading, sides: Sequence[Inventory], doomed: Iterable[str]) -> list[str]:
-    """Refuse a pattern that has missed, or warn of one that may have. `doomed` would be deleted."""
+def review(reading: Reading, sides: Sequence[Inventory], extra: Iterable[str]) -> list[str]:
+    """Refuse a pattern that has missed, or warn of one that may have. `extra` would be deleted."""
     text, own = reading.text, Excludes(reading.globs)
     hit = any(own.covers(name, folder=True) for side in sides for name in side.excluded)
     if reading.foreign and not hit:
@@ -153,7 +153,7 @@ def review(reading: Reading, sides: Sequence[Inventory], doomed: Iterable[str]) 
     if "[^" in text:
         warnings.append(f"in the exclude {text!r}, '^' stands for itself; '[!a]' negates a class")
     if loose := _loosely(reading, hit):
-        if not hit and (name := next(filter(loose.match, doomed), None)):
+        if not hit and (name := next(filter(loose.match, extra), None)):
             raise UsageError(
                 f"the exclude {text!r} matches nothing, so {name} would be deleted; {_HOW}"
             )

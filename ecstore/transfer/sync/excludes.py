@@ -1,11 +1,12 @@
 """Which names a sync leaves alone, on both sides."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from fsspec.utils import glob_translate
 
 from ecstore.errors import UsageError
+from ecstore.transfer.local.walk import parents
 from ecstore.util.local_names import canonical
 
 _BRACES = re.compile(r"(?<!\{)\{([^{}]*,[^{}]*)\}")
@@ -33,12 +34,6 @@ class Excludes:
             bool(self._rules or self.only)
             and any(self.matches(parent, folder=True) for parent in parents(name))
         )
-
-
-def parents(name: str) -> Iterator[str]:
-    """The folders above a relative name, nearest first."""
-    while name := name.rpartition("/")[0]:
-        yield name
 
 
 def alternatives(pattern: str) -> list[str]:

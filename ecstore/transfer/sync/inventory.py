@@ -15,7 +15,7 @@ from ecstore.transfer.sync.excludes import Excludes
 from ecstore.util.local_names import to_stored
 
 
-class End(NamedTuple):
+class Root(NamedTuple):
     """A folder in a pool or, with no pool, on a disk."""
 
     pool: Pool | None
@@ -40,7 +40,7 @@ class Inventory:
     """Links and special files, and what each is."""
     unlisted: dict[str, str] = field(default_factory=dict)
     """What could not be looked at, and why."""
-    fenced: dict[str, str] = field(default_factory=dict)
+    guarded: dict[str, str] = field(default_factory=dict)
     """Folders that are ecstore's own, and what each is."""
     excluded: list[str] = field(default_factory=list)
     vanished: list[str] = field(default_factory=list)
@@ -51,7 +51,7 @@ class Inventory:
 
 async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) -> Inventory:
     """With `settle`, a majority holds every file that is listed and every deletion behind it."""
-    path = End(pool, root).path(excludes.only) if excludes.only else root
+    path = Root(pool, root).path(excludes.only) if excludes.only else root
     files = await (changes.settle_tree(pool, path) if settle else tree.find(pool.catalog, path))
 
     def sort_out() -> Inventory:
@@ -68,11 +68,11 @@ async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) 
     return await pool.runtime.compute(sort_out)
 
 
-def list_disk(root: str, excludes: Excludes, fences: Guarded) -> Inventory:
-    """No link is followed. No fenced folder is entered."""
+def list_disk(root: str, excludes: Excludes, own_folders: Guarded) -> Inventory:
+    """No link is followed. No guarded folder is entered."""
     found = Inventory()
-    fenced = {
-        folder_id(os.stat(path)): what for path, what in fences.items() if os.path.isdir(path)
+    guarded = {
+        folder_id(os.stat(path)): what for path, what in own_folders.items() if os.path.isdir(path)
     }
     devices: dict[str, int] = {}
 
@@ -90,8 +90,8 @@ def list_disk(root: str, excludes: Excludes, fences: Guarded) -> Inventory:
             found.files[name] = OnDisk.of(status)
         elif kind != "folder":
             found.others[name] = "a symbolic link" if kind == "link" else "a special file"
-        elif folder_id(status) in fenced:
-            found.fenced[name] = fenced[folder_id(status)]
+        elif folder_id(status) in guarded:
+            found.guarded[name] = guarded[folder_id(status)]
         else:
             found.folders.append(name)
             return True

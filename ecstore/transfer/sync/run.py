@@ -19,21 +19,23 @@ from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
 from ecstore.store.write.publish import Draft
+from ecstore.transfer.local import rooted
+from ecstore.transfer.local.walk import parents
 from ecstore.transfer.node_guard import refuse_pool_lookalike
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.sync import ends, exclude_syntax, on_disk, vanished
 from ecstore.transfer.sync.diff import (
+    Diff,
     Fold,
-    Plan,
     adopt_spellings,
     drop_older_spellings,
     lookalikes,
     loosely,
     make_plan,
 )
-from ecstore.transfer.sync.excludes import Excludes, parents
-from ecstore.transfer.sync.inventory import End, Inventory, list_disk, list_pool
-from ecstore.transfer.sync.task import Job, Outcome, SyncTask, reason
+from ecstore.transfer.sync.excludes import Excludes
+from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
+from ecstore.transfer.sync.task import Outcome, Pair, SyncTask, reason
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders, open_partial, partial_path
 from ecstore.util.local_names import canonical
@@ -57,7 +59,7 @@ class Options:
     """A download keeps out of their nodes."""
 
 
-async def sync(source: End, target: End, options: Options) -> SyncReport:
+async def sync(source: Root, target: Root, options: Options) -> SyncReport:
     if options.code is not None and target.pool is None:
         raise UsageError("a code needs a target in a pool: ecstore://POOL/PATH")
     Excludes(text for text in options.exclude if ".." not in text)  # refuse bad ones before any I/O
@@ -75,8 +77,8 @@ async def sync(source: End, target: End, options: Options) -> SyncReport:
 class _Sync:
     def __init__(
         self,
-        source: End,
-        target: End,
+        source: Root,
+        target: Root,
         options: Options,
         readings: list[exclude_syntax.Reading],
         only: str | None,
@@ -91,7 +93,7 @@ class _Sync:
         self._pool = next(end.pool for end in (target, source) if end.pool)
         self._report = SyncReport(dry_run=options.dry_run)
         self._ours = self._theirs = Inventory()
-        self._plan = Plan()
+        self._plan = Diff()
         self._incomplete: str | None = None
         """Why it is not safe to delete."""
 
@@ -102,21 +104,21 @@ class _Sync:
             await self._make_plan()
             plan, files = self._plan, self._ours.files
             options.callback.set_size(sum(files[name].size for name in plan.pairs))
-            async with self._courier() as task:
+            async with self._task() as task:
 
-                async def deliver(names: list[str]) -> None:
+                async def copy(names: list[str]) -> None:
                     outcomes = await runner(self._pool, task, await self._jobs(names))
                     for name, outcome in zip(names, outcomes, strict=True):
                         if outcome.missing and await vanished.is_gone(self._source, name):
                             self._vanished.add(name)
                         else:
-                            self._tally(name, outcome)
+                            self._record(name, outcome)
 
-                await self._sweep()
-                await deliver([name for name in plan.pairs if name not in plan.blocked])
+                await self._remove_leftovers()
+                await copy([name for name in plan.pairs if name not in plan.blocked])
                 await self._check_source()
                 if options.delete and await self._delete():
-                    await deliver(list(plan.blocked))
+                    await copy(list(plan.blocked))
                 else:
                     self._give_up_blocked()
         for name in sorted(self._vanished):
@@ -140,34 +142,34 @@ class _Sync:
         self._ours = await self._list(self._source, settle=options.delete and not options.dry_run)
         self._theirs = await self._list(self._target, settle=not options.dry_run)
 
-        def compare() -> Plan:
+        def compare() -> Diff:
             ours, theirs = self._ours, self._theirs
             fold: Fold = canonical if to_disk else str
             if to_disk:
                 self._report.skipped |= drop_older_spellings(ours)
-                if on_disk.blurs_names(self._target.root, lookalikes(ours, theirs)):
+                if on_disk.folds_names(self._target.root, lookalikes(ours, theirs)):
                     fold = loosely
             elif not (self._source.pool or options.delete):
                 adopt_spellings(ours, theirs)
             plan = make_plan(ours, theirs, to_disk=to_disk, fold=fold)
-            doomed = plan.extra if options.delete else ()
+            extra = plan.extra if options.delete else ()
             for reading in self._readings if self._excludes.only is None else ():
-                self._report.warnings += exclude_syntax.review(reading, (ours, theirs), doomed)
+                self._report.warnings += exclude_syntax.review(reading, (ours, theirs), extra)
             return plan
 
         self._vanished.update(self._ours.vanished)
         self._plan = await blocking(compare)
         self._report_plan()
 
-    async def _list(self, end: End, *, settle: bool) -> Inventory:
+    async def _list(self, end: Root, *, settle: bool) -> Inventory:
         if end.pool:
             return await list_pool(end.pool, end.root, self._excludes, settle=settle)
         is_target, options = end is self._target, self._options
         pools = [self._pool.definition, *(options.known_pools if is_target else ())]
-        fences = await blocking(ends.fences, end.root, pools, options.home)
+        own_folders = await blocking(ends.guarded_folders, end.root, pools, options.home)
         if is_target and not await blocking(long_paths.find, end.root):
             return Inventory()
-        return await blocking(list_disk, end.root, self._excludes, fences)
+        return await blocking(list_disk, end.root, self._excludes, own_folders)
 
     def _report_plan(self) -> None:
         ours, theirs, plan, report = self._ours, self._theirs, self._plan, self._report
@@ -175,7 +177,7 @@ class _Sync:
             for name, why in found.unlisted.items():
                 report.errors[name] = f"cannot be listed in the {side}: {why}"
                 self._incomplete = f"part of the {side} could not be listed"
-            report.skipped |= {name: f"it is {what}" for name, what in found.fenced.items()}
+            report.skipped |= {name: f"it is {what}" for name, what in found.guarded.items()}
         for name, what in ours.others.items():
             report.errors[name] = f"not stored: it is {what}"
         report.errors |= plan.refused
@@ -190,7 +192,7 @@ class _Sync:
             report.warnings.append(f"{self._source} has no files to sync")
 
     @asynccontextmanager
-    async def _courier(self) -> AsyncIterator[SyncTask]:
+    async def _task(self) -> AsyncIterator[SyncTask]:
         source, target, options = self._source, self._target, self._options
         origin = source.pool if target.pool else None
         task = SyncTask(
@@ -213,15 +215,15 @@ class _Sync:
         if target.pool or options.dry_run or options.scheduler is None:
             yield task
             return
-        witness = partial_path(target.root)
+        marker_file = partial_path(target.root)
         try:
-            with await blocking(open_partial, witness, 0o600):
-                yield replace(task, witness=witness)
+            with await blocking(open_partial, marker_file, 0o600):
+                yield replace(task, marker_file=marker_file)
         finally:
             with suppress(FileNotFoundError):
-                long_paths.unlink(witness)
+                long_paths.unlink(marker_file)
 
-    async def _jobs(self, names: list[str]) -> list[Job]:
+    async def _jobs(self, names: list[str]) -> list[Pair]:
         pool, pairs = self._pool, self._plan.pairs
         striped = {
             name: stored.version_id
@@ -232,12 +234,12 @@ class _Sync:
         if len(striped) > FEW_FILES:
             found = (await list_shards(pool)).versions
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
-        return [Job(name, self._ours.files[name], pairs[name], shards.get(name)) for name in names]
+        return [Pair(name, self._ours.files[name], pairs[name], shards.get(name)) for name in names]
 
     def _show_finished(self, outcome: Outcome) -> None:
         self._options.callback.relative_update(outcome.size - outcome.shown)
 
-    def _tally(self, name: str, outcome: Outcome) -> None:
+    def _record(self, name: str, outcome: Outcome) -> None:
         report = self._report
         report.warnings += [text for text in outcome.warnings if text not in report.warnings]
         if outcome.verdict == "failed":
@@ -274,7 +276,7 @@ class _Sync:
                 self._incomplete = self._incomplete or "a renamed file vanished"
             self._plan.extra = [name for name in self._plan.extra if name not in spared]
 
-    async def _sweep(self) -> None:
+    async def _remove_leftovers(self) -> None:
         for name in () if self._options.dry_run else self._plan.leftovers:
             try:
                 await blocking(on_disk.remove_abandoned, self._target.root, name)
@@ -296,7 +298,7 @@ class _Sync:
         if not (self._target.pool or self._options.dry_run):
             emptied = {folder for name in report.deleted for folder in parents(name)}
             emptied.update(plan.folders_in_the_way)
-            await blocking(on_disk.remove_empty_folders, self._target.root, emptied)
+            await blocking(rooted.remove_empty_folders, self._target.root, emptied)
         return not any(problems)
 
     async def _delete_one(self, pool: Pool, name: str) -> str | None:
@@ -307,7 +309,7 @@ class _Sync:
             if isinstance(listed, Entry):
                 await changes.remove_version(pool, self._target.path(name), listed)
             else:
-                await blocking(on_disk.remove, self._target.root, name, listed)
+                await blocking(rooted.remove, self._target.root, name, listed)
         except FileNotFoundError:
             pass
         except OSError as error:

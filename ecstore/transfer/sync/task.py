@@ -1,38 +1,33 @@
 """The task of a sync: brings one file up to date, here or on a worker."""
 
-import asyncio
 import errno
 import os
 import stat
-from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from ecstore.errors import DataLossError
-from ecstore.format import names
-from ecstore.format.keys import Entry
 from ecstore.store.changes import Target, copy_version
-from ecstore.store.data.shards import Faults, Shards, held_shards, list_shards
+from ecstore.store.data.shards import Shards
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_version, with_current
-from ecstore.store.read.verdict import check_segment
+from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.write.writer import Writer
 from ecstore.transfer import streams
+from ecstore.transfer.file import set_stored_attributes
+from ecstore.transfer.local import rooted
 from ecstore.transfer.local.attributes import (
     PERMISSIONS,
     ChangedError,
     OnDisk,
-    seconds_until_steady,
     set_attributes,
 )
 from ecstore.transfer.local.walk import join
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.resume import OtherBytesError, journal_for
-from ecstore.transfer.sync import on_disk
+from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.inventory import File
 from ecstore.util import long_paths
 from ecstore.util.home import home_folder
@@ -44,7 +39,9 @@ _MISSING = FileNotFoundError, NotADirectoryError, IsADirectoryError
 _LIVE_HINT = "; --live, or live=True, stores it as it is"
 
 
-class Job(NamedTuple):
+class Pair(NamedTuple):
+    """A file of the source, and what the target has under its name."""
+
     name: str
     source: File
     target: File | None
@@ -83,7 +80,7 @@ class SyncTask:
     dry_run: bool
     code: str | None
     pace: Pace
-    witness: str | None = None
+    marker_file: str | None = None
     """A file in the target's root that a worker must see, to prove that it shares the disk."""
 
     # These stay behind when it is sent to a worker.
@@ -95,13 +92,13 @@ class SyncTask:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"remote": True, "home": None, "origin_pool": None, "progress": None}
 
-    async def __call__(self, pool: Pool, job: Job) -> Outcome:
+    async def __call__(self, pool: Pool, pair: Pair) -> Outcome:
         """Whatever goes wrong is in the outcome, so that one file stops no other."""
-        file = _FileSync(self, pool, job)
+        file = _FileSync(self, pool, pair)
         outcome = file.outcome
         try:
             await pool.members.connect()
-            outcome.verdict = await self._deliver(pool, file)
+            outcome.verdict = await self._with_retry(pool, file)
         except ChangedError as error:
             outcome.error = reason(error) + ("" if self.live else _LIVE_HINT)
         except (OSError, ValueError) as error:
@@ -110,7 +107,7 @@ class SyncTask:
             file.show(outcome.size)
         return outcome
 
-    async def _deliver(self, pool: Pool, file: "_FileSync") -> Verdict:
+    async def _with_retry(self, pool: Pool, file: "_FileSync") -> Verdict:
         async def attempt() -> Verdict:
             if self.origin:
                 return await file.copy(await self._connect(self.origin, pool))
@@ -140,27 +137,27 @@ def reason(error: Exception) -> str:
 
 
 class _FileSync:
-    def __init__(self, task: SyncTask, pool: Pool, job: Job) -> None:
-        self.outcome = Outcome(job.source.size)
-        self._courier = task
+    def __init__(self, task: SyncTask, pool: Pool, pair: Pair) -> None:
+        self.outcome = Outcome(pair.source.size)
+        self._task = task
         self._pool = pool
-        self._job = job
-        self._source = join(task.source_root, job.name)
-        self._target = join(task.target_root, job.name)
+        self._pair = pair
+        self._source = join(task.source_root, pair.name)
+        self._target = join(task.target_root, pair.name)
 
     def forget_target(self) -> None:
-        self._job = self._job._replace(target=None, shards=None)
+        self._pair = self._pair._replace(target=None, shards=None)
 
     async def upload(self) -> Verdict:
-        task, listed = self._courier, self._job.source
-        path, status = await blocking(on_disk.look, task.source_root, self._job.name)
+        task, listed = self._task, self._pair.source
+        path, status = await blocking(rooted.look, task.source_root, self._pair.name)
         # Inodes and devices differ between machines.
         same = OnDisk.of(status)[:2] == (listed.size, listed.mtime_ns)
         written = task.live and isinstance(listed, OnDisk) and listed.inode == status.st_ino
         if task.remote and not (same or written):
             raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
         stored = await self._stored(status.st_size)
-        if stored and await self._has_content(path, status, stored):
+        if stored and await compare.same_content(path, status, stored, task.checksum):
             return await self._set_stored_attributes(
                 stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode)
             )
@@ -172,14 +169,14 @@ class _FileSync:
         return "copied"
 
     async def download(self) -> Verdict:
-        task = self._courier
-        if task.witness and not await blocking(long_paths.find, task.witness):
+        task = self._task
+        if task.marker_file and not await blocking(long_paths.find, task.marker_file):
             raise OSError(errno.ENOENT, "The worker does not share the target's disk")
-        if self._job.target:
+        if self._pair.target:
             with suppress(FileNotFoundError):
-                path, status = await blocking(on_disk.look, task.target_root, self._job.name)
-                reader = await _open(self._pool, self._source, self._job.source)
-                if reader and await self._has_content(path, status, reader):
+                path, status = await blocking(rooted.look, task.target_root, self._pair.name)
+                reader = await compare.open_listed(self._pool, self._source, self._pair.source)
+                if reader and await compare.same_content(path, status, reader, task.checksum):
                     return await self._set_local_attributes(path, status, reader)
         if not task.dry_run:
             await with_current(self._pool, self._source, self._receive)
@@ -190,68 +187,34 @@ class _FileSync:
             stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
             if stored and await stored.digest() == await reader.digest():
                 return await self._set_stored_attributes(stored, mtime_ns, reader.manifest.mode)
-            if not self._courier.dry_run:
-                target = Target(self._pool, self._target, self._courier.code)
-                await copy_version(_Paced(reader, self._moved), target, mtime_ns=mtime_ns)
+            if not self._task.dry_run:
+                target = Target(self._pool, self._target, self._task.code)
+                await copy_version(
+                    streams.MeteredReader(reader, self._moved), target, mtime_ns=mtime_ns
+                )
             return "copied"
 
         return await with_current(origin, self._source, copy_reader)
 
     def show(self, count: int) -> None:
-        if self._courier.progress:
+        if self._task.progress:
             count = min(count, self.outcome.size - self.outcome.shown)
             self.outcome.shown += count
-            self._courier.progress(count)
+            self._task.progress(count)
 
     async def _moved(self, count: int) -> None:
-        await self._courier.pace.wait(count)
+        await self._task.pace.wait(count)
         self.show(count)
 
     async def _stored(self, size: int) -> Reader | None:
         """The target's version, if it has this size and enough of it is left to be read."""
-        listed = self._job.target
+        listed, pool = self._pair.target, self._pool
         if listed is None or listed.size != size:
             return None
-        try:
-            reader = await _open(self._pool, self._target, listed)
-        except DataLossError:
-            return None
-        secrecy = reader.striped.code.secrecy if reader and reader.striped else 0
-        spec = self._courier.code
-        if spec and (await self._pool.codes.choose(spec)).secrecy > secrecy:
-            return None  # it must not stay in the clear when a secure code was asked for
-        # A version that came after the listing may be on too few nodes to rely on.
-        return reader if reader and reader.entry == listed and await self._decodes(reader) else None
-
-    async def _decodes(self, reader: Reader) -> bool:
-        if (striped := reader.striped) is None:
-            return True
-        pool, version_id, shards = self._pool, reader.entry.version_id, self._job.shards
-        if shards is None:
-            shards = (await list_shards(pool, version_id)).versions.get(version_id, {})
-        partial = False
-        for segment in map(striped.segment, range(striped.segments)):
-            lacking = set(range(striped.code.n)) - held_shards(segment, shards)
-            partial |= bool(lacking)
-            faults: Faults = dict.fromkeys(lacking, "missing")
-            if error := await check_segment(pool, segment, reader.path, faults):
-                # A second copy is no cure for nodes that hold the first and will not give it.
-                if not isinstance(error, DataLossError) and error.obstacles - {"offline"}:
-                    raise error
-                return False
-        if partial:
-            step = f"run 'ecstore scrub {pool.name}'"
-            self.outcome.warnings.append(f"some files that were already stored lack shards; {step}")
-        return True
-
-    async def _has_content(self, path: str, status: os.stat_result, reader: Reader) -> bool:
-        """Times that differ prove nothing: the file was touched, or its disk rounds them."""
-        if status.st_size != reader.size:
-            return False
-        if status.st_mtime_ns == reader.entry.mtime_ns and not self._courier.checksum:
-            return True
-        await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
-        return await blocking(on_disk.digest, path) == await reader.digest()
+        reader = await compare.reusable(pool, self._target, listed, self._task.code)
+        if reader and await compare.decodes(reader, self._pair.shards, self.outcome.warnings):
+            return reader
+        return None
 
     async def _set_stored_attributes(
         self, stored: Reader, mtime_ns: int, mode: int | None
@@ -259,12 +222,8 @@ class _FileSync:
         """Give a stored file another time and mode. Its shards are copied on the nodes."""
         if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
             return "unchanged"
-        if not self._courier.dry_run:
-            source = await open_version(
-                self._pool, stored.manifest.model_copy(update={"mode": mode})
-            )
-            target = Target(self._pool, self._target)
-            await copy_version(_Paced(source, self._moved), target, mtime_ns=mtime_ns)
+        if not self._task.dry_run:
+            await set_stored_attributes(stored, mtime_ns, mode, self._moved)
         return "updated"
 
     async def _set_local_attributes(
@@ -277,22 +236,22 @@ class _FileSync:
         wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & PERMISSIONS
         if looks(status) == wanted:
             return "unchanged"
-        if not self._courier.dry_run:
+        if not self._task.dry_run:
             self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
             if looks(await blocking(long_paths.status, path)) == looks(status):
                 return "unchanged"  # its disk can come no closer
         return "updated"
 
     async def _receive(self, reader: Reader) -> None:
-        root, name = self._courier.target_root, self._job.name
-        path = await blocking(lambda: on_disk.reach(root, name, create=True))
+        root, name = self._task.target_root, self._pair.name
+        path = await blocking(lambda: rooted.reach(root, name, create=True))
         self.outcome.warnings += await streams.receive_with_attributes(reader, path, self._moved)
 
     async def _send(self, path: str, status: os.stat_result) -> None:
         pool, size, position = self._pool, status.st_size, 0
-        seen, live = OnDisk.of(status), self._courier.live
-        code = await pool.codes.choose(self._courier.code)
-        folder = home_folder(self._courier.home) / "resume"
+        seen, live = OnDisk.of(status), self._task.live
+        code = await pool.codes.choose(self._task.code)
+        folder = home_folder(self._task.home) / "resume"
 
         async def read(count: int) -> None:
             nonlocal position
@@ -319,24 +278,4 @@ class _FileSync:
         self.outcome.sent = position
         if after != seen and (after.size <= size or position < size):
             problem = "was rewritten while it was read, so its copy may mix old and new bytes"
-            self.outcome.warnings.append(f"{self._job.name} {problem}")
-
-
-class _Paced(Reader):
-    def __init__(self, reader: Reader, moved: streams.Progress) -> None:
-        super().__init__(reader.pool, reader.manifest, reader.striped)
-        self._moved = moved
-
-    async def stream(self) -> AsyncGenerator[memoryview, None]:
-        async with aclosing(super().stream()) as pieces:
-            async for piece in pieces:
-                await self._moved(len(piece))
-                yield piece
-
-
-async def _open(pool: Pool, path: str, listed: File) -> Reader | None:
-    """The version that was listed or its successor, with no lookup if it is still there."""
-    if not isinstance(listed, Entry):
-        raise TypeError(f"{path} was not listed in a pool")
-    manifest = await pool.catalog.current(PathVersions(names.folder_of(path), {listed: []}), path)
-    return await open_version(pool, manifest) if manifest else None
+            self.outcome.warnings.append(f"{self._pair.name} {problem}")

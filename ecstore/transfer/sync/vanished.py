@@ -4,28 +4,27 @@ import errno
 from collections.abc import Collection
 
 from ecstore.store import changes
-from ecstore.transfer.local.walk import folder_id
-from ecstore.transfer.sync import on_disk
-from ecstore.transfer.sync.excludes import parents
-from ecstore.transfer.sync.inventory import End, Inventory
+from ecstore.transfer.local import rooted
+from ecstore.transfer.local.walk import folder_id, parents
+from ecstore.transfer.sync.inventory import Inventory, Root
 from ecstore.util import long_paths
 from ecstore.util.local_names import to_local
 from ecstore.util.threads import blocking
 
 
-async def is_gone(source: End, name: str) -> bool:
+async def is_gone(source: Root, name: str) -> bool:
     """Asked here, since a worker that does not share the disk sees no file either."""
     try:
         if source.pool:
             path = source.path(name)
             return path not in await changes.settle_tree(source.pool, path)
-        await blocking(on_disk.look, source.root, name)
+        await blocking(rooted.look, source.root, name)
     except OSError as error:
         return not source.pool and error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
     return False
 
 
-async def went_away(source: End, listed: Inventory, vanished: Collection[str]) -> bool:
+async def went_away(source: Root, listed: Inventory, vanished: Collection[str]) -> bool:
     """Whether a disk that held vanished files is no longer there, or no listed file is left."""
     above = {"", *vanished, *(folder for name in vanished for folder in parents(name))}
     for name in above & listed.mount_points.keys():

@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+from ecstore.transfer.local import rooted
 from ecstore.transfer.sync import on_disk, run
 from ecstore.util.files import open_partial, partial_path
 from tests.support.pools import SMALL_SEGMENT, noise
@@ -53,7 +54,7 @@ def test_a_link_made_after_the_listing_is_not_followed(disks, dst, tmp_path, mon
 @pytest.mark.parametrize("name", ["../x", "/etc/x", "a/../../x", "a//b"])
 def test_no_name_leads_out_of_the_target(tmp_path, name):
     with pytest.raises(ValueError, match="cannot hold"):
-        on_disk.reach(str(tmp_path), name, create=True)
+        rooted.reach(str(tmp_path), name, create=True)
 
 
 def test_a_failed_download_leaves_the_old_file_whole(disks, dst):

@@ -1,0 +1,81 @@
+"""Where `put`, `get`, `copy` and `mv` send each file: by the rules of fsspec's `copy`."""
+
+from typing import Any
+
+from fsspec.utils import other_paths
+
+from ecstore.client.client import Client
+from ecstore.transfer import guards
+from ecstore.transfer.endpoints.base import Endpoint, Item, Listing, needs_recursive, not_found
+from ecstore.transfer.plan import Job, Plan
+from ecstore.transfer.selection import AT_ONCE, Selection, ends_in_slash, is_many, select
+from ecstore.util.tasks import map_bounded
+
+
+async def fill_plan(
+    client: Client,
+    plan: Plan,
+    origin: Endpoint,
+    source: Any,
+    target: Any,
+    recursive: bool,
+    maxdepth: int | None,
+) -> None:
+    if is_many(source) and is_many(target):
+        await _add_pairs(plan, origin, source, target, recursive)
+    else:
+        chosen = await select(origin, source, recursive, maxdepth, wary=plan.moving)
+        files = _all_files(chosen.found)
+        if plan.moving and not recursive and chosen.found.folders:
+            raise needs_recursive(min(chosen.found.folders))
+        root = "" if is_many(target) else plan.destination.strip(target)
+        if is_many(target):
+            await _add_pairs(plan, origin, list(files), target, recursive)
+        elif chosen.root is None:
+            whole_trees = recursive and maxdepth is None
+            _add_matches(plan, origin, chosen, root, whole_trees, flatten=is_many(source))
+        else:
+            into = ends_in_slash(target) or await plan.destination.is_directory(root)
+            inside = into and (list(files) == [chosen.root] or not ends_in_slash(source))
+            plan.add(origin, chosen.root, files, root, inside=inside)
+    await guards.check(client, plan)
+    # Looking for clashes costs requests, which a call on one file or on listed targets is spared.
+    if len(plan.jobs) > 1 and not is_many(target):
+        await guards.refuse_clashes(plan, root)
+
+
+def _add_matches(
+    plan: Plan, origin: Endpoint, chosen: Selection, root: str, whole_trees: bool, *, flatten: bool
+) -> None:
+    # Matched directories count towards the common prefix, which is cut off.
+    if sources := chosen.paths if whole_trees else chosen.files:
+        names = [plan.respell(origin, path) for path in sources]
+        targets = other_paths(names, root, exists=len(sources) == 1, flatten=flatten)
+        for source, target in zip(sources, targets, strict=True):
+            if source in chosen.found.files:
+                plan.jobs.append(Job(origin, source, target, root, chosen.found.files[source].size))
+
+
+async def _add_pairs(
+    plan: Plan, origin: Endpoint, sources: Any, targets: Any, recursive: bool
+) -> None:
+    if len(sources) != len(targets):
+        raise ValueError(f"{len(sources)} sources cannot go to {len(targets)} targets")
+
+    async def files_at(source: str) -> dict[str, Item]:
+        if not (found := await origin.look(source, None if recursive else 0)):
+            raise not_found(source)
+        return _all_files(found)
+
+    sources = list(map(origin.strip, sources))
+    listed = await map_bounded(files_at, sources, AT_ONCE)
+    for source, files, target in zip(sources, listed, targets, strict=True):
+        plan.add(origin, source, files, plan.destination.strip(target), inside=False)
+    plan.jobs = list({(job.source, job.target): job for job in plan.jobs}.values())
+
+
+def _all_files(found: Listing) -> dict[str, Item]:
+    """fsspec's calls have no way to report a file that they left out, so they take all or none."""
+    if found.refused:
+        raise found.refused[0]
+    return dict(sorted(found.files.items()))

@@ -1,0 +1,83 @@
+"""Whether a file that the target already has can stand for the source's."""
+
+import asyncio
+import os
+
+from blake3 import blake3
+
+from ecstore.errors import DataLossError
+from ecstore.format import names
+from ecstore.format.keys import Entry
+from ecstore.store.data.shards import Faults, Shards, held_shards, list_shards
+from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import Reader, open_version
+from ecstore.store.read.verdict import check_segment
+from ecstore.transfer.local.attributes import seconds_until_steady
+from ecstore.transfer.sync.inventory import File
+from ecstore.util import long_paths
+from ecstore.util.threads import blocking
+
+_PIECE_BYTES = 2**20
+
+
+async def open_listed(pool: Pool, path: str, listed: File) -> Reader | None:
+    """The version that was listed or its successor, with no lookup if it is still there."""
+    if not isinstance(listed, Entry):
+        raise TypeError(f"{path} was not listed in a pool")
+    manifest = await pool.catalog.current(PathVersions(names.folder_of(path), {listed: []}), path)
+    return await open_version(pool, manifest) if manifest else None
+
+
+async def reusable(pool: Pool, path: str, listed: File, spec: str | None) -> Reader | None:
+    """The listed version, if it is current and as secret as the code that was asked for."""
+    try:
+        reader = await open_listed(pool, path, listed)
+    except DataLossError:
+        return None
+    secrecy = reader.striped.code.secrecy if reader and reader.striped else 0
+    if spec and (await pool.codes.choose(spec)).secrecy > secrecy:
+        return None
+    # A version that came after the listing may be on too few nodes to rely on.
+    return reader if reader and reader.entry == listed else None
+
+
+async def decodes(reader: Reader, shards: Shards | None, warnings: list[str]) -> bool:
+    """Whether enough shards are left. With None for them, they are listed here."""
+    if (striped := reader.striped) is None:
+        return True
+    pool, version_id = reader.pool, reader.entry.version_id
+    if shards is None:
+        shards = (await list_shards(pool, version_id)).versions.get(version_id, {})
+    partial = False
+    for segment in map(striped.segment, range(striped.segments)):
+        lacking = set(range(striped.code.n)) - held_shards(segment, shards)
+        partial |= bool(lacking)
+        faults: Faults = dict.fromkeys(lacking, "missing")
+        if error := await check_segment(pool, segment, reader.path, faults):
+            # A second copy is no cure for nodes that hold the first and will not give it.
+            if not isinstance(error, DataLossError) and error.obstacles - {"offline"}:
+                raise error
+            return False
+    if partial:
+        step = f"run 'ecstore scrub {pool.name}'"
+        warnings.append(f"some files that were already stored lack shards; {step}")
+    return True
+
+
+async def same_content(path: str, status: os.stat_result, reader: Reader, checksum: bool) -> bool:
+    """Times that differ prove nothing: the file was touched, or its disk rounds them."""
+    if status.st_size != reader.size:
+        return False
+    if status.st_mtime_ns == reader.entry.mtime_ns and not checksum:
+        return True
+    await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
+    return await blocking(_digest, path) == await reader.digest()
+
+
+def _digest(path: str) -> str:
+    hasher = blake3()
+    with long_paths.open_file(path, "rb") as file:
+        while piece := file.read(_PIECE_BYTES):
+            hasher.update(piece)
+    return hasher.hexdigest()
