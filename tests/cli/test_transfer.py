@@ -192,7 +192,7 @@ def test_a_write_just_before_a_moves_delete_survives(cli, disks, monkeypatch):
         await disks.fs._pipe_file("vault/f", b"new")
         await bury(*arguments)
 
-    monkeypatch.setattr(changes, "_bury", write_then_bury)
+    monkeypatch.setattr(changes, "_write_tombstone", write_then_bury)
     cli("mv", "ecstore://vault/f", "g")
     assert (on_disk("."), stored(disks)) == ({"g": b"old"}, {"f": b"new"})
 

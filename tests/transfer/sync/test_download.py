@@ -144,7 +144,7 @@ def test_delete_spares_the_nodes_inside_the_target(disks, src, tmp_path):
 def test_case_matters_only_where_the_disk_says_so(disks, dst, monkeypatch):
     disks.fs.pipe_file("vault/t/A", b"upper")
     with monkeypatch.context() as patch:
-        patch.setattr(on_disk, "_blurs", lambda folder: True)
+        patch.setattr(on_disk, "_folds", lambda folder: True)
         assert set(disks.fs.sync(URL, dst).errors) == {"A", "a"}
     blurs = (dst / "D").exists()
     assert bool(disks.fs.sync(URL, dst).errors) == blurs
