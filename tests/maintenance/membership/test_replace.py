@@ -5,6 +5,7 @@ import pytest
 import ecstore
 from ecstore.cli.app import execute
 from ecstore.maintenance.membership import replace
+from ecstore.maintenance.membership.fill import Fill
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.local.node import LocalNode
 from ecstore.store.cluster import identity
@@ -19,6 +20,10 @@ FILES = {"vault/a": noise(600_000), "vault/d/tiny": b"x"}
 def short_trust(monkeypatch):
     for module in (identity, replace):
         monkeypatch.setattr(module, "TRUST_SECONDS", 0.1)
+
+
+def owner_of(step):
+    return Fill if hasattr(Fill, step) else replace.Replacement
 
 
 def states(fs):
@@ -65,7 +70,7 @@ def test_a_replacement_cut_short_is_resumed(disks, tmp_path, monkeypatch, step):
     shutil.rmtree(disks.nodes[0])
     places = str(disks.nodes[0]), str(tmp_path / "new")
     with monkeypatch.context() as patch, pytest.raises(KeyError):
-        patch.setattr(replace.Replacement, step, crash)
+        patch.setattr(owner_of(step), step, crash)
         disks.fs.replace_node("vault", *places)
     fs = disks.client()
     assert states(fs)[0] == ("offline" if step == "_outwait_trust" else "filling")
@@ -165,7 +170,7 @@ def test_a_second_run_still_copies_from_the_old_node(disks, monkeypatch, step):
 
     old, new = two_disks_gone(disks)
     with monkeypatch.context() as patch, pytest.raises(KeyError):
-        patch.setattr(replace.Replacement, step, crash)
+        patch.setattr(owner_of(step), step, crash)
         disks.fs.replace_node("vault", old, new)
     report = disks.client().scrub("vault")
     assert report.lost == report.unavailable
