@@ -12,7 +12,7 @@ from ecstore.store.read.diagnose import explain_failure
 from ecstore.store.read.plan import Recovery, Want, merge_blocks, plan_recovery
 from ecstore.store.read.receive import Range, ShardReads
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 
 
 class _Attempt(NamedTuple):
@@ -70,15 +70,12 @@ class SegmentFetch:
                 attempts.append(await self._attempt(wants, extra=True))
                 continue
             # Late shards that came after all may be enough without one that never comes.
-            if (
-                came := self._late
-                - arrived
-                - {s.shard for s in self._reads.ranges if not s.checked}
-            ):
+            waiting = [sent for sent in self._reads.ranges if not sent.checked]
+            if came := self._late - arrived - {sent.shard for sent in waiting}:
                 arrived |= came
                 attempts.append(await self._attempt(wants, extra=True))
                 continue
-            running = [sent.task for sent in self._reads.ranges if not sent.checked]
+            running = [sent.task for sent in waiting]
             for task in running:
                 if task.done():
                     task.result()  # anything but a node's failure is raised here
@@ -99,15 +96,15 @@ class SegmentFetch:
         if not holds_up_reads(sent.node, nodes):
             return False
         slow = lagging(nodes)
-        unfit = {*self._reads.failed, *self._troubled, *self._reads.without}
-        unfit.update(shard for shard, node in self._reads.nodes.items() if node in slow)
-        return len(unfit) <= self._code.tolerance
+        unusable = {*self._reads.failed, *self._troubled, *self._reads.without}
+        unusable.update(shard for shard, node in self._reads.nodes.items() if node in slow)
+        return len(unusable) <= self._code.tolerance
 
     def _due(self, sent: Range) -> float:
-        next_look = asyncio.get_running_loop().time() + _LOOK_SECONDS
+        next_poll = asyncio.get_running_loop().time() + _POLL_SECONDS
         if not self._hedge:
-            return next_look
-        return min(next_look, self._pool.members.hedging.due(sent.node, sent.started))
+            return next_poll
+        return min(next_poll, self._pool.members.hedging.due(sent.node, sent.started))
 
     def _given_up(self, node: NodeClient) -> bool:
         return bool(node.unreachable) or node.silent(self._pool.settings.straggler_timeout)
@@ -119,33 +116,28 @@ class SegmentFetch:
         ) and not any(sent.shard in self._reads.failed for sent in attempt.ranges)
 
     async def _attempt(self, wants: Sequence[Want], *, extra: bool) -> _Attempt:
-        bands = [
-            band._replace(held=self._held(band.columns) - band.missing)
-            for band in self._reads.bands(wants)
-        ]
-        troubled = dict(self._troubled)
-        price = max((node.driver.request_price for node in self._reads.nodes.values()), default=0)
+        reads, troubled = self._reads, dict(self._troubled)
+        bands = [b._replace(held=self._held(b.columns) - b.missing) for b in reads.bands(wants)]
+        price = max((node.driver.request_price for node in reads.nodes.values()), default=0)
         # Only a plan that computes something takes long enough to need a thread.
         size = 0 if all(self._is_direct(want.symbol) for want in wants) else None
         compute = self._pool.runtime.compute
         # A shard that is late now is a worse bet than any that has yet to be asked for.
         ranks = troubled | dict.fromkeys(self._late, max(Trouble) + 1)
-        recovery = await compute(plan_recovery, self._reads.segment, bands, ranks, price, size=size)
+        recovery = await compute(plan_recovery, reads.segment, bands, ranks, price, size=size)
         if recovery is None:
-            raise await explain_failure(self._reads, wants)
+            raise await explain_failure(reads, wants)
         self.degraded |= any(band.missing for band in bands) or any(
             troubled.get(want.symbol // self._code.alpha, 0) >= Trouble.OFFLINE for want in wants
         )
         ranges: list[Range] = []
         for shard, blocks in recovery.blocks.items():
-            known = self._reads.range_of.setdefault(shard, {})
-            # A watched repair must show nothing beyond its plan.
-            price = (
-                0 if self._code.secret_repairs else self._reads.nodes[shard].driver.request_price
-            )
+            known = reads.range_of.setdefault(shard, {})
+            # A repair that must keep a secret may read no block beyond its plan.
+            price = 0 if self._code.secret_repairs else reads.nodes[shard].driver.request_price
             for run in merge_blocks(self._grid, blocks - known.keys(), price):
                 self._pool.members.hedging.sent(extra=extra)
-                known |= dict.fromkeys(set(run) - known.keys(), self._reads.request(shard, run))
+                known |= dict.fromkeys(set(run) - known.keys(), reads.request(shard, run))
             ranges += dict.fromkeys(map(known.__getitem__, sorted(blocks)))
         return _Attempt(recovery, ranges)
 
