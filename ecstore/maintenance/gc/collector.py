@@ -23,10 +23,8 @@ from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim_where_full
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 from ecstore.util.text import plain
-
-_AT_ONCE = 16
 
 
 async def collect(pool: Pool, *, dry_run: bool = False) -> GcReport:
@@ -69,7 +67,7 @@ class Collector:
                         manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size
 
-        await map_bounded(mark, inventory.names.values(), _AT_ONCE)
+        await map_bounded(mark, inventory.names.values(), NAMES_AT_ONCE)
         await self._delete(lambda node: manifests[node])
         # Only now that no vote can lead to them.
         await self._delete(lambda node: self._leftovers(inventory, node, [*versions, *orphans]))

@@ -24,9 +24,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim
-from ecstore.util.tasks import map_bounded
-
-_SEGMENTS_AT_ONCE = 3
+from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, map_bounded
 
 
 @dataclass
@@ -137,7 +135,7 @@ class _Repair:
                 outcome.rs_requests += striped.code.k
 
         worst_first = sorted(health.shards, key=lambda index: -len(health.shards[index]))
-        await map_bounded(repair_segment, worst_first, _SEGMENTS_AT_ONCE)
+        await map_bounded(repair_segment, worst_first, SEGMENTS_WRITTEN_AT_ONCE)
 
     async def _repair_manifests(
         self, inventory: Inventory, name: PathVersions, deadline: WriteDeadline

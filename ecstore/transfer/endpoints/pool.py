@@ -15,9 +15,8 @@ from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
-_AT_ONCE = 16
 _BRACKET = glob.escape("[")
 
 Files = list[tuple[str, Entry]]
@@ -65,7 +64,7 @@ class Pools(Endpoint):
         level = {path}
         while level and depth:
             below = Listing()
-            for each in await map_bounded(self.children, sorted(level), _AT_ONCE):
+            for each in await map_bounded(self.children, sorted(level), NAMES_AT_ONCE):
                 below.add(each)
             found.add(below)
             if path and (below or "/" not in path):
@@ -175,7 +174,7 @@ class SettledPools(Pools):
         files, folders = await changes.settle_directory(pool, inside)
         found = Listing(dict(_full_paths(pool, files)))
         possible = filter(matches, map(pool.catalog.full_path, folders))
-        for each in await map_bounded(lambda path: self.look(path, 0), possible, _AT_ONCE):
+        for each in await map_bounded(lambda path: self.look(path, 0), possible, NAMES_AT_ONCE):
             found.folders |= each.folders
         return found
 

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ecstore.errors import reason
 from ecstore.format.keys import Entry
 from ecstore.store import changes
 from ecstore.store.namespace import tree
@@ -107,5 +108,5 @@ def list_disk(root: str, excludes: Excludes, own_folders: Guarded) -> Inventory:
         if excludes.matches(name, folder=False):
             found.excluded.append(name)
         else:
-            found.unlisted[name] = error.strerror or str(error)
+            found.unlisted[name] = reason(error)
     return found
