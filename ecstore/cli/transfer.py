@@ -23,10 +23,10 @@ from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.node_guard import refuse_pool_lookalike
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.run import run_plan
-from ecstore.transfer.selection import AT_ONCE
 from ecstore.transfer.shell_rules import Argument
 from ecstore.util.local_names import other_spellings
 from ecstore.util.loop import run
+from ecstore.util.tasks import FILES_AT_ONCE
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
@@ -83,7 +83,7 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
 
     shown = bar and not (piped and sys.stdout.isatty())
     with transfer_bar(len(plan.jobs), total, shown=shown) as advance:
-        progress, at_once = _Progress(plan, advance), 1 if piped else AT_ONCE
+        progress, at_once = _Progress(plan, advance), 1 if piped else FILES_AT_ONCE
         done = run(run_plan(plan, progress, at_once=at_once, go_on=go_on))
     for warning in run(advice.after_reading(fs._client, plan)):
         warn(warning)

@@ -18,10 +18,10 @@ from ecstore.transfer.fsspec_rules import fill_plan
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.removal import Removal
 from ecstore.transfer.run import run_plan
-from ecstore.transfer.selection import AT_ONCE, ends_in_slash, is_many, select
+from ecstore.transfer.selection import ends_in_slash, is_many, select
 from ecstore.transfer.transaction import Transaction
 from ecstore.util.loop import blocking_twin, on_io_loop
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 
 class Bulk(Base):
@@ -57,7 +57,7 @@ class Bulk(Base):
 
         named = self._named(path)
         paths = await _union(expand, named)
-        contents = dict(zip(paths, await map_bounded(read, paths, AT_ONCE), strict=True))
+        contents = dict(zip(paths, await map_bounded(read, paths, FILES_AT_ONCE), strict=True))
         if not is_many(path) and paths == named:
             return contents[paths[0]]
         return {
@@ -202,12 +202,14 @@ class Bulk(Base):
             return ignore_missing and isinstance(error, FileNotFoundError)  # deleted since listed
 
         size = batch_size or self.batch_size
-        at_once = size if size and size > 0 else AT_ONCE
+        at_once = size if size and size > 0 else FILES_AT_ONCE
         await run_plan(plan, callback, at_once=at_once, go_on=go_on)
 
 
 async def _union(expand: Callable[[str], Awaitable[list[str]]], named: list[str]) -> list[str]:
-    return sorted({path for paths in await map_bounded(expand, named, AT_ONCE) for path in paths})
+    return sorted(
+        {path for paths in await map_bounded(expand, named, FILES_AT_ONCE) for path in paths}
+    )
 
 
 async def _read_ranges(
@@ -235,12 +237,12 @@ async def _read_ranges(
 
     async def read_path(path: str) -> None:
         async def read_all(reader: Reader) -> None:
-            await map_bounded(partial(read_range, reader), by_path[path], AT_ONCE)
+            await map_bounded(partial(read_range, reader), by_path[path], FILES_AT_ONCE)
 
         try:
             await fs._with_version(path, version_id, read_all)
         except Exception as error:
             keep(error, by_path[path])
 
-    await map_bounded(read_path, by_path, AT_ONCE)
+    await map_bounded(read_path, by_path, FILES_AT_ONCE)
     return results

@@ -8,8 +8,8 @@ from ecstore.client.client import Client
 from ecstore.transfer import guards
 from ecstore.transfer.endpoints.base import Endpoint, Item, Listing, needs_recursive, not_found
 from ecstore.transfer.plan import Job, Plan
-from ecstore.transfer.selection import AT_ONCE, Selection, ends_in_slash, is_many, select
-from ecstore.util.tasks import map_bounded
+from ecstore.transfer.selection import Selection, ends_in_slash, is_many, select
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 
 async def fill_plan(
@@ -68,7 +68,7 @@ async def _add_pairs(
         return _all_files(found)
 
     sources = list(map(origin.strip, sources))
-    listed = await map_bounded(files_at, sources, AT_ONCE)
+    listed = await map_bounded(files_at, sources, FILES_AT_ONCE)
     for source, files, target in zip(sources, listed, targets, strict=True):
         plan.add(origin, source, files, plan.destination.strip(target), inside=False)
     plan.jobs = list({(job.source, job.target): job for job in plan.jobs}.values())

@@ -12,8 +12,7 @@ from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.node_guard import keep_out, node_folders
 from ecstore.transfer.plan import Plan
-from ecstore.transfer.selection import AT_ONCE
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
 
 _FEW = 8
@@ -86,7 +85,7 @@ async def refuse_clashes(plan: Plan, root: str, there: Listing | None = None) ->
 
     level = [(root, [target for target in targets if target != root])]
     while level:
-        checked = await map_bounded(lambda each: check_folder(*each), level, AT_ONCE)
+        checked = await map_bounded(lambda each: check_folder(*each), level, FILES_AT_ONCE)
         level = [each for folders in checked for each in folders]
 
 

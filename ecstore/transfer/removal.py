@@ -7,8 +7,8 @@ from ecstore.client.client import Client
 from ecstore.store import changes
 from ecstore.transfer.endpoints.base import is_pattern, needs_recursive, not_found
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
-from ecstore.transfer.selection import AT_ONCE, select
-from ecstore.util.tasks import map_bounded
+from ecstore.transfer.selection import select
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 
 async def remove_file(client: Client, path: str) -> None:
@@ -56,7 +56,7 @@ class Removal:
             listed.update(chosen.files)
             return chosen.files if self._recursive or chosen.root is None else [each]
 
-        expanded = await map_bounded(expand, named, AT_ONCE)
+        expanded = await map_bounded(expand, named, FILES_AT_ONCE)
         missing += await self.remove_files(sorted({f for fs in expanded for f in fs}), listed)
         if missing:
             raise missing[0]
@@ -78,7 +78,7 @@ class Removal:
                 if file not in listed:
                     missing.append(error)
 
-        await map_bounded(remove_one, files, AT_ONCE)
+        await map_bounded(remove_one, files, FILES_AT_ONCE)
         return missing
 
 

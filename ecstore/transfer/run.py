@@ -11,9 +11,8 @@ from ecstore.transfer import file
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.local import rooted
 from ecstore.transfer.plan import Job, Plan
-from ecstore.transfer.selection import AT_ONCE
 from ecstore.util import long_paths
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
 
 
@@ -21,7 +20,7 @@ async def run_plan(
     plan: Plan,
     callback: Any = DEFAULT_CALLBACK,
     *,
-    at_once: int = AT_ONCE,
+    at_once: int = FILES_AT_ONCE,
     go_on: Callable[[Job, OSError], bool] = lambda job, error: False,
 ) -> int:
     """Returns how many jobs succeeded. A failure is raised, unless `go_on` accepts it.

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 from fsspec.utils import stringify_path
 
 from ecstore.transfer.endpoints.base import Endpoint, Listing, is_pattern, not_found
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
-AT_ONCE = 32
 """How many files or paths a call works on at a time."""
 
 
@@ -56,7 +55,7 @@ async def select(
         for part in await map_bounded(
             lambda path: select(endpoint, path, recursive, maxdepth, wary=wary),
             paths,
-            AT_ONCE,
+            FILES_AT_ONCE,
         ):
             found.add(part.found)
         return Selection(found)
@@ -79,7 +78,9 @@ async def select(
     if recursive and (maxdepth is None or maxdepth > 1):
         depth = None if maxdepth is None else maxdepth - 1
         folders = sorted(found.folders)
-        for below in await map_bounded(lambda each: endpoint.look(each, depth), folders, AT_ONCE):
+        for below in await map_bounded(
+            lambda each: endpoint.look(each, depth), folders, FILES_AT_ONCE
+        ):
             found.add(below)
     return Selection(found)
 

@@ -11,6 +11,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 # How many of each one call has in flight. `Budget` bounds their bytes.
+FILES_AT_ONCE = 32
 NAMES_AT_ONCE = 16
 PROBES_AT_ONCE = 8
 SEGMENTS_FETCHED_AT_ONCE = 4

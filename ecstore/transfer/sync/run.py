@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ecstore.errors import UsageError
+from ecstore.errors import UsageError, reason
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
@@ -35,7 +35,7 @@ from ecstore.transfer.sync.diff import (
 )
 from ecstore.transfer.sync.excludes import Excludes
 from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
-from ecstore.transfer.sync.task import Outcome, Pair, SyncTask, reason
+from ecstore.transfer.sync.task import Outcome, Pair, SyncTask
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders, open_partial, partial_path
 from ecstore.util.local_names import canonical

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from ecstore.errors import reason
 from ecstore.store.changes import Target, copy_version
 from ecstore.store.data.shards import Shards
 from ecstore.store.definition import Definition
@@ -130,10 +131,6 @@ class SyncTask:
             self.origin_pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
         await self.origin_pool.members.connect()
         return self.origin_pool
-
-
-def reason(error: Exception) -> str:
-    return getattr(error, "strerror", None) or str(error)
 
 
 class _FileSync:
