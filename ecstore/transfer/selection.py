@@ -13,8 +13,6 @@ from fsspec.utils import stringify_path
 from ecstore.transfer.endpoints.base import Endpoint, Listing, is_pattern, not_found
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
-"""How many files or paths a call works on at a time."""
-
 
 class Selection(NamedTuple):
     found: Listing
