@@ -14,6 +14,7 @@ from ecstore.fs.close_guard import unless_cached_write_failed
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
+from ecstore.transfer.endpoints.pool import strip_protocol
 from ecstore.util.forks import PerProcess
 from ecstore.util.loop import blocking_twin, io_loop, loop_has_thread, on_spare_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -67,8 +68,7 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
     def _strip_protocol(cls, path: Any) -> Any:
         if isinstance(path, list):
             return [cls._strip_protocol(each) for each in path]
-        parts = super()._strip_protocol(path).split("/")
-        return "/".join(part for part in parts if part not in ("", "."))
+        return strip_protocol(path)
 
     def _locate(self, path: str) -> tuple[Pool, str]:
         return self._client.locate(self._strip_protocol(path))

@@ -1,4 +1,5 @@
 import asyncio
+import os
 import shutil
 
 import pytest
@@ -176,3 +177,12 @@ def test_a_code_with_random_symbols_keeps_no_journal(disks, src, home):
 def test_an_upload_needs_no_journal(disks, src, home):
     (home / "resume").write_text("a file is in the way")
     assert finish(disks, src)[0].copied == ["big"]
+
+
+def test_root_leaves_the_journal_folder_to_the_homes_owner(disks, src, home, monkeypatch):
+    owner = (os.geteuid() or 4321, os.getegid() or 4322)
+    os.chown(home, *owner)
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
+    finish(disks, src)
+    status = (home / "resume").stat()
+    assert (status.st_uid, status.st_gid, status.st_mode & 0o777) == (*owner, 0o700)
