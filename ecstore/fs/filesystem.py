@@ -20,9 +20,9 @@ from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
 from ecstore.maintenance import history
-from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path
+from ecstore.store.write import copying
 from ecstore.transfer import file as one_file
 from ecstore.transfer import guards, removal
 from ecstore.transfer.endpoints.disk import Disk
@@ -339,11 +339,11 @@ class ECStoreFileSystem(Admin, Bulk):
         self, path1: str, path2: str, *, code: str | None = None, **kwargs: Any
     ) -> None:
         check_keywords(kwargs)
-        await changes.move(*self._ends(path1, path2, code))
+        await copying.move(*self._ends(path1, path2, code))
 
-    def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, changes.Target]:
+    def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, copying.Target]:
         pool, path = self._locate_file(source)
-        return pool, path, changes.Target(*self._locate_file(target), code)
+        return pool, path, copying.Target(*self._locate_file(target), code)
 
     def rmdir(self, path: str) -> None:
         """A directory goes with its last file, so there is never an empty one to remove."""

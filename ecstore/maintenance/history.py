@@ -5,12 +5,12 @@ import errno
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
-from ecstore.store.changes import Target, copy_version
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
+from ecstore.store.write.copying import Target, copy_version
 
 
 async def versions(pool: Pool, path: str) -> list[Version]:

@@ -7,13 +7,13 @@ from ecstore.errors import StorageError
 from ecstore.maintenance.reports import RecodeReport
 from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
-from ecstore.store.changes import Target, rewrite
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.weakness import weakness
+from ecstore.store.write.copying import Target, rewrite
 
 _TO_DROP = "see drop_secrecy, or --drop-secrecy"
 

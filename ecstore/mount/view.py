@@ -9,10 +9,10 @@ from contextlib import contextmanager
 
 from ecstore.mount.secrets import Secrets, code_for_rename
 from ecstore.mount.spool import Attributes
-from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, open_version
+from ecstore.store.write import copying, deleting, settling
 from ecstore.transfer.endpoints.pool import OnePool, SettledPools
 from ecstore.transfer.file import set_stored_attributes
 from ecstore.transfer.plan import Plan
@@ -71,7 +71,7 @@ class View:
 
     def is_empty(self, folder: str) -> bool:
         """If so, no file that a listing skipped as deleted can come back."""
-        return not self.children(folder) and not run(changes.settle_tree(self.pool, folder))
+        return not self.children(folder) and not run(settling.settle_tree(self.pool, folder))
 
     def keep_folder(self, path: str, attributes: Attributes | None = None) -> None:
         """Have a folder and those above it exist, with or without files."""
@@ -87,7 +87,7 @@ class View:
 
     def remove(self, path: str) -> None:
         with self.changing(path):
-            run(changes.remove(self.pool, path))
+            run(deleting.remove(self.pool, path))
 
     def relabel(self, reader: Reader, path: str, mode: int, mtime_ns: int) -> Reader:
         """A copy of a version with another mode and time, unless it has been replaced."""
@@ -98,7 +98,7 @@ class View:
         """`deleted` is what was at `new`, if that has already made way."""
         with self.changing(old, new):
             code = run(code_for_rename(self.pool, old, new, deleted.manifest if deleted else None))
-            run(changes.move(self.pool, old, changes.Target(self.pool, new, code)))
+            run(copying.move(self.pool, old, copying.Target(self.pool, new, code)))
 
     def move_folder(self, old: str, new: str) -> None:
         """File by file. After a failure, each is whole under one name or both."""

@@ -12,9 +12,9 @@ from typing import Any
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.maintenance.history import open_kept
-from ecstore.store import changes
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, open_version, with_current
+from ecstore.store.write import copying, deleting
 from ecstore.store.write.upload import unchanged
 from ecstore.transfer import streams
 from ecstore.transfer.local import attributes, rooted
@@ -105,14 +105,14 @@ async def move_out(pool: Pool, path: str, target: str, callback: Any, root: str)
 
     saved = await with_current(pool, path, save)
     with _staying_if_changed(f"ecstore://{pool.catalog.full_path(path)}"):
-        await changes.remove_version(pool, path, saved)
+        await deleting.remove_version(pool, path, saved)
 
 
-async def copy(pool: Pool, path: str, target: changes.Target, version_id: str | None) -> None:
+async def copy(pool: Pool, path: str, target: copying.Target, version_id: str | None) -> None:
     if version_id is None:
-        await changes.copy(pool, path, target)
+        await copying.copy(pool, path, target)
     else:
-        await changes.copy_version(await open_kept(pool, path, version_id), target)
+        await copying.copy_version(await open_kept(pool, path, version_id), target)
 
 
 async def set_stored_attributes(
@@ -120,9 +120,9 @@ async def set_stored_attributes(
 ) -> Manifest:
     """Replace a version by a copy with another time and mode. `ESTALE` if it is not current."""
     source = await open_version(reader.pool, reader.manifest.model_copy(update={"mode": mode}))
-    return await changes.copy_version(
+    return await copying.copy_version(
         streams.MeteredReader(source, progress) if progress else source,
-        changes.Target(reader.pool, reader.manifest.path),
+        copying.Target(reader.pool, reader.manifest.path),
         mtime_ns=mtime_ns,
         precondition=unchanged(reader.path, reader.entry.write),
     )

@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable
 from contextlib import suppress
 
 from ecstore.client.client import Client
-from ecstore.store import changes
+from ecstore.store.write import deleting
 from ecstore.transfer.endpoints.base import is_pattern, needs_recursive, not_found
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
 from ecstore.transfer.selection import select
@@ -13,7 +13,7 @@ from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 async def remove_file(client: Client, path: str) -> None:
     try:
-        await changes.remove(*client.locate_file(path))
+        await deleting.remove(*client.locate_file(path))
     except FileNotFoundError:
         if await Pools(client).is_directory(path):
             raise needs_recursive(path) from None

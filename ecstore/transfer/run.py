@@ -6,7 +6,7 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.store import changes
+from ecstore.store.write import copying
 from ecstore.transfer import file
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.local import rooted
@@ -51,9 +51,9 @@ async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
     match job.origin, plan.destination:
         case Pools() as origin, Pools() as destination:
             pool, path = origin.client.locate_file(job.source)
-            target = changes.Target(*destination.client.locate_file(job.target), plan.code)
+            target = copying.Target(*destination.client.locate_file(job.target), plan.code)
             if plan.moving:
-                await changes.move(pool, path, target)
+                await copying.move(pool, path, target)
             else:
                 await file.copy(pool, path, target, plan.version_id)
         case Pools() as origin, outside:

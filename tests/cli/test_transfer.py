@@ -7,7 +7,7 @@ import pytest
 
 import ecstore
 from ecstore.nodes.local.node import LocalNode
-from ecstore.store import changes
+from ecstore.store.write import deleting
 from ecstore.store.write.upload import Upload
 from ecstore.transfer import streams
 from tests.support.pools import flip, noise
@@ -186,13 +186,13 @@ def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
 
 def test_a_write_just_before_a_moves_delete_survives(cli, disks, monkeypatch):
     disks.fs.pipe_file("vault/f", b"old")
-    bury = changes._write_tombstone
+    write_tombstone = deleting.write_tombstone
 
-    async def write_then_bury(*arguments):
+    async def write_then_delete(*arguments):
         await disks.fs._pipe_file("vault/f", b"new")
-        await bury(*arguments)
+        await write_tombstone(*arguments)
 
-    monkeypatch.setattr(changes, "_write_tombstone", write_then_bury)
+    monkeypatch.setattr(deleting, "write_tombstone", write_then_delete)
     cli("mv", "ecstore://vault/f", "g")
     assert (on_disk("."), stored(disks)) == ({"g": b"old"}, {"f": b"new"})
 

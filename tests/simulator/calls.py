@@ -11,9 +11,9 @@ from ecstore.maintenance import history, recode
 from ecstore.maintenance.gc import collector
 from ecstore.maintenance.membership import replace
 from ecstore.maintenance.repair import scrub
-from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.read.reader import open_path, with_current
+from ecstore.store.write import copying, deleting
 from ecstore.store.write.writer import Writer
 from tests.simulator.clock import Violation
 from tests.simulator.wire import CALL
@@ -190,7 +190,7 @@ async def children(this, directory):
 @call
 async def remove(this, path):
     try:
-        await changes.remove(this.pool, path)
+        await deleting.remove(this.pool, path)
     except FileNotFoundError:
         # Whoever is told that a file is gone relies on it just as much.
         this.model.acknowledge(path, this.found(path, None))
@@ -200,18 +200,18 @@ async def remove(this, path):
 
 @call
 async def copy(this, path, target):
-    await _transfer(this, changes.copy, path, target)
+    await _transfer(this, copying.copy, path, target)
 
 
 @call
 async def move(this, path, target):
-    await _transfer(this, changes.move, path, target)
+    await _transfer(this, copying.move, path, target)
 
 
 async def _transfer(this, how, path, target):
     this.source = path
     try:
-        await how(this.pool, path, changes.Target(this.pool, target))
+        await how(this.pool, path, copying.Target(this.pool, target))
     except FileNotFoundError:
         this.found(path, None)
     else:

@@ -18,7 +18,6 @@ from ecstore.maintenance.membership.paxos import Election
 from ecstore.maintenance.membership.replace import Replacement
 from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
-from ecstore.store import changes
 from ecstore.store.cluster import proof, replication, voting
 from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.members import Members
@@ -26,7 +25,7 @@ from ecstore.store.codes import Codes
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.retention import Expiry
 from ecstore.store.read import verdict
-from ecstore.store.write import draft_shards
+from ecstore.store.write import copying, deleting, draft_shards, settling
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
@@ -82,13 +81,13 @@ rule("recode-keeps-stamp", s.write_during_recode, "stale",
 rule("recode-raises-generation", s.recode_by_slow_clock, "not recoded",
      (recode.recode_file, "entry.generation + 1", "entry.generation"))
 rule("move-keeps-stamp", s.write_during_move, "false absence",
-     (changes.move, "(moved.stamp, moved.write_id, keys.MOVED)", "None"))
+     (copying.move, "(moved.stamp, moved.write_id, keys.MOVED)", "None"))
 rule("move-outranks-recode", s.move_during_recode, "stale",
-     (changes.move, "keys.MOVED", "moved.generation + 1"))
+     (copying.move, "keys.MOVED", "moved.generation + 1"))
 rule("settle-name", s.remove_finds_half_deleted_file, "stale",
-     (changes._existing, "await settle(pool, name, path, deadline)", "pass"))
+     (deleting.require_live, "await settle(pool, name, path, deadline)", "pass"))
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
-     (changes.settle_tree, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
+     (settling.settle_tree, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
      (Draft.publish, "seen.unproven", "()"))
 
@@ -186,7 +185,7 @@ rule("unlisted-copy-is-no-loss", s.only_whole_manifest_is_offline, "lost",
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
      (Catalog.current, "if not distrust:", "if False:"))
 rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "lost",
-     (changes.settle, "read_copies(again, entry)",
+     (settling.settle, "read_copies(again, entry)",
       "read_copies(again, entry); copies.failures = {}"))
 rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
      (Codes.store, "self._whole_on(key, record)", "self._listed_on(key)"))

@@ -5,8 +5,8 @@ Most end in a plain read: `calls` checks every result against the model.
 
 import functools
 
-from ecstore.store import changes
 from ecstore.store.read.reader import open_path
+from ecstore.store.write import settling
 from tests.simulator.calls import (
     collect,
     examine,
@@ -136,7 +136,7 @@ def tree_holds_half_deleted_file(s, a, b, c):
     """A recursive `rm` or `mv`, and `sync`, settle a tree before they act on its listing."""
     _half_deleted(s, a, b, c)
     client = s.client()
-    client.run(changes.settle_tree(client.pool, "d"))
+    client.run(settling.settle_tree(client.pool, "d"))
     with s.down(b):
         listed = s.do(find, "d")
     with s.down(a):

@@ -5,8 +5,8 @@ import pytest
 from ecstore.cli.app import execute
 from ecstore.format import names
 from ecstore.mount.view import View
-from ecstore.store import changes
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.write import settling
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
 from ecstore.util.loop import run
 from tests.support.pools import Disks
@@ -116,8 +116,8 @@ def test_a_copy_takes_brackets_literally_if_the_directory_exists(fs):
 
 
 def test_a_flat_pattern_lists_only_its_own_directory(fs, monkeypatch):
-    settled, settle = [], changes.settle
-    monkeypatch.setattr(changes, "settle", lambda *a: settled.append(a[1].prefix) or settle(*a))
+    settled, settle = [], settling.settle
+    monkeypatch.setattr(settling, "settle", lambda *a: settled.append(a[1].prefix) or settle(*a))
     fs.rm("vault/s/k*")
     assert set(settled) == {names.folder_of("s/keep")}
     assert fs.find("vault/s") == ["vault/s/dir/x"]

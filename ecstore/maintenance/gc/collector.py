@@ -13,7 +13,6 @@ from ecstore.maintenance.repair.repair import write_manifest
 from ecstore.maintenance.reports import GcReport
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.nodes.reserve import using_reserve
-from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import full_nodes
 from ecstore.store.cluster.probes import is_probe
 from ecstore.store.cluster.quorum import ANY_ONE
@@ -23,6 +22,7 @@ from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim_where_full
+from ecstore.store.write.settling import recover_manifest
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 from ecstore.util.text import plain
 

@@ -10,13 +10,13 @@ from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.records import is_lost
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
+from ecstore.store.write.settling import recover_manifest
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 

@@ -11,7 +11,6 @@ from ecstore.maintenance.repair.health import Health, Readability
 from ecstore.maintenance.repair.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.changes import recover_manifest
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.cluster.replication import put_on_each
@@ -24,6 +23,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim
+from ecstore.store.write.settling import recover_manifest
 from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, map_bounded
 
 

@@ -11,9 +11,9 @@ from fsspec.utils import glob_translate, stringify_path
 
 from ecstore.client.client import Client
 from ecstore.format.keys import Entry
-from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
+from ecstore.store.write import settling
 from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
@@ -171,7 +171,7 @@ class SettledPools(Pools):
         if depth != 1:
             return await self.look(root, depth)
         pool, inside = self.client.locate(root)
-        files, folders = await changes.settle_directory(pool, inside)
+        files, folders = await settling.settle_directory(pool, inside)
         found = Listing(dict(_full_paths(pool, files)))
         possible = filter(matches, map(pool.catalog.full_path, folders))
         for each in await map_bounded(lambda path: self.look(path, 0), possible, NAMES_AT_ONCE):
@@ -184,7 +184,7 @@ class SettledPools(Pools):
             above = above.rpartition("/")[0]
         if not above:
             pool, inside = self.client.locate(path)
-            live = await changes.settle_tree(pool, inside, to_remove=True)
+            live = await settling.settle_tree(pool, inside, to_remove=True)
             self._trees[path] = sorted(_full_paths(pool, live))
         return self._trees[above or path]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from ecstore.errors import reason
 from ecstore.format.keys import Entry
-from ecstore.store import changes
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
+from ecstore.store.write import settling
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.walk import Seen, folder_id, join, walk
 from ecstore.transfer.node_guard import Guarded
@@ -53,7 +53,7 @@ class Inventory:
 async def list_pool(pool: Pool, root: str, excludes: Excludes, *, settle: bool) -> Inventory:
     """With `settle`, a majority holds every file that is listed and every deletion behind it."""
     path = Root(pool, root).path(excludes.only) if excludes.only else root
-    files = await (changes.settle_tree(pool, path) if settle else tree.find(pool.catalog, path))
+    files = await (settling.settle_tree(pool, path) if settle else tree.find(pool.catalog, path))
 
     def sort_out() -> Inventory:
         found = Inventory()

@@ -12,12 +12,12 @@ from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
 from ecstore.maintenance.runner import run_here, runner_for
 from ecstore.nodes.client.node_client import metered
-from ecstore.store import changes
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
+from ecstore.store.write import deleting
 from ecstore.store.write.publish import Draft
 from ecstore.transfer.local import rooted
 from ecstore.transfer.local.walk import parents
@@ -307,7 +307,7 @@ class _Sync:
             return None
         try:
             if isinstance(listed, Entry):
-                await changes.remove_version(pool, self._target.path(name), listed)
+                await deleting.remove_version(pool, self._target.path(name), listed)
             else:
                 await blocking(rooted.remove, self._target.root, name, listed)
         except FileNotFoundError:

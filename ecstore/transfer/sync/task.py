@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from ecstore.errors import reason
-from ecstore.store.changes import Target, copy_version
 from ecstore.store.data.shards import Shards
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
+from ecstore.store.write.copying import Target, copy_version
 from ecstore.store.write.writer import Writer
 from ecstore.transfer import streams
 from ecstore.transfer.file import set_stored_attributes

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Collection
 
-from ecstore.store import changes
+from ecstore.store.write import settling
 from ecstore.transfer.local import rooted
 from ecstore.transfer.local.walk import folder_id, parents
 from ecstore.transfer.sync.inventory import Inventory, Root
@@ -17,7 +17,7 @@ async def is_gone(source: Root, name: str) -> bool:
     try:
         if source.pool:
             path = source.path(name)
-            return path not in await changes.settle_tree(source.pool, path)
+            return path not in await settling.settle_tree(source.pool, path)
         await blocking(rooted.look, source.root, name)
     except OSError as error:
         return not source.pool and error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
