@@ -85,7 +85,7 @@ def test_a_listing_loads_nothing_heavy(spawn, disks, program):
     loaded = set(process.communicate()[1].decode().split())
     assert process.returncode == 0 and "ecstore.store.namespace.catalog" in loaded
     assert not loaded & {"rich", "boto3", "galois", "prometheus_client", "dask", "distributed"}
-    upkeep = "drill", "gc", "membership", "repair.scrub", "recode", "dask_runner"
+    upkeep = "drill.run", "gc", "membership", "repair.scrub", "recode", "dask_runner"
     unneeded = {f"ecstore.maintenance.{name}" for name in upkeep}
     unneeded |= {"ecstore.transfer.sync", "ecstore.transfer.shell_rules"}
     unneeded |= {f"ecstore.coding.advisor.{name}" for name in ("analysis", "advice")}

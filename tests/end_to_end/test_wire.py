@@ -72,11 +72,12 @@ def test_replacing_a_node_reads_what_theory_says(
     code = ecstore.get_code(spec)
     with wired_pool([busy_server.endpoint] * code.n, prefix, spec) as wired:
         wired.fs.pipe_file("vault/a", noise(megabytes * 2**20))
-        (old,) = (
-            url
+        ((old, dead),) = (
+            (url, proxy)
             for url, proxy in zip(wired.urls, wired.proxies, strict=True)
             if any(request.path.endswith("/0.1") for request in proxy.log)
         )
+        dead.close()  # or its shards would be copied, and not rebuilt
         with wired.counting() as requests:
             report = wired.fs.replace_node("vault", old, busy_server.url("shared", prefix + "-new"))
         assert (report.repaired, report.exit_status) == (["vault/a"], 0)

@@ -51,15 +51,16 @@ class Line:
 
     def to(self, endpoint, own_mbit=None):
         """An endpoint that leads to this one over the line, and then over a slower one if given."""
+        up, down = ([Direction(own_mbit * 1e6 / 8)] if own_mbit else [] for _ in "ud")
+        piece = min(map(self._piece, [*up, self.up]))
         listener = socket.socket()
         # Loopback's usual buffers would take megabytes at once, as no real line does.
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * self._piece(self.up))
-        if self._piece(self.up) < 64 * 1024:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * piece)
+        if piece < 64 * 1024:
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
         listener.bind(("127.0.0.1", 0))
         listener.listen(128)
         listener.setblocking(False)
-        up, down = ([Direction(own_mbit * 1e6 / 8)] if own_mbit else [] for _ in "ud")
         target = "127.0.0.1", urlsplit(endpoint).port
         accepting = self._accept(listener, target, [*up, self.up], [*down, self.down])
         self._loop.call_soon_threadsafe(self._start, accepting)

@@ -1,6 +1,7 @@
 """Slow is not dead. These run on a virtual clock, so they may assert how long things take."""
 
 import asyncio
+import random
 import warnings
 from collections import Counter
 from functools import partial
@@ -66,6 +67,7 @@ class Distant(MemoryNode):
 class Network(Runtime):
     def __init__(self):
         self.clock = Clock()
+        self._chance = random.Random(0)
         self.loop = Loop(self.clock)
         self.places = [Distant(str(index)) for index in range(6)]
         self.nodes = [FaultyNode(place) for place in self.places]
@@ -90,6 +92,12 @@ class Network(Runtime):
 
     def steady(self):
         return self.clock.now
+
+    def now_ns(self):
+        return 10**18 + int(self.clock.now * 1e9)
+
+    def random(self, size):
+        return self._chance.randbytes(size)
 
     def open_node(self, url, timeouts):
         return next(node for node in self.nodes if node.url == url)
@@ -226,7 +234,7 @@ def test_a_read_turns_from_a_node_that_trickles_and_then_avoids_it(net, mbit):
     net.run(net.write("a"))
     net.share(100)
     slow = net.share(mbit, [net.holder(0)])
-    for most_seconds in (2, 0.5, 0.5):
+    for most_seconds in (2, 2, 0.5):  # its manifest and its shard may each cost a hedge
         assert net.run(net.read("a")) == DATA
         assert net.seconds < most_seconds
     assert net.holder(0).most_transfers == 1
