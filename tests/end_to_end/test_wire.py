@@ -82,7 +82,9 @@ def test_replacing_a_node_reads_what_theory_says(
             report = wired.fs.replace_node("vault", old, busy_server.url("shared", prefix + "-new"))
         assert (report.repaired, report.exit_status) == (["vault/a"], 0)
     plain_rs = code.k * megabytes * 2**20 * code.alpha / len(code.message)
-    assert sum(r.response_bytes for r in requests) / plain_rs == pytest.approx(share, rel=0.05)
+    shards = sum(r.response_bytes for r in requests if "/data/" in r.path)
+    assert shards / plain_rs == pytest.approx(share, rel=0.04)
+    assert sum(r.response_bytes for r in requests) - shards < code.n * 24 * 1024  # the listings
 
 
 def test_clay_repair_takes_another_plan_when_a_helper_fails_on_its_second_range(wired):
