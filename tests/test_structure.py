@@ -1,6 +1,7 @@
 """The shape of the source tree. The layers themselves are checked by `lint-imports`."""
 
 import ast
+import re
 from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -51,3 +52,10 @@ def test_no_folder_has_too_many_modules():
     sizes = Counter(path.parent for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
     assert sizes[PACKAGE / "util"]
     assert {folder: size for folder, size in sizes.items() if size > MOST_MODULES} == {}
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    root = Path(__file__).parents[1]
+    named = re.findall(r"`([\w/]+\.(?:py|c))`", (root / "docs/architecture.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not (root / "ecstore" / name).exists()] == []
