@@ -6,7 +6,7 @@ import signal
 import stat
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from ecstore.format.keys import Entry
@@ -17,12 +17,11 @@ from ecstore.store.read.reader import Reader, open_path, open_version, with_curr
 from ecstore.store.write import copying, deleting
 from ecstore.store.write.upload import unchanged
 from ecstore.transfer import streams
-from ecstore.transfer.local import attributes, rooted
+from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
 from ecstore.util.files import replacing
-from ecstore.util.local_names import to_stored
 from ecstore.util.threads import blocking
 
 
@@ -57,17 +56,9 @@ async def upload(
 
 
 async def download(
-    pool: Pool,
-    path: str,
-    target: Any,
-    callback: Any,
-    version_id: str | None,
-    root: str | None = None,
+    pool: Pool, path: str, target: Any, callback: Any, version_id: str | None
 ) -> None:
-    """`target` is a local path, which is replaced whole or not at all, or a binary file object.
-
-    No link is followed between the `root`, if there is one, and the target.
-    """
+    """`target` is a local path, which is replaced whole or not at all, or a binary file object."""
     kept = None if version_id is None else await open_kept(pool, path, version_id)
 
     async def stream_to(file: Any, reader: Reader) -> None:
@@ -83,7 +74,7 @@ async def download(
 
     if hasattr(target, "write"):
         await stream_to(target, kept or await open_path(pool, path))
-    elif (real := await blocking(_replaceable, target, root)) is None:
+    elif (real := await blocking(_replaceable, target)) is None:
         reader = kept or await open_path(pool, path)
         with await blocking(long_paths.open_file, target, "wb") as file:
             await stream_to(file, reader)
@@ -92,9 +83,9 @@ async def download(
         await (replace(kept) if kept else with_current(pool, path, replace))
 
 
-async def move_out(pool: Pool, path: str, target: str, callback: Any, root: str) -> None:
+async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
     """Save a file with its time and permissions, and delete exactly the version that was saved."""
-    if (real := await blocking(_replaceable, target, root)) is None:
+    if (real := await blocking(_replaceable, target)) is None:
         raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
 
     async def save(reader: Reader) -> Entry:
@@ -139,13 +130,8 @@ def _staying_if_changed(source: str) -> Iterator[None]:
         raise OSError(errno.ESTALE, problem, source) from None
 
 
-def _replaceable(target: str, root: str | None) -> str | None:
+def _replaceable(target: str) -> str | None:
     """The real path to replace. None for a device or a pipe, which must not be renamed over."""
-    if root is not None and (name := target[len(root) :].lstrip("/")):
-        with suppress(FileNotFoundError):
-            status = long_paths.status(rooted.reach(root, to_stored(name)))
-            if stat.S_ISLNK(status.st_mode):
-                raise OSError(errno.ELOOP, "A link stands where the file should be", target)
     found = long_paths.find(target, follow_links=True)
     return None if found and not stat.S_ISREG(found.st_mode) else os.path.realpath(target)
 

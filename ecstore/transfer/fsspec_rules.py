@@ -21,6 +21,7 @@ async def fill_plan(
     recursive: bool,
     maxdepth: int | None,
 ) -> None:
+    known = None
     if is_many(source) and is_many(target):
         await _add_pairs(plan, origin, source, target, recursive)
     else:
@@ -36,12 +37,14 @@ async def fill_plan(
             _add_matches(plan, origin, chosen, root, whole_trees, flatten=is_many(source))
         else:
             into = ends_in_slash(target) or await plan.destination.is_directory(root)
+            if not ends_in_slash(target):
+                known = Listing(folders={root} if into else set())
             inside = into and (list(files) == [chosen.root] or not ends_in_slash(source))
             plan.add(origin, chosen.root, files, root, inside=inside)
     await guards.check(client, plan)
     # Looking for clashes costs requests, which a call on one file or on listed targets is spared.
     if len(plan.jobs) > 1 and not is_many(target):
-        await guards.refuse_clashes(plan, root)
+        await guards.refuse_clashes(plan, known)
 
 
 def _add_matches(

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import posixpath
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 
@@ -10,12 +12,10 @@ from ecstore.store.namespace import tree
 from ecstore.transfer.endpoints.base import Listing
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
+from ecstore.transfer.local.walk import join, parents
 from ecstore.transfer.node_guard import keep_out, node_folders
 from ecstore.transfer.plan import Plan
-from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
-
-_FEW = 8
 
 
 async def check(client: Client, plan: Plan) -> None:
@@ -35,6 +35,15 @@ async def check(client: Client, plan: Plan) -> None:
             raise ValueError(f"{label} is both a source and a target; use two steps")
     if to_disk:
         await keep_out_of_nodes(client, counts, may_hold=not plan.moving)
+    if to_disk and not plan.moving:
+        for link in await blocking(_links_below_roots, plan):
+            warnings.warn(f"{link} is a symbolic link; writing where it leads", stacklevel=1)
+
+
+def _links_below_roots(plan: Plan) -> list[str]:
+    names = {(job.root, job.target[len(job.root) :].lstrip("/")) for job in plan.jobs}
+    paths = {join(root, each) for root, name in names if name for each in (name, *parents(name))}
+    return sorted(filter(os.path.islink, paths))
 
 
 async def keep_out_of_nodes(client: Client, paths: Iterable[str], *, may_hold: bool) -> None:
@@ -48,45 +57,39 @@ async def keep_out_of_nodes(client: Client, paths: Iterable[str], *, may_hold: b
     await blocking(check_all)
 
 
-async def refuse_clashes(plan: Plan, root: str, there: Listing | None = None) -> None:
+async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     """A pool would take a file and a folder of one name, but no disk could hold them.
 
-    `there` is what is at the root, if the caller has already looked.
+    It takes one listing, of the folder that holds every target. `known` is what the caller
+    found at the plan's root, and shows at least whether that is a folder.
     """
-    pools = plan.destination
-    if not isinstance(pools, Pools):
+    pools, targets = plan.destination, {job.target for job in plan.jobs}
+    if not (isinstance(pools, Pools) and targets and (top := posixpath.commonpath(list(targets)))):
         return
-    there = await pools.look(root, 0) if there is None else there
-    targets = [job.target for job in plan.jobs]
-    if there.files and root not in targets:
-        raise not_a_directory(pools.label(root))
-    if not there.folders:
-        pool, path = pools.client.locate(root)
-        if above := await tree.file_above(pool.catalog, path):
-            raise not_a_directory(pools.label(pool.catalog.full_path(above)))
-        return
-
-    async def check_folder(folder: str, inside: list[str]) -> list[tuple[str, list[str]]]:
-        """Returns the folders in it that exist and get files, each with those files."""
-        below: dict[str, list[str]] = {}
-        for target in inside:
-            name = target[len(folder) + 1 :].partition("/")[0]
-            below.setdefault(f"{folder}/{name}", []).append(target)
-        # One listing for many names, and one lookup for a few in what may be a large directory.
-        found = Listing()
-        for path, depth in [(folder, 1)] if len(below) > _FEW else [(path, 0) for path in below]:
-            found.add(await pools.look(path, depth))
-        for path, files in below.items():
-            if path in found.files and path not in files:
-                raise not_a_directory(pools.label(path))
-            if path in found.folders and path in files:
-                raise OSError(errno.EISDIR, "Is a directory, not a file", pools.label(path))
-        return [(path, files) for path, files in below.items() if path in found.folders]
-
-    level = [(root, [target for target in targets if target != root])]
-    while level:
-        checked = await map_bounded(lambda each: check_folder(*each), level, FILES_AT_ONCE)
-        level = [each for folders in checked for each in folders]
+    (pool, inside), root = pools.client.locate(top), plan.jobs[0].root
+    catalog, needed = pool.catalog, {folder for target in targets for folder in parents(target)}
+    if targets == {top}:
+        there = known if known is not None and top == root else await pools.look(top, 0)
+    elif known is not None and not known.folders:  # nothing is under the root
+        there, inside = Listing(), pools.client.locate(root)[1] + "/"
+    elif all(posixpath.dirname(target) == top for target in targets):
+        # The tree below may be huge, and of its folders only those with a target's name matter.
+        scan = await tree.scan_directory(catalog, inside)
+        files, certain, possible = await tree.classify(catalog, scan, inside)
+        named = targets.intersection(map(catalog.full_path, (*certain, *possible)))
+        there = Listing({catalog.full_path(path): entry for path, entry in files.items()})
+        there.folders = {p for p in named - there.files.keys() if await pools.is_directory(p)}
+        inside += "/"
+    else:
+        there = await pools.look(top, None)
+    if files_in_the_way := needed & there.files.keys():
+        raise not_a_directory(pools.label(min(files_in_the_way)))
+    if folders := targets & there.folders:
+        raise OSError(errno.EISDIR, "Is a directory, not a file", pools.label(min(folders)))
+    # With a final slash, `inside` itself counts among the folders that a file may be.
+    parent_exists = there or (known and known.folders and posixpath.dirname(top) == root)
+    if not parent_exists and (above := await tree.file_above(catalog, inside)):
+        raise not_a_directory(pools.label(catalog.full_path(above)))
 
 
 def not_a_directory(label: str) -> OSError:

@@ -60,9 +60,9 @@ async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
             async with outside.opened(job.target, "wb") as local:
                 pool, path = origin.client.locate_file(job.source)
                 if plan.moving:
-                    await file.move_out(pool, path, local, callback, job.root)
+                    await file.move_out(pool, path, local, callback)
                 else:
-                    await file.download(pool, path, local, callback, plan.version_id, job.root)
+                    await file.download(pool, path, local, callback, plan.version_id)
         case outside, Pools() as destination:
             pool, path = destination.client.locate_file(job.target)
             async with outside.opened(job.source, "rb") as local:

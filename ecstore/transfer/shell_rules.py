@@ -76,7 +76,7 @@ async def make_plan(
                 plan.moved_folders[top] = {folder for name in names for folder in parents(name)}
     if not piped:
         await guards.check(client, plan)
-        await guards.refuse_clashes(plan, target.path, there)
+        await guards.refuse_clashes(plan, there)
     return plan
 
 

@@ -1,13 +1,16 @@
 """Each guard holds on every route that it applies to."""
 
 import os
+import warnings
 from pathlib import Path
 
 import pytest
 
 import ecstore
 from ecstore.cli.app import execute
+from ecstore.nodes.client.node_client import metered
 from ecstore.store.read.reader import open_path
+from ecstore.transfer import guards
 from ecstore.transfer.file import set_stored_attributes
 from ecstore.util.loop import run
 from tests.support.pools import Disks
@@ -78,8 +81,34 @@ def test_a_node_can_be_backed_up(fs):
     assert len(fs.find("other/put")) == len(fs.find("other/cp")) == count
 
 
+@pytest.mark.parametrize("route", [route for route in DOWNLOADS if route != "sync"])
+def test_a_link_below_the_target_is_followed(fs, route, capsys):
+    fs.pipe_file("vault/d/sub/c", b"3")
+    for folder in "real", "outside":
+        os.mkdir(folder)
+    os.symlink("real", "named")
+    os.symlink("../outside", "real/sub")
+    os.symlink("../outside/a", "real/a")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert DOWNLOADS[route](fs, "named")
+    assert on_disk("outside") == {"a": b"1", "b": b"2", "c": b"3"}
+    assert os.path.islink("real/sub") and os.path.islink("real/a")
+    said = " ".join([*(str(each.message) for each in caught), *capsys.readouterr().err.split()])
+    counts = [said.count(f"named{name} is a symbolic link") for name in ("/sub", "/a", "")]
+    assert counts == ([0, 0, 0] if route == "mv" else [1, 1, 0])
+
+
 @pytest.mark.parametrize("route", DOWNLOADS)
-def test_only_the_target_itself_may_be_a_link(fs, route):
+def test_no_link_is_followed_into_a_node(fs, route):
+    os.mkdir("to")
+    os.symlink("../node0", "to/sub")
+    before = on_disk("node0")
+    assert not DOWNLOADS[route](fs, "to")
+    assert on_disk("node0") == before
+
+
+def test_sync_follows_no_link_below_its_target(fs):
     for folder in "real", "outside":
         os.mkdir(folder)
     Path("outside/a").write_bytes(b"mine")
@@ -87,10 +116,10 @@ def test_only_the_target_itself_may_be_a_link(fs, route):
     os.symlink("../outside", "real/sub")
     os.symlink("../outside/a", "real/a")
     for link in "real/sub", "real/a":
-        assert not DOWNLOADS[route](fs, "named")
+        assert not DOWNLOADS["sync"](fs, "named")
         assert on_disk("outside") == {"a": b"mine"} and os.path.islink(link)
         os.unlink(link)
-    assert DOWNLOADS[route](fs, "named") and on_disk("real") == FILES
+    assert DOWNLOADS["sync"](fs, "named") and on_disk("real") == FILES
 
 
 @pytest.mark.parametrize("route", STORES)
@@ -103,6 +132,39 @@ def test_no_file_and_folder_get_one_name(fs, route):
     files = fs.find("vault")
     assert not [file for file in files if any(other.startswith(f"{file}/") for other in files)]
     assert STORES[route](fs, "vault/t5") and len(fs.find("vault/t5")) == len(FILES)
+
+
+@pytest.mark.parametrize("route", ["put", "copy", "fs.mv", "cp", "mv"])
+def test_files_side_by_side_are_checked_too(fs, route):
+    fs.mv("vault/d/sub/b", "vault/d/b")
+    fs.get("vault/d", "src", recursive=True)
+    fs.pipe({"vault/t0": b"", "vault/t1/a/x": b"", "vault/t2/a/x": b""})
+    fs.rm("vault/t2/a/x")
+    assert [STORES[route](fs, f"vault/t{n}") for n in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize("route", ["put", "copy", "fs.mv"])
+@pytest.mark.parametrize("pattern", ["f{}", "sub{}/deep/f"])
+@pytest.mark.parametrize("existing", [False, True])
+def test_looking_for_clashes_costs_one_listing(fs, route, pattern, existing, monkeypatch):
+    names = [pattern.format(number) for number in range(6)]
+    fs.rm("vault/d", recursive=True)
+    fs.pipe({f"vault/d/{name}": b"1" for name in names})
+    fs.get("vault/d", "src", recursive=True)
+    if existing:
+        fs.pipe({f"vault/t/{name}": b"0" for name in [*names, "x/f", "y/f", "z/f"]})
+    real, costs = guards.refuse_clashes, []
+
+    async def measured(plan, known):
+        for step in real(plan, known), plan.destination.look("vault/t", None):
+            with metered() as traffic:
+                await step
+            costs.append(traffic.requests)
+
+    monkeypatch.setattr(guards, "refuse_clashes", measured)
+    assert STORES[route](fs, "vault/t")
+    guard, listing = costs
+    assert 0 < guard <= listing
 
 
 def test_a_new_mode_never_undoes_a_write(fs):
