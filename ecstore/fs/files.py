@@ -5,7 +5,7 @@ import errno
 import io
 import sys
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, Self
 
 from fsspec.spec import AbstractBufferedFile
 
@@ -78,7 +78,7 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
         self._upload = upload = write.upload
         self._handled_at_open = sys.exception()
         self._opened_by_finalizer = in_finalizer()
-        self._written_by_finalizer = self._wrapper_dropped = False
+        self._written_by_finalizer = self._wrapper_dropped = self._in_block = False
         # The upload sees to "x", which older releases of fsspec refuse.
         super().__init__(fs, upload.full_path, mode.replace("x", "w"), autocommit=write.autocommit)
         self.loc = upload.start
@@ -104,10 +104,10 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
     def close(self) -> None:
         if self.closed or getattr(self, "_unclosable", False):
             return
-        if self._closed_for_dropped_owner():
-            self.drop()
-        else:
+        if not self._closed_for_dropped_owner():
             self._close()
+        elif not self._in_block:  # whose end will show whether the write is complete
+            self.drop()
 
     def commit(self) -> None:
         """Publish a file that was opened with `autocommit=False`."""
@@ -129,7 +129,13 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
             self.closed = True
             self._write.drop(blocking=True)
 
+    def __enter__(self) -> Self:
+        self._in_block = not self._wrapper_dropped
+        return self
+
     def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        if self._in_block:
+            self._in_block = self._wrapper_dropped = False
         if error_type is None:
             self.close()
         elif not self.closed:

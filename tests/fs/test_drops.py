@@ -144,6 +144,25 @@ def test_a_file_that_a_failing_block_lets_go_of_is_not_stored(disks):
     assert not disks.fs.exists("vault/a")
 
 
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda file: io.TextIOWrapper(file).write("new"),
+        lambda file: io.BufferedWriter(file).write(b"new"),
+        lambda file: Owner(file, b"new").last,
+    ],
+)
+def test_a_files_own_block_decides_when_a_wrapper_is_dropped_inside_it(disks, write):
+    disks.fs.pipe_file("vault/a", b"old")
+    with pytest.raises(KeyError), disks.fs.open("vault/a", "wb", on_drop="store") as file:
+        write(file)
+        raise KeyError
+    assert content(disks.fs) == b"old"
+    with disks.fs.open("vault/a", "wb") as file:
+        write(file)
+    assert content(disks.fs) == b"new"
+
+
 def test_the_collector_is_left_with_no_callback_that_could_swallow_ctrl_c(disks):
     finalized_before_its_owner(disks.fs)
     in_python = [each.__module__ for each in gc.callbacks if inspect.isfunction(each)]
