@@ -29,7 +29,7 @@ _FSSPEC_OPTIONS = (
 
 # A call passes over keywords that are meant for other filesystems, but never over these.
 _KEYWORDS = ("code", "version_id", "on_drop", "dry_run")
-_NOT_MISSPELT = ("mode",)
+_NOT_MISSPELT = ("mode", "versions")  # fsspec's, and that of listings in s3fs and gcsfs
 _NEARLY = 0.75
 
 

@@ -129,7 +129,7 @@ def test_the_keywords_of_other_filesystems_are_passed_over(disks):
     names = (
         "acl batch_size cache_type callback chunksize compression_level consistency ContentType "
         "encoding errors fill_cache max_concurrency metadata newline on_error overwrite prefix "
-        "refresh requester_pays s3_additional_kwargs size storage_options version_aware"
+        "refresh requester_pays s3_additional_kwargs size storage_options version_aware versions"
     )
     theirs = dict.fromkeys(names.split()) | {"version_id": None}
     fs = disks.client(version_aware=True)
