@@ -1,6 +1,7 @@
 """Bounds on work and memory in flight."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -20,25 +21,59 @@ SEGMENTS_WRITTEN_AT_ONCE = 3
 _SMALLEST_SHARE = 512 * 1024  # what a small operation is charged, to bound how many run at once
 
 
-class Budget:
-    """A first-come semaphore over bytes. A claim larger than the whole budget runs alone."""
+class FairQueue(ABC):
+    """Admits work of given sizes in the order of its arrival, whenever the next one fits."""
+
+    def __init__(self) -> None:
+        self._count = self._bytes = 0
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+
+    async def enter(self, size: int) -> None:
+        admitted = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, admitted))
+        self._admit()
+        try:
+            await admitted
+        except asyncio.CancelledError:
+            if admitted.cancelled():
+                self._admit()
+            else:
+                self.leave(size)
+            raise
+
+    def leave(self, size: int) -> None:
+        self._count -= 1
+        self._bytes -= size
+        self._admit()
+
+    @abstractmethod
+    def _fits(self, size: int) -> bool:
+        """Whether it may join what has been admitted: `_count` of them, with `_bytes` in all."""
+
+    def _admit(self) -> None:
+        while self._waiting:
+            size, admitted = self._waiting[0]
+            if not admitted.cancelled():
+                if not self._fits(size):
+                    return
+                self._count += 1
+                self._bytes += size
+                admitted.set_result(None)
+            self._waiting.popleft()
+
+
+class Budget(FairQueue):
+    """A semaphore over bytes. A claim larger than the whole budget runs alone."""
 
     def __init__(self, size: int) -> None:
-        self._size = self._free = size
-        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+        super().__init__()
+        self._size = size
 
     async def claim(self, size: int) -> Callable[[], None]:
         """Wait for the bytes, and return the function that gives them back."""
         size = min(max(size, _SMALLEST_SHARE), self._size)
-        granted = asyncio.get_running_loop().create_future()
-        self._waiting.append((size, granted))
-        self._give_back(0)
-        try:
-            await granted
-        except asyncio.CancelledError:
-            self._give_back(0 if granted.cancelled() else size)
-            raise
-        return lambda: self._give_back(size)
+        await self.enter(size)
+        return lambda: self.leave(size)
 
     @asynccontextmanager
     async def hold(self, size: int) -> AsyncIterator[None]:
@@ -48,16 +83,8 @@ class Budget:
         finally:
             give_back()
 
-    def _give_back(self, size: int) -> None:
-        self._free += size
-        while self._waiting:
-            wanted, granted = self._waiting[0]
-            if not granted.cancelled():
-                if wanted > self._free:
-                    return
-                self._free -= wanted
-                granted.set_result(None)
-            self._waiting.popleft()
+    def _fits(self, size: int) -> bool:
+        return self._bytes + size <= self._size
 
 
 def spawn(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ecstore.nodes.client.latency import Latency
-from ecstore.nodes.client.line import LONG_BYTES, Flight, current_line
+from ecstore.nodes.client.line import LONG_BYTES, SentRequest, current_line
 from ecstore.nodes.client.window import TRANSFER_BYTES, Window
 
 SILENT_SECONDS = 1.0
@@ -48,7 +48,7 @@ class Rate(NamedTuple):
 
 
 @dataclass(eq=False, kw_only=True)
-class Request(Flight):
+class Request(SentRequest):
     work: Work
     usual_gap: float
     """How long such a request normally goes without moving."""
@@ -96,7 +96,7 @@ class Activity:
         request = Request(
             owner=self,
             started=now,
-            on_tick=lambda _, now: self._tick(request, now),
+            on_tick=lambda now: self._tick(request, now),
             work=work,
             usual_gap=self.latency.patience(work.operation, work.size),
             window=window,
@@ -120,7 +120,7 @@ class Activity:
     def end(self, request: Request, *, answered: bool) -> None:
         line, work = current_line(), request.work
         now = line.now()
-        request.on_tick = lambda *_: None  # it forms a cycle
+        request.on_tick = lambda now: None  # it forms a cycle
         if answered:
             unreported = work.size if work.is_transfer and not request.reports else 0
             self._moved(request, unreported, now)

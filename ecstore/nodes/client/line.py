@@ -18,12 +18,12 @@ _MOVING_SECONDS = 1.0
 
 
 @dataclass(eq=False, kw_only=True)
-class Flight:
-    """One request that has been sent. Its times are on the loop's clock."""
+class SentRequest:
+    """Its times are on the loop's clock."""
 
     owner: object
     started: float
-    on_tick: Callable[["Flight", float], None]
+    on_tick: Callable[[float], None]
     moved_at: float = field(init=False)
     moved_bytes: int = 0
     flowing_since: float = field(init=False)
@@ -43,36 +43,36 @@ class Line:
     """Ticks while any request is in flight."""
 
     def __init__(self) -> None:
-        self._flights: dict[Flight, None] = {}
+        self._requests: dict[SentRequest, None] = {}
         self._next_tick: float | None = None
         self._drained_at = float("-inf")
 
-    def add(self, flight: Flight) -> None:
-        self._flights[flight] = None
+    def add(self, request: SentRequest) -> None:
+        self._requests[request] = None
         if self._next_tick is None:
-            self._schedule(flight.started)
+            self._schedule(request.started)
 
-    def remove(self, flight: Flight) -> None:
-        del self._flights[flight]
-        if flight.is_long_transfer:
-            self._drained_at = max(self._drained_at, flight.moved_at)
+    def remove(self, request: SentRequest) -> None:
+        del self._requests[request]
+        if request.is_long_transfer:
+            self._drained_at = max(self._drained_at, request.moved_at)
 
     def now(self) -> float:
-        """The loop's time. Call it before reading a flight's times, so that a pause is left out."""
+        """The loop's time. Call it before reading a request's times, to leave any pause out."""
         now = asyncio.get_running_loop().time()
         if self._next_tick is not None and (pause := now - self._next_tick) > _PAUSE_SECONDS:
             self._next_tick = now
-            for flight in self._flights:
-                flight.started = min(now, flight.started + pause)
-                flight.flowing_since = min(now, flight.flowing_since + pause)
-                flight.moved_at = min(now, flight.moved_at + pause)
-                flight.paused_seconds += pause
+            for request in self._requests:
+                request.started = min(now, request.started + pause)
+                request.flowing_since = min(now, request.flowing_since + pause)
+                request.moved_at = min(now, request.moved_at + pause)
+                request.paused_seconds += pause
         return now
 
     def full_until(self, but_for: object) -> float:
         """Until when long transfers, other than one owner's, may be all that the line carries."""
-        others = (f for f in self._flights if f.owner is not but_for and f.is_long_transfer)
-        return max([self._drained_at, *(f.moved_at + _MOVING_SECONDS for f in others)])
+        others = (r for r in self._requests if r.owner is not but_for and r.is_long_transfer)
+        return max([self._drained_at, *(r.moved_at + _MOVING_SECONDS for r in others)])
 
     def _schedule(self, now: float) -> None:
         self._next_tick = now + TICK_SECONDS
@@ -80,10 +80,10 @@ class Line:
 
     def _tick(self) -> None:
         now, self._next_tick = self.now(), None
-        if self._flights:
+        if self._requests:
             self._schedule(now)
-        for flight in list(self._flights):
-            flight.on_tick(flight, now)
+        for request in list(self._requests):
+            request.on_tick(now)
 
 
 _lines: WeakKeyDictionary[asyncio.AbstractEventLoop, Line] = WeakKeyDictionary()

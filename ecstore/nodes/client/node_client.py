@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from ecstore.nodes import progress
@@ -68,8 +69,8 @@ def add_to_meters(elsewhere: Traffic) -> None:
             vars(traffic)[name] += count
 
 
-class _Lane:
-    """The limits on one direction. Transfers always leave a place for small requests."""
+class _Limits:
+    """Those of reads, or of changes. Transfers always leave a place for small requests."""
 
     def __init__(self) -> None:
         self.window = Window(CONCURRENCY - 1)
@@ -112,7 +113,7 @@ class NodeClient:
         """Whether it last failed by not answering at all."""
         self._timeouts = 0
         # Apart, so that a node stuck on writes can still be read and probed.
-        self._reads, self._writes = _Lane(), _Lane()
+        self._reads, self._writes = _Limits(), _Limits()
         self._throttling = Throttling(timeout)
         self._tasks: set[asyncio.Task[Any]] = set()
 
@@ -165,7 +166,9 @@ class NodeClient:
 
     async def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _DELETE_BATCH):
-            await self._delete_batch(keys[start : start + _DELETE_BATCH])
+            batch = keys[start : start + _DELETE_BATCH]
+            work = Work("delete", len(batch) * 4096, len(batch) * _DELETE_SECONDS_PER_KEY)
+            await self._retry(work, partial(self.driver.delete, batch))
 
     async def page(self, prefix: str, *, bulk: bool = False, **options: Any) -> Page:
         """`bulk` says that the page may be full, and so much slower than a lookup's."""
@@ -215,21 +218,17 @@ class NodeClient:
         self.activity.abandon()
         self._throttling.give_up()
 
-    async def _delete_batch(self, keys: Sequence[str]) -> None:
-        work = Work("delete", len(keys) * 4096, len(keys) * _DELETE_SECONDS_PER_KEY)
-        await self._retry(work, lambda: self.driver.delete(keys))
-
     async def _retry(self, work: Work, call: Callable[[], Awaitable[T]]) -> T:
-        lane = self._writes if work.is_change else self._reads
+        limits = self._writes if work.is_change else self._reads
         pauses = iter(_WRITE_BACKOFF if work.is_change else _READ_BACKOFF)
         with self._throttling.request(work.operation) as refusals:
             while True:
                 await self._throttling.wait(refusals)
                 try:
-                    return await self._send(lane, work, call)
+                    return await self._send(limits, work, call)
                 except ThrottledError as error:
                     log.debug("%s: %s; backing off", self.name, error)
-                    lane.window.shrink()
+                    limits.window.shrink()
                     if not self._throttling.refused(refusals, error):
                         raise
                 except TransientNodeError as error:
@@ -238,19 +237,19 @@ class NodeClient:
                     log.debug("%s: %s; trying again", self.name, error)
                     await asyncio.sleep(pause)
 
-    async def _send(self, lane: _Lane, work: Work, call: Callable[[], Awaitable[T]]) -> T:
+    async def _send(self, limits: _Limits, work: Work, call: Callable[[], Awaitable[T]]) -> T:
         timeouts = self._timeouts
-        await lane.enter(work)
+        await limits.enter(work)
         if self.timed_out and self._timeouts != timeouts:  # or each in the queue would wait as long
-            lane.leave(work)
+            limits.leave(work)
             raise NodeUnreachableError(self.unreachable)
-        request = self.activity.begin(work, lane.window)
+        request = self.activity.begin(work, limits.window)
 
         def ended(task: asyncio.Task[T]) -> None:
             self._tasks.remove(task)
             error = asyncio.CancelledError() if task.cancelled() else task.exception()
             self._record(request, error)
-            lane.leave(work)
+            limits.leave(work)
 
         task = asyncio.get_running_loop().create_task(self._watched(request, call))
         self._tasks.add(task)

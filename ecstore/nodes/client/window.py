@@ -1,7 +1,6 @@
 """How many transfers a node is given at once, in one direction."""
 
-import asyncio
-from collections import deque
+from ecstore.util.tasks import FairQueue
 
 TRANSFER_BYTES = 64 * 1024
 """A smaller request is no transfer: it never waits behind one."""
@@ -13,35 +12,16 @@ _FAST_BYTES_PER_SECOND = 128 * 1024
 _SLOW_BYTES_PER_SECOND = 32 * 1024
 
 
-class Window:
+class Window(FairQueue):
     """Grows while each transfer gets a good share of the line, and shrinks when it is spread thin.
 
     More transfers than the line carries only starve each other, until servers hang up on them.
     """
 
     def __init__(self, most: int) -> None:
+        super().__init__()
         self.limit = _FIRST_LIMIT
         self._most = most
-        self._count = self._bytes = 0
-        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
-
-    async def enter(self, size: int) -> None:
-        admitted = asyncio.get_running_loop().create_future()
-        self._waiting.append((size, admitted))
-        self._admit()
-        try:
-            await admitted
-        except asyncio.CancelledError:
-            if admitted.cancelled():
-                self._admit()
-            else:
-                self.leave(size)
-            raise
-
-    def leave(self, size: int) -> None:
-        self._count -= 1
-        self._bytes -= size
-        self._admit()
 
     def observe(self, size: int, seconds: float) -> None:
         """One transfer has moved so many bytes in that time."""
@@ -54,15 +34,6 @@ class Window:
     def shrink(self) -> None:
         self.limit = max(1, self.limit // 2)
 
-    def _admit(self) -> None:
-        while self._waiting:
-            size, admitted = self._waiting[0]
-            if not admitted.cancelled():
-                if self._count >= self._most or (
-                    self._count >= self.limit and self._bytes + size > _ALWAYS_BYTES
-                ):
-                    return
-                self._count += 1
-                self._bytes += size
-                admitted.set_result(None)
-            self._waiting.popleft()
+    def _fits(self, size: int) -> bool:
+        is_small = self._bytes + size <= _ALWAYS_BYTES
+        return self._count < (self._most if is_small else self.limit)
