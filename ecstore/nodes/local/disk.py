@@ -88,8 +88,7 @@ def sync_folder(path: str) -> None:
 
 
 def read_file(path: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
-    fd = os.open(path, os.O_RDONLY | _BINARY)
-    try:
+    with _opened(path, os.O_RDONLY) as fd:
         status = os.fstat(fd)
         if stat.S_ISDIR(status.st_mode):
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
@@ -104,8 +103,6 @@ def read_file(path: str, start: int, length: int, consume: Callable[[Take], T]) 
             return _read_in_steps(fd, size) if size > 2 * _STEP_BYTES else _read_at_once(fd, size)
 
         return consume(take)
-    finally:
-        os.close(fd)
 
 
 @contextmanager

@@ -4,11 +4,11 @@ import errno
 import os
 import shutil
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ecstore.errors import reason
 from ecstore.nodes import paging
@@ -34,10 +34,10 @@ from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.util import temp_files
 from ecstore.util.threads import DaemonExecutor, blocking
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 THREADS = 16
-
 
 _MAX_PRUNE_RACES = 100
 _MAX_DURABLE_FOLDERS = 4096
@@ -57,6 +57,21 @@ _TRANSIENT = {errno.EAGAIN, errno.EBUSY, errno.EMFILE, errno.ENFILE, errno.ENOME
 _UNREACHABLE = {errno.ENODEV, errno.ENXIO, errno.ENOTCONN, errno.EHOSTDOWN, errno.ETIMEDOUT}
 
 
+def _on_thread(
+    request: Callable[Concatenate["LocalNode", P], T],
+) -> Callable[Concatenate["LocalNode", P], Coroutine[Any, Any, T]]:
+    """Make a blocking method a coroutine that runs on the node's threads, and raises its errors."""
+
+    @wraps(request)
+    async def run(node: "LocalNode", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return await blocking(partial(request, node, *args, **kwargs), threads=node._executor)
+        except OSError as error:
+            raise _node_error(error) from error
+
+    return run
+
+
 class LocalNode(Node):
     """Keys are files. A write is a temp file, synced, then renamed into place."""
 
@@ -74,24 +89,47 @@ class LocalNode(Node):
     def location(self) -> tuple[str, ...]:
         return ("file", *Path(os.path.normcase(os.path.realpath(self._root))).parts)
 
-    async def create(self) -> bool:
-        return await self._run(self._create)
+    @_on_thread
+    def create(self) -> bool:
+        root = Path(self._root)
+        missing = [folder for folder in (root, *root.parents) if not os.path.lexists(folder)]
+        try:
+            for folder in reversed(missing):
+                with suppress(FileExistsError):  # nodes may share a parent
+                    folder.mkdir(disk.FOLDER_MODE)
+                    self._created.append(folder)
+                disk.sync_folder(str(folder.parent))
+        except OSError:
+            self._remove_created()
+            raise
+        self._check_root()
+        return root in self._created and root in missing
 
-    async def undo_create(self) -> None:
-        await self._run(self._undo_create)
+    @_on_thread
+    def undo_create(self) -> None:
+        self._remove_created()
 
-    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
-        await self._run(self._write, check_key(key), chunks)
+    @_on_thread
+    def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        check_key(key)
+        self._check_anchor()
+        if not may_use_reserve():
+            self._fill_reserve()
+        try:
+            self._publish(key, lambda temp: disk.write_file(temp, chunks))
+        except OSError as error:
+            if not (error.errno in _FULL and may_use_reserve() and self._use_reserve(key, chunks)):
+                raise
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
         return await self.read_in_pieces(key, start, length, lambda take: take(length))
 
-    async def read_in_pieces(
-        self, key: str, start: int, length: int, consume: Callable[[Take], T]
-    ) -> T:
-        return await self._run(self._read, check_key(key), start, length, consume)
+    @_on_thread
+    def read_in_pieces(self, key: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
+        return self._read(check_key(key), start, length, consume)
 
-    async def list(
+    @_on_thread
+    def list(
         self,
         prefix: str,
         *,
@@ -100,25 +138,61 @@ class LocalNode(Node):
         cursor: object = None,
         limit: int | None = None,
     ) -> Page:
-        return await self._run(self._list, check_prefix(prefix), recursive, details, cursor, limit)
+        check_prefix(prefix)
+        self._check_root()
+        budget = min(limit or paging.PAGE_ENTRIES, paging.PAGE_ENTRIES)
+        scan_folder = partial(scan.scan_folder, self._root, details=details)
+        page = paging.next_page(scan_folder, prefix, recursive, cursor, budget)
+        self._check_root()  # a root that went meanwhile made its folders look empty
+        return page
 
-    async def delete(self, keys: Sequence[str]) -> None:
-        await self._run(self._delete, [check_key(key) for key in keys])
+    @_on_thread
+    def delete(self, keys: Sequence[str]) -> None:
+        keys = [check_key(key) for key in keys]
+        self._check_anchor()
+        for key in keys:
+            with suppress(*_ABSENT):
+                os.unlink(self._root + key)
+            report_progress()
+        for folder in set(map(parent_of, keys)):
+            self._prune(folder)
+            report_progress()
+        if self.anchor not in keys:
+            self._check_anchor()
+            self._fill_reserve()
 
-    async def copy(self, source: str, target: str) -> None:
-        await self._run(self._copy, check_key(source), check_key(target))
+    @_on_thread
+    def copy(self, source: str, target: str) -> None:
+        check_key(source)
+        check_key(target)
+        self._check_anchor()
+        self._fill_reserve()
+        self._publish(target, lambda temp: self._clone(source, temp))
 
-    async def space(self) -> tuple[int, int]:
-        return await self._run(self._space)
+    @_on_thread
+    def space(self) -> tuple[int, int]:
+        self._check_root()
+        usage = shutil.disk_usage(self._root)
+        return usage.free, usage.total
 
-    async def sweep(self, before_ns: int) -> int:
-        return await self._run(self._sweep, before_ns)
-
-    async def _run(self, operation: Callable[..., T], *args: object) -> T:
-        try:
-            return await blocking(operation, *args, threads=self._executor)
-        except OSError as error:
-            raise _node_error(error) from error
+    @_on_thread
+    def sweep(self, before_ns: int) -> int:
+        self._check_anchor()
+        freed = 0
+        folders = [""]
+        while folders:
+            folder = folders.pop()
+            entries = scan.read_folder(self._root, folder)
+            remaining = len(entries)
+            for entry in entries:
+                if is_old_temp(entry.name.removesuffix(disk.TEMP_FOLDER_SUFFIX), before_ns):
+                    freed += _remove_temp(entry)
+                    remaining -= 1
+                elif is_key(entry.name) and entry.is_dir(follow_symlinks=False):
+                    folders.append(f"{folder}{entry.name}/")
+            if not remaining and folder != "lost+found/":
+                self._prune(folder)
+        return freed
 
     def _check_root(self) -> None:
         try:
@@ -141,22 +215,7 @@ class LocalNode(Node):
             self._check_root()
             raise NodeUnreachableError("the node's marker is gone: is its disk mounted?") from None
 
-    def _create(self) -> bool:
-        root = Path(self._root)
-        missing = [folder for folder in (root, *root.parents) if not os.path.lexists(folder)]
-        try:
-            for folder in reversed(missing):
-                with suppress(FileExistsError):  # nodes may share a parent
-                    folder.mkdir(disk.FOLDER_MODE)
-                    self._created.append(folder)
-                disk.sync_folder(str(folder.parent))
-        except OSError:
-            self._undo_create()
-            raise
-        self._check_root()
-        return root in self._created and root in missing
-
-    def _undo_create(self) -> None:
+    def _remove_created(self) -> None:
         if Path(self._root) in self._created:
             for folder, _, _ in os.walk(self._root, topdown=False):
                 with suppress(OSError):
@@ -177,31 +236,6 @@ class LocalNode(Node):
             self._check_anchor()  # a disk that has gone fails in the same way for every key
             raise KeyDamagedError(_cause(error)) from error
 
-    def _list(
-        self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None
-    ) -> Page:
-        self._check_root()
-        budget = min(limit or paging.PAGE_ENTRIES, paging.PAGE_ENTRIES)
-        scan_folder = partial(scan.scan_folder, self._root, details=details)
-        page = paging.next_page(scan_folder, prefix, recursive, cursor, budget)
-        self._check_root()  # a root that went meanwhile made its folders look empty
-        return page
-
-    def _space(self) -> tuple[int, int]:
-        self._check_root()
-        usage = shutil.disk_usage(self._root)
-        return usage.free, usage.total
-
-    def _write(self, key: str, chunks: Sequence[Bytes]) -> None:
-        self._check_anchor()
-        if not may_use_reserve():
-            self._fill_reserve()
-        try:
-            self._publish(key, lambda temp: disk.write_file(temp, chunks))
-        except OSError as error:
-            if not (error.errno in _FULL and may_use_reserve() and self._use_reserve(key, chunks)):
-                raise
-
     def _use_reserve(self, key: str, chunks: Sequence[Bytes]) -> bool:
         """A piece that does not suffice is removed, which leaves more room for the next."""
         for piece in self._reserve.pieces():
@@ -219,11 +253,6 @@ class LocalNode(Node):
     def _fill_reserve(self) -> None:
         if self.anchor is not None:  # until then, the directory is no pool's
             self._reserve.fill()
-
-    def _copy(self, source: str, target: str) -> None:
-        self._check_anchor()
-        self._fill_reserve()
-        self._publish(target, lambda temp: self._clone(source, temp))
 
     def _clone(self, source: str, temp: str) -> None:
         try:
@@ -296,19 +325,6 @@ class LocalNode(Node):
         while folder := parent_of(folder):
             self._key_below[folder] = key
 
-    def _delete(self, keys: Sequence[str]) -> None:
-        self._check_anchor()
-        for key in keys:
-            with suppress(*_ABSENT):
-                os.unlink(self._root + key)
-            report_progress()
-        for folder in set(map(parent_of, keys)):
-            self._prune(folder)
-            report_progress()
-        if self.anchor not in keys:
-            self._check_anchor()
-            self._fill_reserve()
-
     def _prune(self, folder: str) -> None:
         """Remove the folder and those above it while they are empty, which `rmdir` decides."""
         with suppress(OSError):
@@ -316,24 +332,6 @@ class LocalNode(Node):
                 with suppress(FileNotFoundError):
                     os.rmdir(self._root + folder[:-1])
                 folder = parent_of(folder)
-
-    def _sweep(self, before_ns: int) -> int:
-        self._check_anchor()
-        freed = 0
-        folders = [""]
-        while folders:
-            folder = folders.pop()
-            entries = scan.read_folder(self._root, folder)
-            remaining = len(entries)
-            for entry in entries:
-                if is_old_temp(entry.name.removesuffix(disk.TEMP_FOLDER_SUFFIX), before_ns):
-                    freed += _remove_temp(entry)
-                    remaining -= 1
-                elif is_key(entry.name) and entry.is_dir(follow_symlinks=False):
-                    folders.append(f"{folder}{entry.name}/")
-            if not remaining and folder != "lost+found/":
-                self._prune(folder)
-        return freed
 
 
 def _remove_temp(entry: os.DirEntry[str]) -> int:
