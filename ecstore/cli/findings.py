@@ -24,6 +24,8 @@ def say_unreadable(report: HealthReport | DrillReport) -> None:
             say(f"blocked   {SCHEME}{path}: cannot be read for now ({obstacles})")
         else:
             say(f"LOST      {SCHEME}{path}")
+    for path, problem in report.errors.items():
+        say(f"failed    {SCHEME}{path}: {problem}")
 
 
 def count_unreadable(report: HealthReport | DrillReport) -> str:

@@ -48,7 +48,7 @@ def _next_step(error: Exception) -> str | None:
     if not pool:
         return "Check the nodes named above, then run the command again."
     if isinstance(error, DataLossError):
-        return f"'ecstore repair {pool} --deep' mends what it can, and lists what is lost."
+        return f"'ecstore repair {pool} --deep' repairs what it can, and lists what is lost."
     if "archived" in error.obstacles:
         return "Restore the archived shards with the provider's tools, then run the command again."
     return f"'ecstore status {pool}' shows each node and what to do about it."

@@ -123,7 +123,7 @@ class Losses:
         return results
 
     def _proved(self) -> int:
-        """An MDS block of r checks, on sub-chunks of different shards, mends any r losses."""
+        """An MDS block of r checks, on sub-chunks of different shards, repairs any r losses."""
         scheme = self._scheme
         covered = [0] * scheme.stored
         for matrix, symbols in scheme.blocks:

@@ -122,8 +122,6 @@ def _show_findings(report: DrillReport) -> None:
         "skipped", [f"{path}: replaced or deleted during the drill" for path in report.changed]
     )
     say_unreadable(report)
-    for path, problem in report.errors.items():
-        say(f"failed    {SCHEME}{path}: {problem}")
 
 
 def _samples(report: DrillReport) -> list[str]:

@@ -1,4 +1,4 @@
-"""Commands that check files and mend them."""
+"""Commands that check files and repair them."""
 
 import shlex
 import time
@@ -66,7 +66,7 @@ def repair(
 ) -> int:
     """Rebuild damaged files, the most endangered first.
 
-    Exits with 0 if all was mended, 3 if damage remains, and 4 if something is unreadable.
+    Exits with 0 if all was repaired, 3 if damage remains, and 4 if something is unreadable.
 
     Example: ecstore repair ecstore://vault/photos --deep
     """
@@ -177,8 +177,6 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
     say_some("degraded", report.degraded)
     say_some("skipped", [f"{name}: replaced or deleted meanwhile" for name in report.superseded])
     say_unreadable(report)
-    for name, problem in report.errors.items():
-        say(f"failed    {SCHEME}{name}: {problem}")
     say(
         f"{counted(report.objects, 'file')} checked: {len(report.repaired):,} repaired, "
         f"{len(report.degraded):,} degraded, {count_unreadable(report)}."

@@ -39,13 +39,8 @@ def init(
     Example: ecstore init vault /mnt/a /mnt/b s3://bucket/vault --code rs:k=2,m=1
     """
     report = ecstore.create_pool(pool_name(pool), nodes, code, keep_versions=keep_versions)
-    _warn_of(report)
-    if as_json:
-        say_json(report.model_dump())
-        return
-    say(f"Created {SCHEME}{report.pool}.")
-    _show(report)
-    say(f"Next: ecstore cp FILE {SCHEME}{report.pool}/")
+    step = f"ecstore cp FILE {SCHEME}{report.pool}/"
+    _report(report, as_json, f"Created {SCHEME}{report.pool}.", [step])
 
 
 def attach(pool: PoolName, nodes: Nodes, as_json: Json = False) -> None:
@@ -54,13 +49,7 @@ def attach(pool: PoolName, nodes: Nodes, as_json: Json = False) -> None:
     Example: ecstore attach vault /mnt/b /mnt/a
     """
     report = ecstore.attach_pool(pool_name(pool), nodes)
-    _warn_of(report)
-    if as_json:
-        say_json(report.model_dump())
-        return
-    say(f"Attached {SCHEME}{report.pool}.")
-    _show(report)
-    _advise(report)
+    _report(report, as_json, f"Attached {SCHEME}{report.pool}.", report.advice)
 
 
 def status(pool: PoolName, as_json: Json = False) -> int:
@@ -72,25 +61,21 @@ def status(pool: PoolName, as_json: Json = False) -> int:
     """
     name = pool_name(pool)
     report = connect().status(name)
-    _warn_of(report)
-    if as_json:
-        say_json(report.model_dump())
-    else:
-        online = sum(node.state == "online" for node in report.nodes)
-        reading = "readable" if report.readable else "NOT readable"
-        writing = "writable" if report.writable else "NOT writable"
-        say(f"{report.pool}: {online} of {len(report.nodes)} nodes online; {reading}, {writing}.")
-        _show(report)
-        _advise(report)
+    online = sum(node.state == "online" for node in report.nodes)
+    reading = "readable" if report.readable else "NOT readable"
+    writing = "writable" if report.writable else "NOT writable"
+    heading = f"{report.pool}: {online} of {len(report.nodes)} nodes online; {reading}, {writing}."
+    _report(report, as_json, heading, report.advice)
     return report.exit_status
 
 
-def _warn_of(report: PoolStatus) -> None:
+def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[str]) -> None:
     for warning in report.warnings:
         warn(warning)
-
-
-def _show(report: PoolStatus) -> None:
+    if as_json:
+        say_json(report.model_dump())
+        return
+    say(heading)
     if report.code and report.overhead:
         say(f"Code {report.code} stores {report.overhead:.3g} bytes for each byte.")
     if report.survives_nodes is not None:
@@ -108,6 +93,8 @@ def _show(report: PoolStatus) -> None:
     for node in report.nodes:
         if node.problem:
             say(f"{node.name}: {node.problem}")
+    for step in next_steps:
+        say(f"Next: {step}")
 
 
 def _row(node: NodeStatus) -> tuple[str, ...]:
@@ -116,8 +103,3 @@ def _row(node: NodeStatus) -> tuple[str, ...]:
     domain = "its own" if node.domain in (node.name, node.url) else node.domain
     state = node.state if node.write_state in ("ok", None) else f"{node.state}, {node.write_state}"
     return node.name, state, latency, space, domain
-
-
-def _advise(report: PoolStatus) -> None:
-    for step in report.advice:
-        say(f"Next: {step}")
