@@ -69,7 +69,7 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
         problems.report(error)
     if warning := run(advice.weak_code(fs._client, plan)):
         warn(warning)
-    sizes = [job.size for job in plan.jobs if job.size is not None]
+    sizes = [job.item.size for job in plan.jobs if job.item.size is not None]
     total = sum(sizes) if len(sizes) == len(plan.jobs) else None
     piped = isinstance(plan.destination, Pipe)
 
@@ -97,7 +97,7 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
 class _Progress(Callback):  # type: ignore[misc]
     def __init__(self, plan: Plan, advance: Advance) -> None:
         super().__init__()
-        self._sizes = {job.source: job.size or 0 for job in plan.jobs}
+        self._sizes = {job.source: job.item.size or 0 for job in plan.jobs}
         self._advance = advance
 
     @contextmanager

@@ -74,7 +74,8 @@ class Admin(Base):
         """
         from ecstore.transfer import rate_limit
         from ecstore.transfer.sync import ends
-        from ecstore.transfer.sync.run import Options, sync
+        from ecstore.transfer.sync.run import sync
+        from ecstore.transfer.sync.update import Options
 
         client = self._client
         options = Options(
@@ -83,7 +84,7 @@ class Admin(Base):
             checksum=checksum,
             live=live,
             exclude=[exclude] if isinstance(exclude, str) else list(exclude),
-            limit_rate=rate_limit.parse_rate(limit_rate),
+            pace=rate_limit.Pace(rate_limit.parse_rate(limit_rate)),
             code=code,
             scheduler=scheduler,
             callback=callback,

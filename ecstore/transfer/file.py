@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from fsspec.callbacks import DEFAULT_CALLBACK
+
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.maintenance.history import open_kept
@@ -19,6 +21,7 @@ from ecstore.store.write.upload import unchanged
 from ecstore.transfer import streams
 from ecstore.transfer.local import attributes
 from ecstore.transfer.local.attributes import OnDisk
+from ecstore.transfer.resume import FileJournal
 from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
 from ecstore.util.files import replacing
@@ -29,30 +32,49 @@ async def upload(
     source: Any,
     pool: Pool,
     path: str,
-    callback: Any,
-    mode: str,
-    code: str | None,
-    transaction: Transaction | None,
-    moving: bool = False,
-) -> None:
+    callback: Any = DEFAULT_CALLBACK,
+    mode: str = "overwrite",
+    code: str | None = None,
+    transaction: Transaction | None = None,
+    *,
+    seen: OnDisk | None = None,
+    live: bool = False,
+    journal: FileJournal | None = None,
+    progress: streams.Progress | None = None,
+) -> OnDisk | None:
     """`source` is a local path, or a binary file object of any length.
 
-    A move keeps the file's time and permissions, and deletes it unless it has changed.
+    A file that was `seen` earlier must still be that one, and keeps its time and permissions.
+    If it is `live` it may change, and is stored up to the size that it had. Returns
+    how such a file looked after the read.
     """
-    seen = OnDisk.of(await blocking(long_paths.status, source)) if moving else None
-    async with uploading(pool, path, mode, code, transaction) as write:
+    progress = progress or _reporter(callback)
+    async with uploading(pool, path, mode, code, transaction, journal) as write:
         if hasattr(source, "read"):
-            await streams.send(pool, source, write.writer, None, _reporter(callback))
-            return
-        async with streams.steady_file(source, seen) as (file, found):
-            if moving:
-                write.mtime_ns, write.permissions = found.st_mtime_ns, stat.S_IMODE(found.st_mode)
-            size = found.st_size if stat.S_ISREG(found.st_mode) else None
-            callback.set_size(size)
-            await streams.send(pool, file, write.writer, size, _reporter(callback))
-    if moving:
-        with _staying_if_changed(source):
-            await blocking(attributes.remove, source, seen)
+            await streams.send(pool, source, write.writer, None, progress)
+            return None
+        try:
+            async with streams.steady_file(source, seen, live=live) as (file, found):
+                size = found.st_size if stat.S_ISREG(found.st_mode) else None
+                if seen:  # by the time from before the read, a sync sees that a live file changed
+                    size, write.mtime_ns = seen.size, seen.mtime_ns
+                    write.permissions = stat.S_IMODE(found.st_mode)
+                callback.set_size(size)
+                limit = size if live else None
+                await streams.send(pool, file, write.writer, size, progress, limit=limit)
+                return OnDisk.of(await blocking(os.fstat, file.fileno())) if live else seen
+        except OSError as error:
+            if journal and error.errno == errno.ESTALE:
+                await journal.forget()
+            raise
+
+
+async def move_in(source: str, pool: Pool, path: str, callback: Any, code: str | None) -> None:
+    """Store a file with its time and permissions, and delete it unless it has changed."""
+    seen = OnDisk.of(await blocking(long_paths.status, source))
+    await upload(source, pool, path, callback, code=code, seen=seen)
+    with _staying_if_changed(source):
+        await blocking(attributes.remove, source, seen)
 
 
 async def download(

@@ -56,7 +56,7 @@ def _add_matches(
         targets = other_paths(names, root, exists=len(sources) == 1, flatten=flatten)
         for source, target in zip(sources, targets, strict=True):
             if source in chosen.found.files:
-                plan.jobs.append(Job(origin, source, target, root, chosen.found.files[source].size))
+                plan.jobs.append(Job(origin, source, target, root, chosen.found.files[source]))
 
 
 async def _add_pairs(

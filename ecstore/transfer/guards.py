@@ -41,8 +41,8 @@ async def check(client: Client, plan: Plan) -> None:
 
 
 def _links_below_roots(plan: Plan) -> list[str]:
-    names = {(job.root, job.target[len(job.root) :].lstrip("/")) for job in plan.jobs}
-    paths = {join(root, each) for root, name in names if name for each in (name, *parents(name))}
+    below = (job for job in plan.jobs if job.name)
+    paths = {join(job.root, name) for job in below for name in (job.name, *parents(job.name))}
     return sorted(filter(os.path.islink, paths))
 
 

@@ -1,22 +1,33 @@
-"""What a copy or a move will do, decided before anything is written."""
+"""What a copy, a move or a sync will do, decided before anything is written."""
 
 import posixpath
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ecstore.store.data.shards import Shards
 from ecstore.transfer.endpoints.base import Endpoint, Item
 from ecstore.transfer.local.walk import join
 from ecstore.transfer.transaction import Transaction
 
 
 class Job(NamedTuple):
-    origin: Endpoint
+    origin: Endpoint | None
+    """None if the job may go to a worker, since an endpoint holds connections."""
     source: str
     target: str
     root: str
     """The target that the caller named: `target` itself, or a folder above it."""
-    size: int | None
+    item: Item
+    existing: Item | None = None
+    """What the target has under this name, if it was listed."""
+    shards: Shards | None = None
+    """Those of the existing version. None if they are still to be listed."""
+
+    @property
+    def name(self) -> str:
+        """The target's path under the root."""
+        return self.target[len(self.root) :].lstrip("/")
 
 
 @dataclass
@@ -40,7 +51,7 @@ class Plan:
         base = join(root, self.respell(origin, posixpath.basename(top))) if inside else root
         for file, item in files.items():
             target = join(base, self.respell(origin, file[len(top) :].lstrip("/")))
-            self.jobs.append(Job(origin, file, target, root, item.size))
+            self.jobs.append(Job(origin, file, target, root, item))
 
     def respell(self, origin: Endpoint, name: str) -> str:
         """A name of the origin's, as the destination spells it."""

@@ -1,6 +1,6 @@
 """The loop that runs a plan."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +8,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.store.write import copying
 from ecstore.transfer import file
+from ecstore.transfer.endpoints.base import Endpoint
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.local import rooted
 from ecstore.transfer.plan import Job, Plan
@@ -22,10 +23,12 @@ async def run_plan(
     *,
     at_once: int = FILES_AT_ONCE,
     go_on: Callable[[Job, OSError], bool] = lambda job, error: False,
+    runner: Callable[[list[Job]], Awaitable[list[bool]]] | None = None,
 ) -> int:
     """Returns how many jobs succeeded. A failure is raised, unless `go_on` accepts it.
 
     fsspec's `callback` counts files, and each job gets a branch of it that counts bytes.
+    A `runner` takes the jobs elsewhere, with its own progress, and says which succeeded.
     """
 
     async def attempt(job: Job) -> bool:
@@ -41,10 +44,10 @@ async def run_plan(
         return done
 
     callback.set_size(len(plan.jobs))
-    succeeded = sum(await map_bounded(attempt, plan.jobs, at_once))
+    done = await (runner(plan.jobs) if runner else map_bounded(attempt, plan.jobs, at_once))
     if plan.moved_folders:
         await blocking(_remove_moved_folders, plan)
-    return succeeded
+    return sum(done)
 
 
 async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
@@ -63,12 +66,15 @@ async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
                     await file.move_out(pool, path, local, callback)
                 else:
                     await file.download(pool, path, local, callback, plan.version_id)
-        case outside, Pools() as destination:
+        case Endpoint() as outside, Pools() as destination:
             pool, path = destination.client.locate_file(job.target)
             async with outside.opened(job.source, "rb") as local:
-                await file.upload(
-                    local, pool, path, callback, plan.mode, plan.code, plan.transaction, plan.moving
-                )
+                if plan.moving:
+                    await file.move_in(local, pool, path, callback, plan.code)
+                else:
+                    await file.upload(
+                        local, pool, path, callback, plan.mode, plan.code, plan.transaction
+                    )
         case _:
             raise TypeError("neither endpoint is a pool")
 

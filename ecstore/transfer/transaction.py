@@ -7,6 +7,7 @@ from typing import Self
 
 from ecstore.store.pool import Pool
 from ecstore.store.write.upload import Upload
+from ecstore.store.write.writer import Journal, Writer
 from ecstore.util.forks import Origin
 from ecstore.util.loop import hop, run
 
@@ -83,14 +84,24 @@ async def open_upload(
 
 @asynccontextmanager
 async def uploading(
-    pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None = None
+    pool: Pool,
+    path: str,
+    mode: str,
+    code: str | None,
+    transaction: Transaction | None = None,
+    journal: Journal | None = None,
 ) -> AsyncIterator[Upload]:
     """Publish if the block, which must finish the writer, ends well. `mode` is as for `pipe`."""
     if mode not in _MODES:
         raise ValueError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
     if transaction and not transaction._open:  # it ended before this file's turn
         transaction = None
-    upload = await open_upload(pool, path, _MODES[mode], code, transaction)
+    if journal:  # only for an overwrite outside a transaction
+        upload = Upload(
+            pool, path, Writer(pool, path, await pool.codes.choose(code), journal), None
+        )
+    else:
+        upload = await open_upload(pool, path, _MODES[mode], code, transaction)
     try:
         yield upload
     except BaseException:

@@ -13,15 +13,15 @@ from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.store.read.verdict import check_segment
+from ecstore.transfer.endpoints.base import Item
 from ecstore.transfer.local.attributes import seconds_until_steady
-from ecstore.transfer.sync.inventory import File
 from ecstore.util import long_paths
 from ecstore.util.threads import blocking
 
 _PIECE_BYTES = 2**20
 
 
-async def open_listed(pool: Pool, path: str, listed: File) -> Reader | None:
+async def open_listed(pool: Pool, path: str, listed: Item) -> Reader | None:
     """The version that was listed or its successor, with no lookup if it is still there."""
     if not isinstance(listed, Entry):
         raise TypeError(f"{path} was not listed in a pool")
@@ -29,7 +29,7 @@ async def open_listed(pool: Pool, path: str, listed: File) -> Reader | None:
     return await open_version(pool, manifest) if manifest else None
 
 
-async def reusable(pool: Pool, path: str, listed: File, spec: str | None) -> Reader | None:
+async def reusable(pool: Pool, path: str, listed: Item, spec: str | None) -> Reader | None:
     """The listed version, if it is current and as secret as the code that was asked for."""
     try:
         reader = await open_listed(pool, path, listed)

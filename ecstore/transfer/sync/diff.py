@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ecstore.format.keys import Entry
+from ecstore.transfer.endpoints.base import Item
 from ecstore.transfer.local.walk import parents
-from ecstore.transfer.sync.inventory import File, Inventory
+from ecstore.transfer.sync.inventory import Inventory
 from ecstore.util.files import PARTIAL_NAME
 from ecstore.util.local_names import canonical
 
@@ -17,7 +18,7 @@ Fold = Callable[[str], str]
 
 @dataclass
 class Diff:
-    pairs: dict[str, File | None] = field(default_factory=dict)
+    pairs: dict[str, Item | None] = field(default_factory=dict)
     """The source's files, each with what the target has under that name."""
     blocked: dict[str, str] = field(default_factory=dict)
     """Those that can be copied only after the deletions, and what is in their way."""

@@ -12,6 +12,8 @@ from ecstore.store.definition import Definition
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.same_pool import same_pool
+from ecstore.transfer.endpoints.base import not_found
+from ecstore.transfer.guards import not_a_directory
 from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
 from ecstore.transfer.sync.inventory import Root
 from ecstore.util import long_paths
@@ -37,7 +39,7 @@ async def resolve(source: Root, target: Root) -> tuple[Root, Root, str | None]:
     if target_is_file:
         raise OSError(errno.ENOTDIR, "Is a file, but sync fills a folder", str(target))
     if target.pool and (above := await tree.file_above(target.pool.catalog, target.root)):
-        raise OSError(errno.ENOTDIR, "Is a file, not a directory", str(Root(target.pool, above)))
+        raise not_a_directory(str(Root(target.pool, above)))
     only = None
     if source_is_file:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")
@@ -67,7 +69,7 @@ async def _resolve(end: Root, *, must_exist: bool) -> tuple[Root, bool]:
         return end, False
     is_file = (await catalog.lookup(end.root)).live is not None
     if must_exist and not is_file:
-        raise OSError(errno.ENOENT, "No such file or directory", str(end))
+        raise not_found(str(end))
     return end, is_file
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.errors import reason
-from ecstore.format.keys import Entry
 from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.write import settling
+from ecstore.transfer.endpoints.base import Listing
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.walk import Seen, folder_id, join, walk
 from ecstore.transfer.node_guard import Guarded
@@ -29,14 +29,10 @@ class Root(NamedTuple):
         return join(self.root, name)
 
 
-File = Entry | OnDisk
-
-
 @dataclass
-class Inventory:
-    files: dict[str, File] = field(default_factory=dict)
-    folders: list[str] = field(default_factory=list)
-    empty_folders: list[str] = field(default_factory=list)
+class Inventory(Listing):
+    """A listing, with all that a sync must know of what it leaves alone."""
+
     others: dict[str, str] = field(default_factory=dict)
     """Links and special files, and what each is."""
     unlisted: dict[str, str] = field(default_factory=dict)
@@ -94,7 +90,7 @@ def list_disk(root: str, excludes: Excludes, own_folders: Guarded) -> Inventory:
         elif folder_id(status) in guarded:
             found.guarded[name] = guarded[folder_id(status)]
         else:
-            found.folders.append(name)
+            found.folders.add(name)
             return True
         return False
 

@@ -1,29 +1,25 @@
 """The order of a sync: list, copy, and only if all went well, delete."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 from ecstore.errors import UsageError, reason
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
-from ecstore.maintenance.runner import run_here, runner_for
+from ecstore.maintenance.runner import runner_for
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
-from ecstore.store.definition import Definition
-from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
-from ecstore.store.write import deleting
 from ecstore.store.write.publish import Draft
-from ecstore.transfer.local import rooted
-from ecstore.transfer.local.walk import parents
+from ecstore.transfer.endpoints.disk import Disk
+from ecstore.transfer.endpoints.pool import OnePool, Pools
 from ecstore.transfer.node_guard import refuse_pool_lookalike
-from ecstore.transfer.rate_limit import Pace
-from ecstore.transfer.sync import ends, exclude_syntax, on_disk, vanished
+from ecstore.transfer.plan import Job, Plan
+from ecstore.transfer.run import run_plan
+from ecstore.transfer.sync import deletion, ends, exclude_syntax, on_disk, vanished
 from ecstore.transfer.sync.diff import (
     Diff,
     Fold,
@@ -35,28 +31,14 @@ from ecstore.transfer.sync.diff import (
 )
 from ecstore.transfer.sync.excludes import Excludes
 from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
-from ecstore.transfer.sync.task import Outcome, Pair, SyncTask
+from ecstore.transfer.sync.report import Outcome, Tally
+from ecstore.transfer.sync.task import SyncTask
+from ecstore.transfer.sync.update import Options
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders, open_partial, partial_path
+from ecstore.util.home import home_folder
 from ecstore.util.local_names import canonical
 from ecstore.util.threads import blocking
-
-
-@dataclass(frozen=True)
-class Options:
-    delete: bool
-    dry_run: bool
-    checksum: bool
-    live: bool
-    exclude: Sequence[str]
-    limit_rate: int | None
-    code: str | None
-    scheduler: str | None
-    callback: Any
-    """fsspec's. It counts the bytes of all the source's files, copied or not."""
-    home: Path
-    known_pools: Sequence[Definition]
-    """A download keeps out of their nodes."""
 
 
 async def sync(source: Root, target: Root, options: Options) -> SyncReport:
@@ -94,33 +76,44 @@ class _Sync:
         self._report = SyncReport(dry_run=options.dry_run)
         self._ours = self._theirs = Inventory()
         self._plan = Diff()
-        self._incomplete: str | None = None
-        """Why it is not safe to delete."""
+        self._tally = Tally(self._report)
 
     async def run(self) -> SyncReport:
-        options = self._options
+        options, tally = self._options, self._tally
         async with runner_for(options.scheduler, self._show_finished) as runner:
             await self._check_target()
             await self._make_plan()
-            plan, files = self._plan, self._ours.files
-            options.callback.set_size(sum(files[name].size for name in plan.pairs))
+            ours, theirs, diff = self._ours, self._theirs, self._plan
+            options.callback.set_size(sum(ours.files[name].size or 0 for name in diff.pairs))
+            destination = Pools(OnePool(self._pool)) if self._target.pool else Disk()
             async with self._task() as task:
 
-                async def copy(names: list[str]) -> None:
-                    outcomes = await runner(self._pool, task, await self._jobs(names))
-                    for name, outcome in zip(names, outcomes, strict=True):
-                        if outcome.missing and await vanished.is_gone(self._source, name):
-                            self._vanished.add(name)
+                async def run_jobs(jobs: list[Job]) -> list[bool]:
+                    outcomes = await runner(self._pool, task, jobs)
+                    for job, outcome in zip(jobs, outcomes, strict=True):
+                        if outcome.missing and await vanished.is_gone(self._source, job.name):
+                            self._vanished.add(job.name)
                         else:
-                            self._record(name, outcome)
+                            tally.add_outcome(job.name, outcome)
+                    return [outcome.verdict != "failed" for outcome in outcomes]
+
+                async def copy(names: list[str]) -> None:
+                    await run_plan(Plan(destination, jobs=await self._jobs(names)), runner=run_jobs)
 
                 await self._remove_leftovers()
-                await copy([name for name in plan.pairs if name not in plan.blocked])
-                await self._check_source()
-                if options.delete and await self._delete():
-                    await copy(list(plan.blocked))
+                await copy([name for name in diff.pairs if name not in diff.blocked])
+                # Vanished files stop nothing, but a source that went away is no reason to delete.
+                if await vanished.went_away(self._source, ours, self._vanished):
+                    tally.incomplete = "the source, or a disk in it, went away during the sync"
+                    self._report.errors["."] = tally.incomplete
+                elif options.delete and self._vanished:
+                    deletion.spare_renamed(ours, theirs, diff, self._vanished, tally)
+                if options.delete and await deletion.delete(
+                    self._target, ours, theirs, diff, tally
+                ):
+                    await copy(list(diff.blocked))
                 else:
-                    self._give_up_blocked()
+                    tally.add_blocked(diff, options.delete)
         for name in sorted(self._vanished):
             self._report.skipped[name] = "it vanished during the sync"
         self._report.copied.sort()
@@ -159,57 +152,31 @@ class _Sync:
 
         self._vanished.update(self._ours.vanished)
         self._plan = await blocking(compare)
-        self._report_plan()
+        self._tally.add_diff(self._ours, self._theirs, self._plan, options.delete)
+        if not self._ours.files:
+            self._report.warnings.append(f"{self._source} has no files to sync")
 
     async def _list(self, end: Root, *, settle: bool) -> Inventory:
         if end.pool:
             return await list_pool(end.pool, end.root, self._excludes, settle=settle)
         is_target, options = end is self._target, self._options
         pools = [self._pool.definition, *(options.known_pools if is_target else ())]
-        own_folders = await blocking(ends.guarded_folders, end.root, pools, options.home)
+        own_folders = await blocking(
+            ends.guarded_folders, end.root, pools, home_folder(options.home)
+        )
         if is_target and not await blocking(long_paths.find, end.root):
             return Inventory()
         return await blocking(list_disk, end.root, self._excludes, own_folders)
-
-    def _report_plan(self) -> None:
-        ours, theirs, plan, report = self._ours, self._theirs, self._plan, self._report
-        for side, found in ("source", ours), ("target", theirs):
-            for name, why in found.unlisted.items():
-                report.errors[name] = f"cannot be listed in the {side}: {why}"
-                self._incomplete = f"part of the {side} could not be listed"
-            report.skipped |= {name: f"it is {what}" for name, what in found.guarded.items()}
-        for name, what in ours.others.items():
-            report.errors[name] = f"not stored: it is {what}"
-        report.errors |= plan.refused
-        report.skipped |= dict.fromkeys(ours.empty_folders, "a pool has no empty folders")
-        if self._options.delete:
-            for name, what in plan.kept.items():
-                report.skipped[name] = f"not deleted: it is {what}, which no pool could have held"
-        if plan.refused:
-            self._incomplete = "some files could not be copied"
-        if not ours.files:
-            self._incomplete = "the source has no files"
-            report.warnings.append(f"{self._source} has no files to sync")
 
     @asynccontextmanager
     async def _task(self) -> AsyncIterator[SyncTask]:
         source, target, options = self._source, self._target, self._options
         origin = source.pool if target.pool else None
-        task = SyncTask(
-            source.root,
-            target.root,
-            upload=source.pool is None,
-            origin=origin.pinned() if origin else None,
-            within_pool=origin is target.pool,
-            checksum=options.checksum,
-            live=options.live,
-            dry_run=options.dry_run,
-            code=options.code,
-            pace=Pace(options.limit_rate),
-            home=options.home,
-            origin_pool=origin,
-            progress=options.callback.relative_update,
+        upload_root, pinned = (
+            None if source.pool else source.root,
+            origin.pinned() if origin else None,
         )
+        task = SyncTask(options, upload_root, pinned, origin is target.pool, origin)
         if not (target.pool or options.dry_run):
             await blocking(make_folders, target.root)
         if target.pool or options.dry_run or options.scheduler is None:
@@ -223,7 +190,7 @@ class _Sync:
             with suppress(FileNotFoundError):
                 long_paths.unlink(marker_file)
 
-    async def _jobs(self, names: list[str]) -> list[Pair]:
+    async def _jobs(self, names: list[str]) -> list[Job]:
         pool, pairs = self._pool, self._plan.pairs
         striped = {
             name: stored.version_id
@@ -234,47 +201,16 @@ class _Sync:
         if len(striped) > FEW_FILES:
             found = (await list_shards(pool)).versions
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
-        return [Pair(name, self._ours.files[name], pairs[name], shards.get(name)) for name in names]
+        source, target, files = self._source, self._target, self._ours.files
+        return [
+            Job(
+                None, source.path(n), target.path(n), target.root, files[n], pairs[n], shards.get(n)
+            )
+            for n in names
+        ]
 
     def _show_finished(self, outcome: Outcome) -> None:
         self._options.callback.relative_update(outcome.size - outcome.shown)
-
-    def _record(self, name: str, outcome: Outcome) -> None:
-        report = self._report
-        report.warnings += [text for text in outcome.warnings if text not in report.warnings]
-        if outcome.verdict == "failed":
-            report.errors[name] = outcome.error
-            # It may be a file that was renamed, and the old name then has the only copy.
-            self._incomplete = self._incomplete or "some files could not be copied"
-        elif outcome.verdict == "copied":
-            report.copied.append(name)
-            report.bytes_copied += outcome.size if outcome.sent is None else outcome.sent
-            report.bytes_resumed += outcome.resumed
-        elif outcome.verdict == "updated":
-            report.updated.append(name)
-        else:
-            report.unchanged += 1
-
-    async def _check_source(self) -> None:
-        """Files may vanish, and stop nothing. A source that went away is no reason to delete."""
-        ours, theirs, report = self._ours, self._theirs, self._report
-        if await vanished.went_away(self._source, ours, self._vanished):
-            self._incomplete = "the source, or a disk in it, went away during the sync"
-            report.errors["."] = self._incomplete
-        elif self._options.delete and self._vanished:
-            # A vanished file may have been renamed before, and its old name has the only copy.
-            gone = (ours.files[name] for name in self._vanished if name in ours.files)
-            looks = {(file.size, file.mtime_ns) for file in gone}
-            spared = {
-                name
-                for name in self._plan.extra
-                if (old := theirs.files.get(name)) and (old.size, old.mtime_ns) in looks
-            }
-            why = "not deleted: a vanished file had its size and time"
-            report.skipped |= dict.fromkeys(sorted(spared), why)
-            if spared and self._plan.blocked:  # they may be what is in the way
-                self._incomplete = self._incomplete or "a renamed file vanished"
-            self._plan.extra = [name for name in self._plan.extra if name not in spared]
 
     async def _remove_leftovers(self) -> None:
         for name in () if self._options.dry_run else self._plan.leftovers:
@@ -282,41 +218,3 @@ class _Sync:
                 await blocking(on_disk.remove_abandoned, self._target.root, name)
             except OSError as error:
                 self._report.skipped[name] = f"a partial download stays: {reason(error)}"
-
-    async def _delete(self) -> bool:
-        """Returns whether the way is clear for the files that were blocked."""
-        plan, report = self._plan, self._report
-        if self._incomplete and (plan.extra or plan.blocked or not self._ours.files):
-            report.errors["."] = f"nothing was deleted, since {self._incomplete}"
-            return False
-        problems = await run_here(self._pool, self._delete_one, plan.extra)
-        for name, problem in zip(plan.extra, problems, strict=True):
-            if problem:
-                report.errors[name] = f"not deleted: {problem}"
-            else:
-                report.deleted.append(name)
-        if not (self._target.pool or self._options.dry_run):
-            emptied = {folder for name in report.deleted for folder in parents(name)}
-            emptied.update(plan.folders_in_the_way)
-            await blocking(rooted.remove_empty_folders, self._target.root, emptied)
-        return not any(problems)
-
-    async def _delete_one(self, pool: Pool, name: str) -> str | None:
-        listed = self._theirs.files.get(name)
-        if self._options.dry_run:
-            return None
-        try:
-            if isinstance(listed, Entry):
-                await deleting.remove_version(pool, self._target.path(name), listed)
-            else:
-                await blocking(rooted.remove, self._target.root, name, listed)
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            return reason(error)
-        return None
-
-    def _give_up_blocked(self) -> None:
-        step = "" if self._options.delete else "; delete, or --delete, would remove it"
-        for name, obstacle in self._plan.blocked.items():
-            self._report.errors[name] = f"{obstacle} in the target is in its way{step}"

@@ -1,0 +1,176 @@
+"""Brings one file of a sync up to date: leaves it, sets its attributes or copies it."""
+
+import errno
+import os
+import stat
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ecstore.store.definition import Definition
+from ecstore.store.pool import Pool
+from ecstore.store.read.reader import Reader, with_current
+from ecstore.store.write.copying import Target, copy_version
+from ecstore.transfer import file, streams
+from ecstore.transfer.local import rooted
+from ecstore.transfer.local.attributes import (
+    PERMISSIONS,
+    OnDisk,
+    set_attributes,
+)
+from ecstore.transfer.plan import Job
+from ecstore.transfer.rate_limit import Pace
+from ecstore.transfer.resume import OtherBytesError, journal_for
+from ecstore.transfer.sync import compare
+from ecstore.transfer.sync.report import Outcome, Verdict
+from ecstore.util import long_paths
+from ecstore.util.home import home_folder
+from ecstore.util.threads import blocking
+
+
+@dataclass(frozen=True)
+class Options:
+    delete: bool
+    dry_run: bool
+    checksum: bool
+    live: bool
+    exclude: Sequence[str]
+    pace: Pace
+    code: str | None
+    scheduler: str | None
+    callback: Any
+    """fsspec's. It counts the bytes of all the source's files, copied or not."""
+    home: Path | None
+    known_pools: Sequence[Definition]
+    """A download keeps out of their nodes."""
+
+
+class FileSync:
+    """`pool` is the target's or, for a download, the source's."""
+
+    def __init__(self, options: Options, pool: Pool, job: Job) -> None:
+        self.outcome = Outcome(job.item.size or 0)
+        self.job = job
+        self._options = options
+        self._pool = pool
+
+    async def upload(self, root: str, remote: bool) -> Verdict:
+        options, listed = self._options, self.job.item
+        path, status = await blocking(rooted.look, root, self.job.name)
+        if remote and isinstance(listed, OnDisk):
+            same = OnDisk.of(status)[:2] == listed[:2]  # inodes and devices differ between machines
+            if not (same or (options.live and listed.inode == status.st_ino)):
+                raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
+        stored = await self._stored(status.st_size)
+        if stored and await compare.same_content(path, status, stored, options.checksum):
+            return await self._set_stored_attributes(
+                stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode)
+            )
+        if not options.dry_run:
+            try:
+                await self._send(path, status)
+            except OtherBytesError:  # the journal is gone now, so this starts afresh
+                await self._send(path, status)
+        return "copied"
+
+    async def download(self) -> Verdict:
+        options, job = self._options, self.job
+        if job.existing:
+            with suppress(FileNotFoundError):
+                path, status = await blocking(rooted.look, job.root, job.name)
+                reader = await compare.open_listed(self._pool, job.source, job.item)
+                if reader and await compare.same_content(path, status, reader, options.checksum):
+                    return await self._set_local_attributes(path, status, reader)
+        if not options.dry_run:
+            await with_current(self._pool, self.job.source, self._receive)
+        return "copied"
+
+    async def copy(self, origin: Pool) -> Verdict:
+        async def copy_reader(reader: Reader) -> Verdict:
+            stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
+            if stored and await stored.digest() == await reader.digest():
+                return await self._set_stored_attributes(stored, mtime_ns, reader.manifest.mode)
+            if not self._options.dry_run:
+                target = Target(self._pool, self.job.target, self._options.code)
+                await copy_version(
+                    streams.MeteredReader(reader, self._moved), target, mtime_ns=mtime_ns
+                )
+            return "copied"
+
+        return await with_current(origin, self.job.source, copy_reader)
+
+    def show(self, count: int) -> None:
+        if (callback := self._options.callback) is not None:
+            count = min(count, self.outcome.size - self.outcome.shown)
+            self.outcome.shown += count
+            callback.relative_update(count)
+
+    async def _moved(self, count: int) -> None:
+        await self._options.pace.wait(count)
+        self.show(count)
+
+    async def _stored(self, size: int) -> Reader | None:
+        """The target's version, if it has this size and enough of it is left to be read."""
+        listed, pool = self.job.existing, self._pool
+        if listed is None or listed.size != size:
+            return None
+        reader = await compare.reusable(pool, self.job.target, listed, self._options.code)
+        if reader and await compare.decodes(reader, self.job.shards, self.outcome.warnings):
+            return reader
+        return None
+
+    async def _set_stored_attributes(
+        self, stored: Reader, mtime_ns: int, mode: int | None
+    ) -> Verdict:
+        """Give a stored file another time and mode. Its shards are copied on the nodes."""
+        if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
+            return "unchanged"
+        if not self._options.dry_run:
+            await file.set_stored_attributes(stored, mtime_ns, mode, self._moved)
+        return "updated"
+
+    async def _set_local_attributes(
+        self, path: str, status: os.stat_result, reader: Reader
+    ) -> Verdict:
+        def looks(status: os.stat_result) -> tuple[int, int]:
+            return status.st_mtime_ns, status.st_mode & PERMISSIONS
+
+        mode = reader.manifest.mode
+        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & PERMISSIONS
+        if looks(status) == wanted:
+            return "unchanged"
+        if not self._options.dry_run:
+            self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
+            if looks(await blocking(long_paths.status, path)) == looks(status):
+                return "unchanged"  # its disk can come no closer
+        return "updated"
+
+    async def _receive(self, reader: Reader) -> None:
+        path = await blocking(lambda: rooted.reach(self.job.root, self.job.name, create=True))
+        self.outcome.warnings += await streams.receive_with_attributes(reader, path, self._moved)
+
+    async def _send(self, path: str, status: os.stat_result) -> None:
+        pool, target, options, outcome = self._pool, self.job.target, self._options, self.outcome
+        seen, position = OnDisk.of(status), 0
+        code, folder = await pool.codes.choose(options.code), home_folder(options.home) / "resume"
+
+        async def read(count: int) -> None:
+            nonlocal position
+            again = min(count, max(0, outcome.resumed - position))
+            position += count
+            self.show(again)
+            await self._moved(count - again)
+
+        async with journal_for(pool, target, code, status, folder) as journal:
+            outcome.resumed = journal.stored_bytes if journal else 0
+            send = partial(
+                file.upload, seen=seen, live=options.live, journal=journal, progress=read
+            )
+            after = await send(path, pool, target, code=options.code)
+        outcome.sent = position
+        if after and after != seen and (after.size <= seen.size or position < seen.size):
+            problem = "was rewritten while it was read, so its copy may mix old and new bytes"
+            outcome.warnings.append(f"{self.job.name} {problem}")
