@@ -4,10 +4,15 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ecstore.format.names import NAMES
+
 POOL = "pool/"
 CODES = "codes/"
 DATA = "data/"
 PROBES = "probes/"
+FOLDERS = (POOL, CODES, DATA, PROBES, NAMES)
+SELF_PROVING = (DATA, CODES)
+"""Keys here may be left from before a node joined. An old manifest could bring a file back."""
 
 STRIPED = "file"
 INLINE = "tiny"

@@ -80,10 +80,10 @@ def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
 
 async def _open(pool: Pool, path: str, name: PathVersions, entry: Entry) -> Reader:
     copies = await pool.catalog.read_copies(name, entry)
-    if not copies.values:
+    if copies.first is None:
         await find_version(pool, path, entry.version_id)  # it may only have been reclaimed
         raise no_copy("its manifest", pool.catalog.full_path(path), copies)
-    return await open_version(pool, next(iter(copies.values.values())))
+    return await open_version(pool, copies.first)
 
 
 def _describe(entry: Entry, *, current: bool) -> Version:

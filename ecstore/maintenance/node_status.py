@@ -10,7 +10,6 @@ from ecstore.maintenance.reports import NodeStatus, WriteState
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.probes import probe_on
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.pool import Pool
 
 
@@ -24,7 +23,7 @@ async def node_states(pool: Pool) -> list[NodeStatus]:
         return loop.time() - started, await node.call(lambda driver: driver.space())
 
     await members.writable_nodes(members.quorum.can_read)  # a newer descriptor may name others
-    answers = await members.ask_all(look, enough=ANY_ONE)
+    answers = await members.ask_all(look)
     rows = []
     for slot in members.descriptor.slots:
         node = members.nodes.get(slot.id)
@@ -69,7 +68,7 @@ async def _try_writes(pool: Pool, rows: dict[NodeClient, NodeStatus]) -> None:
             return "no-delete" if written else "read-only", str(error)
         return "ok", None
 
-    answers = await pool.members.ask_all(attempt, enough=ANY_ONE, nodes=rows)
+    answers = await pool.members.ask_all(attempt, nodes=rows)
     for node, row in rows.items():
         failure = str(answers.failures.get(node, "no answer"))
         row.write_state, row.problem = answers.values.get(node, ("failing", failure))

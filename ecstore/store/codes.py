@@ -1,6 +1,7 @@
 """The codes that a pool keeps, so that its data outlives the plugins that wrote it."""
 
 import asyncio
+from collections.abc import Iterable
 
 from ecstore.coding.code import Code
 from ecstore.coding.registry import get_code
@@ -10,7 +11,6 @@ from ecstore.format.records import CorruptRecordError, StoredCode
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.members import Members
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.replication import put_on_majority
 from ecstore.store.cluster.requests import Answers, race
@@ -44,7 +44,7 @@ class Codes:
         if fingerprint not in self._known:
             async with self._loading:
                 if fingerprint not in self._known:
-                    copies = await self._fetch(fingerprint)
+                    copies = await self._fetch(fingerprint, self._members.by_preference())
                     if not copies.values:
                         raise no_copy(f"its code, {fingerprint},", subject, copies)
         return self._known[fingerprint]
@@ -63,7 +63,7 @@ class Codes:
         fingerprint = code.fingerprint
         async with self._loading:
             if fingerprint not in self._known:
-                await self._fetch(fingerprint, await self._listed_on(keys.CODES + fingerprint))
+                await self._fetch(fingerprint, (await self.listed()).get(fingerprint, []))
             if fingerprint not in self._known:
                 await self._runtime.compute(vet, code)
                 self._known[fingerprint] = code
@@ -84,13 +84,16 @@ class Codes:
             )
         self._holders[fingerprint] = list(answers.values)
 
-    async def read_copy(self, node: NodeClient, fingerprint: str) -> Code:
-        reading = self._members.records.load_code(node, fingerprint)
-        record = await self._members.verify_if_missing(node, reading)
-        try:
-            return await self._runtime.compute(_parse, record, fingerprint)
-        except ValueError as error:
-            raise BadCopyError(f"damaged code: {error}") from None
+    async def listed(
+        self, nodes: Iterable[NodeClient] | None = None
+    ) -> dict[str, list[NodeClient]]:
+        """By fingerprint, which of the nodes list each code."""
+        pages = await self._members.ask_all(lambda node: node.listing(keys.CODES), nodes=nodes)
+        found: dict[str, list[NodeClient]] = {}
+        for node, page in pages.values.items():
+            for fingerprint in filter(None, (keys.fingerprint_of(each.key) for each in page.keys)):
+                found.setdefault(fingerprint, []).append(node)
+        return found
 
     async def _whole_on(self, key: str, record: StoredCode) -> list[NodeClient]:
         compare = self._members.records.comparer(key, record)
@@ -101,20 +104,21 @@ class Codes:
             except KeyMissingError:
                 return False
 
-        answers = await self._members.ask_all(is_whole, enough=ANY_ONE)
+        answers = await self._members.ask_all(is_whole)
         return [node for node, whole in answers.values.items() if whole]
 
-    async def _listed_on(self, key: str) -> list[NodeClient]:
-        answers = await self._members.ask_all(lambda node: node.listing(keys.CODES), enough=ANY_ONE)
-        return [k for k, page in answers.values.items() if any(key == x.key for x in page.keys)]
+    async def _fetch(self, fingerprint: str, nodes: list[NodeClient]) -> Answers[Code]:
+        async def read(node: NodeClient) -> Code:
+            reading = self._members.records.load_code(node, fingerprint)
+            record = await self._members.verify_if_missing(node, reading)
+            try:
+                return await self._runtime.compute(_parse, record, fingerprint)
+            except ValueError as error:
+                raise BadCopyError(f"damaged code: {error}") from None
 
-    async def _fetch(
-        self, fingerprint: str, nodes: list[NodeClient] | None = None
-    ) -> Answers[Code]:
-        nodes = self._members.by_preference() if nodes is None else nodes
-        copies = await race(nodes, lambda k: self.read_copy(k, fingerprint), self._members.hedging)
-        for code in copies.values.values():
-            self._known[fingerprint] = code
+        copies = await race(nodes, read, self._members.hedging)
+        if copies.first is not None:
+            self._known[fingerprint] = copies.first
         return copies
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from ecstore.coding.code import Code
 from ecstore.coding.registry import get_code
 from ecstore.format import keys
 from ecstore.format.records import GRACE_SECONDS, MAX_SLOTS, Descriptor, Slot
@@ -14,7 +13,6 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.placement import check_fit
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.records import Records
 from ecstore.store.codes import record_of, vet
 from ecstore.store.definition import Definition
@@ -63,7 +61,17 @@ class PoolCreation:
         )
         check_fit(code, slots)
         await runtime.compute(vet, code)
-        descriptor = self._describe(code, slots, keep_seconds, grace_seconds)
+        descriptor = Descriptor(
+            pool_id=runtime.random(16).hex(),
+            epoch=1,
+            id=runtime.timed_id(),
+            code=code.fingerprint,
+            spec=code.spec,
+            tolerance=code.tolerance,
+            slots=slots,
+            keep_seconds=keep_seconds,
+            grace_seconds=grace_seconds,
+        )
         await admission.on_each(nodes, self._prepare, "a node cannot be used", self._name)
         await admission.probe(nodes, runtime, self._name)
         records = Records(descriptor.pool_id)
@@ -92,19 +100,6 @@ class PoolCreation:
             await node.call(lambda driver: driver.create())
         await admission.refuse_occupied(node)
 
-    def _describe(self, code: Code, slots: tuple[Slot, ...], keep: int, grace: int) -> Descriptor:
-        return Descriptor(
-            pool_id=self._runtime.random(16).hex(),
-            epoch=1,
-            id=keys.timed_id(self._runtime.now_ns(), self._runtime.random(8)),
-            code=code.fingerprint,
-            spec=code.spec,
-            tolerance=code.tolerance,
-            slots=slots,
-            keep_seconds=keep,
-            grace_seconds=grace,
-        )
-
 
 async def rediscover(
     name: str, urls: Sequence[str], settings: Settings, runtime: Runtime
@@ -113,7 +108,7 @@ async def rediscover(
     pool = Pool(Definition(name, tuple(dict.fromkeys(urls))), settings, runtime)
     await pool.members.connect()
     given = [pool.members.clients.at(url) for url in pool.definition.nodes]
-    answers = await pool.members.ask_all(pool.members.confirm, enough=ANY_ONE, nodes=given)
+    answers = await pool.members.ask_all(pool.members.confirm, nodes=given)
     descriptor = pool.members.descriptor
     found = {slot.node_id: node.driver.url for node, slot in answers.values.items()}
     nodes = tuple(found.get(slot.node_id, slot.url) for slot in descriptor.slots)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from ecstore.format import keys
 from ecstore.nodes.base import Node, Timeouts
 from ecstore.nodes.urls import open_node
 from ecstore.util.threads import DaemonExecutor, blocking
@@ -33,6 +34,9 @@ class Runtime:
 
     def random(self, size: int) -> bytes:
         return os.urandom(size)
+
+    def timed_id(self) -> str:
+        return keys.timed_id(self.now_ns(), self.random(8))
 
     def open_node(self, url: str, timeouts: Timeouts) -> Node:
         return open_node(url, timeouts)

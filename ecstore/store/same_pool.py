@@ -4,7 +4,7 @@ from collections.abc import Collection
 from weakref import WeakKeyDictionary
 
 from ecstore.errors import UnavailableError
-from ecstore.nodes.base import KeyMissingError, NodeError
+from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.probes import probe_on
 from ecstore.store.cluster.quorum import all_of
@@ -69,8 +69,4 @@ async def _compare(source: Pool, target: Pool) -> bool:
 
 async def _shows_through(writer: Pool, written: NodeClient, reader: Pool, read: NodeClient) -> bool:
     async with probe_on(writer.runtime, written) as key:
-        try:
-            await reader.members.verify_if_missing(read, read.read(key, 0, 1))
-        except KeyMissingError:
-            return False
-        return True
+        return await reader.members.holds(read, key)

@@ -87,7 +87,7 @@ rule("move-outranks-recode", s.move_during_recode, "stale",
 rule("settle-name", s.remove_finds_half_deleted_file, "stale",
      (deleting.require_live, "await settle(pool, name, path, deadline)", "pass"))
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
-     (settling.settle_tree, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
+     (settling._settle_all, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
      (Draft.publish, "seen.unproven", "()"))
 
@@ -122,7 +122,7 @@ rule("copy-before-leaving", r.replacement_of_needed_node_is_interrupted, "unread
      (Replacement._take_over, "await handover.copy_shards(survey)", "pass"),
      (Replacement._catch_up, "await handover.copy_shards(survey, node)", "pass"))
 rule("needed-node-stays", r.needed_node_is_down_when_replaced, "unreadable",
-     (Replacement._refuse_stranded, "not survey.stranded", "True"))
+     (Replacement._refuse_unavailable, "not survey.unavailable", "True"))
 rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
      (Replacement._check, "not quorum.can_read(others)", "False"))
 rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
@@ -188,7 +188,8 @@ rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "los
      (settling.settle, "read_copies(again, entry)",
       "read_copies(again, entry); copies.failures = {}"))
 rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
-     (Codes.store, "self._whole_on(key, record)", "self._listed_on(key)"))
+     (Codes.store, "await self._whole_on(key, record)",
+      "(await self.listed()).get(fingerprint, [])"))
 rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",
      (Replacement._outgoing, "if interrupted", "if False"))
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",

@@ -1,1 +1,1 @@
-"""Rehearses the loss of nodes."""
+"""Tests that files can be read with some nodes masked."""

@@ -7,8 +7,7 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.maintenance.gc.foreign import ids_in
 from ecstore.maintenance.gc.survey import Survey
-from ecstore.maintenance.repair.check import examine
-from ecstore.maintenance.repair.health import ListedVersion
+from ecstore.maintenance.repair.check import ListedVersion, examine
 from ecstore.maintenance.repair.repair import write_manifest
 from ecstore.maintenance.reports import GcReport
 from ecstore.nodes.client.node_client import NodeClient, metered

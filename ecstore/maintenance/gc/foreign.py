@@ -13,9 +13,6 @@ from ecstore.store.cluster.admission import SYSTEM_FOLDERS
 from ecstore.store.cluster.probes import is_probe
 from ecstore.store.namespace.inventory import Inventory
 
-SMALL_FOLDERS = (keys.POOL, keys.CODES, keys.PROBES)
-
-_OWN_FOLDERS = (*SMALL_FOLDERS, names.NAMES, keys.DATA)
 _ID = re.compile(r"(?=([0-9a-f]{32}))")
 
 
@@ -24,7 +21,7 @@ async def foreign_at_top(node: NodeClient) -> list[str]:
     top = await node.listing("", recursive=False)
     found = [listed.key for listed in top.keys]
     for folder in top.folders:
-        if folder not in (*_OWN_FOLDERS, *SYSTEM_FOLDERS):
+        if folder not in (*keys.FOLDERS, *SYSTEM_FOLDERS):
             inside = []
             with suppress(NodeError):
                 inside = [listed.key for listed in (await node.listing(folder, bulk=True)).keys]
@@ -35,9 +32,8 @@ async def foreign_at_top(node: NodeClient) -> list[str]:
 def foreign_in(inventory: Inventory, node: NodeClient) -> list[str]:
     def is_own(key: str) -> bool:
         if key.startswith(names.NAMES):
-            return parent_of(key) in inventory.names and bool(
-                keys.parse_entry(key.rpartition("/")[2])
-            )
+            entry = keys.parse_entry(key.rpartition("/")[2])
+            return entry is not None and parent_of(key) in inventory.names
         in_pool = any(keys.parse_identity([key])) or keys.claimed_key(key)
         return bool(in_pool or keys.fingerprint_of(key) or is_probe(key))
 

@@ -17,6 +17,7 @@ from ecstore.nodes.reserve import using_reserve
 from ecstore.store.data.shards import Shards, shards_on
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
+from ecstore.store.runtime import Runtime
 from ecstore.util.tasks import PROBES_AT_ONCE, map_bounded
 
 _SAMPLE = 64
@@ -39,7 +40,7 @@ async def list_names_again(
         if node not in holders
     }
     expected = first.union(await _held(node, only_elsewhere))
-    canary = await pool.runtime.compute(_canary, pool, first) if may_write else None
+    canary = await pool.runtime.compute(_canary, pool.runtime, first) if may_write else None
     try:
         if canary:
             with suppress(NodeFullError), using_reserve():
@@ -58,7 +59,7 @@ async def list_names_again(
 async def check_shards_listed(
     inventory: Inventory, node: NodeClient, shards: Mapping[str, Shards], before_ns: int
 ) -> None:
-    """Ask for the shards of versions that showed none. Those older than the listing betray it."""
+    """Ask for the shards of versions that showed none. An old one should have been listed."""
     unseen = (
         entry.version_id
         for name in inventory.names.values()
@@ -75,7 +76,7 @@ async def check_shards_listed(
     await map_bounded(check, _sample(unseen), PROBES_AT_ONCE)
 
 
-def _canary(pool: Pool, listed: Collection[str]) -> str | None:
+def _canary(runtime: Runtime, listed: Collection[str]) -> str | None:
     """A key that adds an entry to the folder with the most, which any limit cuts first.
 
     A listing at its limit must then leave out this key or another. It is a tombstone that outranks
@@ -87,10 +88,8 @@ def _canary(pool: Pool, listed: Collection[str]) -> str | None:
             entries.add(key)
             key = parent_of(key)
     widths = Counter(map(parent_of, entries))
-    runtime = pool.runtime
     unique = runtime.random(8).hex()
-    version_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
-    entry = Entry(0, unique, 0, version_id, keys.TOMBSTONE, 0, 0)
+    entry = Entry(0, unique, 0, runtime.timed_id(), keys.TOMBSTONE, 0, 0)
     for folder in [*sorted(widths, key=lambda each: (-widths[each], len(each), each)), names.NAMES]:
         # It holds directories, or a directory's files, or a file's versions.
         for rest in (f"{unique}/{names.FILES}{unique}/", f"{unique}/", ""):

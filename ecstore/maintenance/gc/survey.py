@@ -4,13 +4,7 @@ from collections.abc import Collection
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
-from ecstore.maintenance.gc.foreign import (
-    SMALL_FOLDERS,
-    foreign_at_top,
-    foreign_in,
-    ids_in,
-    versions_named,
-)
+from ecstore.maintenance.gc.foreign import foreign_at_top, foreign_in, ids_in, versions_named
 from ecstore.maintenance.gc.listing_check import (
     ShortListingError,
     check_shards_listed,
@@ -45,7 +39,8 @@ class Survey:
         await self.on_every_node(self._read_clock)
         earliest = min([self.expiry.now, *self.expiry.node_now.values()])
         self.expiry.node_now |= dict.fromkeys(self._full, earliest)
-        inventory = await take_inventory(self._pool, "", [names.NAMES, *SMALL_FOLDERS])
+        folders = names.NAMES, keys.POOL, keys.CODES, keys.PROBES
+        inventory = await take_inventory(self._pool, folders)
         self._require_everyone(inventory.voters, inventory.offline)
         for name in inventory.names.values():
             for entry in name.holders:

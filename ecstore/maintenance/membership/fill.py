@@ -1,6 +1,7 @@
 """Gives a node that has joined all that its slot must hold, and only then lets it vote."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
@@ -26,42 +27,38 @@ async def on_new_node(
     await admission.on_each([node], work, "the new node cannot be used", pool.name)
 
 
+@dataclass
 class Fill:
-    def __init__(self, pool: Pool, node: NodeClient, slot: Slot, how: ScrubOptions) -> None:
-        self._pool = pool
-        self._members = pool.members
-        self._node = node
-        self._slot = slot
-        self._how = how
-        self._voters: list[NodeClient] = []
+    pool: Pool
+    node: NodeClient
+    slot: Slot
+    how: ScrubOptions
+    _voters: Sequence[NodeClient] = ()
+    """Those of the latest inventory."""
 
     async def run(self) -> HealthReport:
-        report = await scrub(self._pool, "", self._how)
-        if not self._members.votes(self._node):
+        report = await scrub(self.pool, "", self.how)
+        if not self.pool.members.votes(self.node):
             await self._complete_names()
-            await on_new_node(self._pool, self._node, self._mark_ready)
+            await on_new_node(self.pool, self.node, self._mark_ready)
             if report.unavailable:  # what a node lacks proves nothing until it is ready
-                final = await scrub(self._pool, "", self._how)
+                final = await scrub(self.pool, "", self.how)
                 report.lost, report.unavailable = final.lost, final.unavailable
                 report.obstacles, report.errors = final.obstacles, final.errors
         return report
 
     async def _complete_names(self) -> None:
         """Before a node may vote, it must hold each name's version, or a later one."""
-        node, deadline = self._node, WriteDeadline(self._pool, "")
+        node, deadline = self.node, WriteDeadline(self.pool, "")
         inventory = await self._take_inventory(names.NAMES)
         if node not in inventory.slots:
             raise self._unfinished(inventory.offline)
         lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
-        await map_bounded(
-            lambda name: self._copy_newest(name, node, deadline), lacking, NAMES_AT_ONCE
-        )
+        await map_bounded(lambda name: self._copy_newest(name, deadline), lacking, NAMES_AT_ONCE)
 
-    async def _copy_newest(
-        self, name: PathVersions, node: NodeClient, deadline: WriteDeadline
-    ) -> None:
+    async def _copy_newest(self, name: PathVersions, deadline: WriteDeadline) -> None:
         """Give the node the newest version of a name that has a whole copy."""
-        pool = self._pool
+        pool, node = self.pool, self.node
         for entry in sorted(name.holders, reverse=True):
             if node in name.holders[entry]:
                 return
@@ -72,33 +69,30 @@ class Fill:
                 return
             later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
             if max(later.holders) > max(name.holders):
-                await self._copy_newest(later, node, deadline)
+                await self._copy_newest(later, deadline)
                 return
             failures = (await pool.catalog.read_copies(name, entry)).failures
             if not all(is_lost(failures.get(holder)) for holder in name.holders[entry]):
                 raise self._unfinished({k.name: str(why) for k, why in failures.items()})
             # It may have been acknowledged, and then an older version must not win by default.
-            if self._members.quorum.may_be_acknowledged(name.holders[entry], self._voters):
+            if self.pool.members.quorum.may_be_acknowledged(name.holders[entry], self._voters):
                 put = pool.records.writer(name.prefix + str(entry), None, deadline.check)
                 await on_new_node(pool, node, put)
                 return
 
     async def _take_inventory(self, prefix: str) -> Inventory:
-        inventory = await take_inventory(
-            self._pool, "", [prefix], allow_stale=self._how.allow_stale
-        )
+        inventory = await take_inventory(self.pool, [prefix], allow_stale=self.how.allow_stale)
         self._voters = inventory.voters
         return inventory
 
     async def _mark_ready(self, node: NodeClient) -> None:
-        slot = self._slot
-        if (await self._members.confirm(node, fresh=True)).node_id != slot.node_id:
+        members, node_id = self.pool.members, self.slot.node_id
+        if (await members.confirm(node, fresh=True)).node_id != node_id:
             raise NodeError("it was replaced again")
-        descriptor = self._members.descriptor
-        await self._pool.records.writer(descriptor.key, descriptor)(node)
-        await self._pool.records.mark(node, keys.ready_key(slot.node_id))
-        await self._members.confirm(node, fresh=True)
+        await self.pool.records.writer(members.descriptor.key, members.descriptor)(node)
+        await self.pool.records.mark(node, keys.ready_key(node_id))
+        await members.confirm(node, fresh=True)
 
     def _unfinished(self, answers: dict[str, str]) -> UnavailableError:
         problem = "the new node is not filled yet; run the same command again"
-        return UnavailableError(problem, self._pool.name, answers)
+        return UnavailableError(problem, self.pool.name, answers)

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ecstore.errors import DataLossError, StorageError
-from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
 from ecstore.maintenance.repair.rebuild import read_shard
@@ -14,7 +14,6 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.cluster.records import is_lost, read_identity
-from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.data.layout import Segment, admit_shard, load_striped
 from ecstore.store.data.shards import (
     Shards,
@@ -29,12 +28,11 @@ from ecstore.store.namespace import retention
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.pool import Pool
-from ecstore.store.read.diagnose import outlook
+from ecstore.store.read.diagnose import decodability
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 
-@dataclass(frozen=True)
-class _Version:
+class _Version(NamedTuple):
     name: PathVersions
     entry: Entry
     path: str
@@ -46,7 +44,7 @@ class Survey:
     """Those that the old node has and the new one lacks."""
     manifests: list[tuple[_Version, Manifest]] = field(default_factory=list)
     """Those of which only the old node has a whole copy."""
-    stranded: set[str] = field(default_factory=set)
+    unavailable: set[str] = field(default_factory=set)
     """The files that cannot be read without something that the old node does not give."""
 
 
@@ -76,30 +74,24 @@ class Handover:
         online = {inventory.slots[node] for node in others}.difference(failed)
 
         async def look(name: PathVersions, entry: Entry) -> None:
-            copies = await self._read_manifest(name, entry, others)
-            manifest = next(iter(copies.values.values()), None)
-            path = pool.catalog.full_path(manifest.path if manifest else _path_of(name))
+            manifest = (await pool.catalog.read_copies(name, entry, others)).first
+            path = pool.catalog.full_path(manifest.path if manifest else name.path or name.prefix)
             version = _Version(name, entry, path)
-            if manifest is None and not (
-                manifest := await self._ask_old(version, inventory, survey)
-            ):
-                return
-            if not (striped := await load_striped(pool, manifest)):
+            manifest = manifest or await self._ask_old(version, inventory, survey)
+            if not (manifest and (striped := await load_striped(pool, manifest))):
                 return
             shards = listed.get(entry.version_id, {})
             held = (on_old or {}).get(entry.version_id, {})
-            for segment in map(
-                striped.segment, worth_examining(striped, shards | {self._slot: held})
-            ):
+            copied = {self._slot: on_new.get(entry.version_id, {})}
+            for index in worth_examining(striped, shards | {self._slot: held}):
+                segment = striped.segment(index)
                 for shard in (s for s in range(striped.code.n) if segment.slot(s) == self._slot):
-                    if shard in held_shards(
-                        segment, {self._slot: on_new.get(entry.version_id, {})}
-                    ):
+                    if shard in held_shards(segment, copied):
                         continue
                     if on_old is not None and segment.key(shard) not in held:
                         continue
-                    if await self._is_stranded(segment, shard, shards, online):
-                        await self._strand(version, survey)
+                    if await self._is_out_of_reach(segment, shard, shards, online):
+                        await self._note_unavailable(version, survey)
                     elif on_old is not None:
                         survey.shards.append((version, segment, shard))
 
@@ -122,8 +114,8 @@ class Handover:
                 if version.path in report.lost and version.path not in report.unavailable:
                     continue
             others = [node for slot, node in pool.members.nodes.items() if slot != self._slot]
-            if not (await self._read_manifest(version.name, version.entry, others)).values:
-                await self._strand(version, survey)
+            if not (await pool.catalog.read_copies(version.name, version.entry, others)).values:
+                await self._note_unavailable(version, survey)
 
     async def copy_shards(self, survey: Survey, member: NodeClient | None = None) -> None:
         """`member` is the new node once it has joined. No secret may go to it before that."""
@@ -140,7 +132,7 @@ class Handover:
                     self._lost.add(segment.key(shard))
                     return
                 except StorageError:
-                    await self._strand(version, survey)
+                    await self._note_unavailable(version, survey)
                     return
 
                 async def put(node: NodeClient) -> None:
@@ -177,52 +169,37 @@ class Handover:
             return await shards_on(self._new)
         return {}
 
-    async def _read_manifest(
-        self, name: PathVersions, entry: Entry, nodes: list[NodeClient]
-    ) -> Answers[Manifest]:
-        pool, key = self._pool, name.prefix + str(entry)
-        nodes = sorted(nodes, key=lambda node: node not in name.holders[entry])
-        return await race(nodes, lambda k: pool.catalog.read_copy(k, key), pool.members.hedging)
-
     async def _ask_old(
         self, version: _Version, inventory: Inventory, survey: Survey
     ) -> Manifest | None:
         """For a manifest that no other node gives."""
         if self.old is None or self.old not in inventory.slots:
             if self.problem:
-                await self._strand(version, survey)
+                await self._note_unavailable(version, survey)
             return None
-        copies = await self._read_manifest(version.name, version.entry, [self.old])
+        copies = await self._pool.catalog.read_copies(version.name, version.entry, [self.old])
         if manifest := copies.values.get(self.old):
             survey.manifests.append((version, manifest))
         elif not is_lost(copies.failures.get(self.old)):
-            await self._strand(version, survey)
+            await self._note_unavailable(version, survey)
         return manifest
 
-    async def _is_stranded(
+    async def _is_out_of_reach(
         self, segment: Segment, shard: int, listed: Shards, online: set[int]
     ) -> bool:
         """Whether the segment needs this shard, and the old node does not give it."""
         pool = self._pool
         faults = await listed_faults(pool, segment, listed, online)
-        if await outlook(pool, segment, faults) != "unavailable":
+        if await decodability(pool, segment, faults) != "unavailable":
             return False
         if self.old is None or self.problem:
             return True
         probed = await probe_shards(pool, segment, {shard: self.old})
         return probed.get(shard) in OBSTACLES
 
-    async def _strand(self, version: _Version, survey: Survey) -> None:
-        folder, entry, path = version.name.prefix, version.entry, version.path
-        if path in survey.stranded or await retention.is_superseded(
-            self._pool, folder, entry, path
-        ):
+    async def _note_unavailable(self, version: _Version, survey: Survey) -> None:
+        name, entry, path = version
+        if path in survey.unavailable:
             return
-        survey.stranded.add(path)
-
-
-def _path_of(name: PathVersions) -> str:
-    """A name that is hashed goes by its folder."""
-    with suppress(ValueError):
-        return names.path_of(name.prefix) or name.prefix
-    return name.prefix
+        if not await retention.is_superseded(self._pool, name.prefix, entry, path):
+            survey.unavailable.add(path)

@@ -40,7 +40,7 @@ class Election:
 
     async def next_epoch(self) -> int:
         claimed = map(keys.epoch_of, await self._claims(prove=True))
-        newest = max([self._members.descriptors.highest_epoch, *claimed])
+        newest = max([self._members.identities.highest_epoch, *claimed])
         if newest >= MAX_EPOCH:
             raise UnavailableError(
                 f"a key under {keys.POOL} has the last epoch, {MAX_EPOCH}; remove it if it is junk",

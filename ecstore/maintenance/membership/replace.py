@@ -1,9 +1,9 @@
 """Puts a new node in a slot, then has it filled. Every step can be run again."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ecstore.errors import DataLossError, UnavailableError
 from ecstore.format import keys, names
@@ -19,7 +19,6 @@ from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.identity import TRUST_SECONDS
 from ecstore.store.cluster.placement import check_fit, overexposure
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.records import read_identity
 from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
@@ -29,8 +28,6 @@ from ecstore.store.pool import Pool
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 _MOST_NAMED = 3
-# Shards and codes prove themselves; an old manifest could bring a deleted file back.
-_HARMLESS = (keys.DATA, keys.CODES)
 
 
 async def replace_node(
@@ -39,7 +36,7 @@ async def replace_node(
     """Returns how the fill went, and the local definition that now describes the pool."""
     with metered() as traffic:
         replacement = Replacement(pool, old, new, replace(how, repair=not dry_run))
-        report = await (replacement.rehearse() if dry_run else replacement.run())
+        report = await (replacement.dry_run() if dry_run else replacement.run())
     report.charge(traffic)
     descriptor, nodes = pool.members.descriptor, pool.members.nodes
     urls = tuple(nodes[s.id].driver.url if s.id in nodes else s.url for s in descriptor.slots)
@@ -54,6 +51,7 @@ class Replacement:
         self._old = self._open(old)
         # A client of its own, which is tied to no earlier node's marker.
         self._new = NodeClient(self._open(new), pool.settings.request_timeout)
+        self._on_new = partial(on_new_node, pool, self._new)
 
     async def run(self) -> HealthReport:
         slot, handover = await self._begin()
@@ -66,7 +64,7 @@ class Replacement:
             await self._catch_up(handover, node)
         return await Fill(self._pool, node, slot, self._how).run()
 
-    async def rehearse(self) -> HealthReport:
+    async def dry_run(self) -> HealthReport:
         """Refuse what `run` would, as far as reading shows it, and report the pool as it is."""
         slot, handover = await self._begin()
         if not await self._is_installed(slot):
@@ -74,17 +72,15 @@ class Replacement:
             await self._check(*self._successor(slot, await election.next_epoch()), handover)
             with suppress(NodeError):  # it may not exist yet
                 if not await self._spent_markers(self._new, slot):
-                    await admission.refuse_occupied(self._new, _HARMLESS)
+                    await admission.refuse_occupied(self._new, keys.SELF_PROVING)
         elif not self._members.votes(self._members.nodes[slot.id]):
             survey = await handover.survey(await self._take_inventory())
-            self._refuse_stranded(survey, handover, joined=True)
+            self._refuse_unavailable(survey, handover, joined=True)
         return await scrub(self._pool, "", self._how)
 
     async def _begin(self) -> tuple[Slot, Handover]:
         await self._members.connect()
-        await self._members.ask_all(
-            lambda node: self._members.confirm(node, fresh=True), enough=ANY_ONE
-        )
+        await self._members.confirm_afresh()
         self._members.descriptor.features.require("write")
         slot = await self._pool.runtime.compute(self._find_slot)
         return slot, Handover(self._pool, slot.id, self._source(slot), self._new)
@@ -152,9 +148,7 @@ class Replacement:
                 await self._new.call(lambda driver: driver.undo_create())
             raise
         await self._outwait_trust()
-        await self._members.ask_all(
-            lambda node: self._members.confirm(node, fresh=True), enough=ANY_ONE
-        )
+        await self._members.confirm_afresh()
         if slot not in self._members.descriptor.slots:
             raise overtaken(self._pool)
         marker = keys.marker_key(descriptor.pool_id, slot.node_id)
@@ -181,7 +175,7 @@ class Replacement:
                 inventory.offline,
             )
         survey = await handover.survey(inventory)
-        self._refuse_stranded(survey, handover)
+        self._refuse_unavailable(survey, handover)
         return survey
 
     async def _take_over(self, handover: Handover, survey: Survey) -> None:
@@ -189,19 +183,19 @@ class Replacement:
         await check_records(self._pool, list(self._members.nodes.values()), deep=True, repair=True)
         await handover.save_manifests(survey)
         await handover.copy_shards(survey)
-        self._refuse_stranded(survey, handover)
+        self._refuse_unavailable(survey, handover)
 
     async def _catch_up(self, handover: Handover, node: NodeClient) -> None:
         """Copy the secrets, and what was written until the old node left."""
         survey = await handover.survey(await self._take_inventory())
         await handover.copy_shards(survey, node)
         if not self._members.votes(node):
-            self._refuse_stranded(survey, handover, joined=True)
+            self._refuse_unavailable(survey, handover, joined=True)
 
-    def _refuse_stranded(self, survey: Survey, handover: Handover, joined: bool = False) -> None:
-        if not survey.stranded or self._how.allow_stale:
+    def _refuse_unavailable(self, survey: Survey, handover: Handover, joined: bool = False) -> None:
+        if not survey.unavailable or self._how.allow_stale:
             return
-        paths = sorted(survey.stranded)
+        paths = sorted(survey.unavailable)
         named = ", ".join(paths[:_MOST_NAMED])
         if len(paths) > _MOST_NAMED:
             named += f" and {len(paths) - _MOST_NAMED:,} more"
@@ -229,8 +223,8 @@ class Replacement:
             past=tuple(past.values()),
         )
         slots = tuple(slot if each == old else each for each in descriptor.slots)
-        fresh_id = keys.timed_id(runtime.now_ns(), runtime.random(8))
-        return descriptor.model_copy(update={"epoch": epoch, "id": fresh_id, "slots": slots}), slot
+        changes = {"epoch": epoch, "id": runtime.timed_id(), "slots": slots}
+        return descriptor.model_copy(update=changes), slot
 
     async def _check_secrecy(self, descriptor: Descriptor, slot: Slot) -> None:
         pool = self._pool
@@ -240,21 +234,14 @@ class Replacement:
             return
 
         async def check(name: PathVersions) -> None:
-            for entry in name.holders:
-                copies = (
-                    (await pool.catalog.read_copies(name, entry)).values
-                    if entry.kind == keys.STRIPED
-                    else {}
-                )
-                for manifest in list(copies.values())[:1]:
-                    if striped := await load_striped(pool, manifest):
-                        segments = range(striped.segments)
-                        why = overexposure(
-                            striped.code, striped.striping, segments, descriptor.slots, slot.domain
-                        )
-                        if why:
-                            path = pool.catalog.full_path(manifest.path)
-                            raise ValueError(f"{path}: {why}; choose a node in another domain")
+            for entry in (entry for entry in name.holders if entry.kind == keys.STRIPED):
+                manifest = (await pool.catalog.read_copies(name, entry)).first
+                if not (manifest and (striped := await load_striped(pool, manifest))):
+                    continue
+                code, striping, segments = striped.code, striped.striping, range(striped.segments)
+                if why := overexposure(code, striping, segments, descriptor.slots, slot.domain):
+                    path = pool.catalog.full_path(manifest.path)
+                    raise ValueError(f"{path}: {why}; choose a node in another domain")
 
         inventory = await self._take_inventory()
         await map_bounded(check, inventory.names.values(), NAMES_AT_ONCE)
@@ -274,7 +261,7 @@ class Replacement:
 
     async def _clear_new(self, node: NodeClient, old: Slot) -> None:
         await node.delete(await self._spent_markers(node, old))
-        await admission.refuse_occupied(node, _HARMLESS)
+        await admission.refuse_occupied(node, keys.SELF_PROVING)
 
     async def _spent_markers(self, node: NodeClient, old: Slot) -> list[str]:
         """A marker alone, of no node of the pool, is what an overtaken run left behind."""
@@ -293,8 +280,4 @@ class Replacement:
         await asyncio.sleep(2 * TRUST_SECONDS)
 
     async def _take_inventory(self) -> Inventory:
-        allow_stale = self._how.allow_stale
-        return await take_inventory(self._pool, "", [names.NAMES], allow_stale=allow_stale)
-
-    async def _on_new(self, work: Callable[[NodeClient], Awaitable[object]]) -> None:
-        await on_new_node(self._pool, self._new, work)
+        return await take_inventory(self._pool, [names.NAMES], allow_stale=self._how.allow_stale)

@@ -1,20 +1,21 @@
 """Finds what is wrong with one version. It changes nothing."""
 
 import asyncio
+from copy import copy
+from dataclasses import dataclass, field
 
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
 from ecstore.format import keys
+from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
-from ecstore.maintenance.repair.health import Health, ListedVersion
 from ecstore.maintenance.repair.verify import verify_segment
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.proof import verified
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment, Striped, load_striped
@@ -32,6 +33,62 @@ from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.read.receive import ShardReads
 from ecstore.store.weakness import weakness
+
+
+@dataclass(frozen=True)
+class ListedVersion:
+    """One version, as the nodes' listings showed it."""
+
+    folder: str
+    entry: Entry
+    current: bool
+    online: frozenset[int]
+    copies: dict[int, int]
+    """The size of its manifest on each slot that has it."""
+    shards: Shards | None
+    """None if they are still to be listed."""
+    deep: bool = False
+
+
+@dataclass
+class Readability:
+    """Whether a version can be read, and if not, why."""
+
+    failure: StorageError | None = None
+    superseded: bool = False
+    """It was replaced or deleted meanwhile, so nothing about it matters."""
+
+    @property
+    def lost(self) -> bool:
+        return isinstance(self.failure, DataLossError)
+
+    def fail(self, error: StorageError) -> None:
+        """One part that is lost outweighs any that are only unavailable."""
+        if self.failure is None or (isinstance(error, DataLossError) and not self.lost):
+            self.failure = copy(error)  # without its frames, which hold whole segments
+
+    async def judge(self, pool: Pool, version: ListedVersion, path: str) -> None:
+        if self.failure and not self.superseded:
+            found = await verdict.judge(pool, version.folder, version.entry, self.failure, path)
+            self.failure, self.superseded = copy(found), found is None
+
+
+@dataclass
+class Health:
+    version: ListedVersion
+    path: str
+    manifest: Manifest | None = None
+    faults: list[Fault] = field(default_factory=list)
+    shards: dict[int, Faults] = field(default_factory=dict)
+    """By segment, what is wrong with each shard that is not known to be whole."""
+    bad_copies: set[int] = field(default_factory=set)
+    spare: int = 0
+    """About how many more losses it survives."""
+    weak: bool = False
+    readability: Readability = field(default_factory=Readability)
+    error: str | None = None
+    offline: dict[str, str] = field(default_factory=dict)
+    """The nodes that stopped answering while it was examined, and why."""
 
 
 async def examine(pool: Pool, version: ListedVersion) -> Health:
@@ -69,12 +126,8 @@ class _Examination:
             if manifest and (striped := await load_striped(self._pool, manifest)):
                 health.weak = await weakness(self._pool, striped.code) is not None
                 await (self._read_shards if version.deep else self._count_shards)(striped)
-            elif (
-                manifest
-                and manifest.digest
-                and blake3(manifest.attachment).hexdigest() != manifest.digest
-            ):
-                self._wrong_digest()
+            elif manifest and manifest.digest:
+                self._check_digest(blake3(manifest.attachment).hexdigest(), manifest.digest)
         except StorageError as error:
             if version.entry.live:
                 health.readability.fail(error)
@@ -87,16 +140,15 @@ class _Examination:
         kept_id = None if version.current else version.entry.version_id
         for (kind, slot, segment), shard in self._faults.items():
             node = None if slot is None else self._pool.members.name_of(slot)
-            health.faults.append(
-                Fault(
-                    path=health.path,
-                    node=node,
-                    shard=shard,
-                    segment=segment,
-                    kind=kind,
-                    version=kept_id,
-                )
+            fault = Fault(
+                path=health.path,
+                node=node,
+                shard=shard,
+                segment=segment,
+                kind=kind,
+                version=kept_id,
             )
+            health.faults.append(fault)
         return health
 
     async def _check_manifest(self) -> Manifest | None:
@@ -124,12 +176,12 @@ class _Examination:
             if isinstance(copies.failures.get(node), BadCopyError):
                 health.bad_copies.add(slot)
                 self._faults["manifest-corrupt", slot, None] = None
-        if not copies.values:
+        if copies.first is None:
             await self._note_obstacles(copies.failures)
             if entry.live or path is None:
                 raise no_copy("its manifest", health.path, copies)
             return None
-        health.manifest = next(iter(copies.values.values()))
+        health.manifest = copies.first
         health.path = pool.catalog.full_path(health.manifest.path)
         return health.manifest
 
@@ -138,7 +190,7 @@ class _Examination:
         key = self._name.prefix + str(entry)
         holders = self._name.holders[entry]
         copies = await pool.members.ask_all(
-            lambda node: pool.catalog.read_copy(node, key), enough=ANY_ONE, nodes=holders
+            lambda node: pool.catalog.read_copy(node, key), nodes=holders
         )
         await self._note_obstacles(copies.failures)
         if not copies.values:  # a node that was not listed may have the one whole copy
@@ -194,10 +246,8 @@ class _Examination:
                     content = max(0, striped.entry.size - segment.start)
                     await compute(hasher.update, payload[:content], size=len(payload))
                     trailer += payload[content:]
-        if not self._health.readability.failure and hasher.hexdigest() != (
-            striped.manifest.digest or trailer.hex()
-        ):
-            self._wrong_digest()
+        if not self._health.readability.failure:
+            self._check_digest(hasher.hexdigest(), striped.manifest.digest or trailer.hex())
 
     async def _read_segment(self, segment: Segment) -> memoryview | None:
         reads = ShardReads(self._pool, segment, self._health.path)
@@ -220,7 +270,8 @@ class _Examination:
             if self._faults.get(fault) is None:
                 self._faults[fault] = shard
 
-    def _wrong_digest(self) -> None:
-        error = DataLossError("its content does not match its digest", self._health.path)
-        self._health.readability.fail(error)
-        self._faults["wrong-digest", None, None] = None
+    def _check_digest(self, found: str, recorded: str) -> None:
+        if found != recorded:
+            error = DataLossError("its content does not match its digest", self._health.path)
+            self._health.readability.fail(error)
+            self._faults["wrong-digest", None, None] = None

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from ecstore.errors import StorageError
 from ecstore.format import keys
 from ecstore.format.records import Record, UnsupportedFormatError
-from ecstore.maintenance.reports import Fault
+from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.records import BadCopyError, is_lost
 from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.codes import record_of
@@ -18,65 +17,51 @@ _TAIL_BYTES = 4096  # a vector code's record is large, so only a deep scrub read
 
 
 async def stored_codes(pool: Pool, nodes: Sequence[NodeClient]) -> list[str]:
-    """The fingerprints that any of these nodes lists."""
-    listings = await pool.members.ask_all(
-        lambda node: node.listing(keys.CODES), enough=ANY_ONE, nodes=nodes
-    )
-    found = {listed.key for page in listings.values.values() for listed in page.keys}
-    return sorted({pool.members.descriptor.code, *filter(None, map(keys.fingerprint_of, found))})
+    """The fingerprints that any of these nodes lists, and that of the pool's own code."""
+    return sorted({pool.members.descriptor.code, *await pool.codes.listed(nodes)})
 
 
 async def check_records(
     pool: Pool, nodes: Sequence[NodeClient], *, deep: bool, repair: bool
 ) -> list[tuple[Fault, bool]]:
     """Each fault, and whether it was repaired."""
-    descriptor = pool.members.descriptor
-    records: dict[str, Record | None] = {descriptor.key: descriptor}
-    for fingerprint in await stored_codes(pool, nodes):
-        try:
-            records[keys.CODES + fingerprint] = record_of(
-                await pool.codes.load(fingerprint, pool.name)
-            )
-        except StorageError:
-            records[keys.CODES + fingerprint] = None
-        except UnsupportedFormatError:
-            continue  # each version that uses it is reported
-    faults = []
-    for key, record in records.items():
-        faults += await _check(pool, nodes, key, record, deep=deep, repair=repair)
+    members, faults = pool.members, []
+    for key, record in (await _expected(pool, nodes)).items():
+        bad = await _bad_copies(pool, nodes, key, record, deep)
+        repaired = {}
+        if repair and bad and record:
+            members.descriptor.features.require("write")
+            repaired = (await put_on_each(members, pool.records.writer(key, record), bad)).values
+        for node, kind in bad.items():
+            faults.append((Fault(path=pool.name, node=node.name, kind=kind), node in repaired))
     return faults
 
 
-async def _check(
-    pool: Pool,
-    nodes: Sequence[NodeClient],
-    key: str,
-    record: Record | None,
-    *,
-    deep: bool,
-    repair: bool,
-) -> list[tuple[Fault, bool]]:
-    """`record` is None if no node gave a whole copy."""
+async def _expected(pool: Pool, nodes: Sequence[NodeClient]) -> dict[str, Record | None]:
+    """By key. A record is None if no node gave a whole copy."""
+    records: dict[str, Record | None] = {pool.members.descriptor.key: pool.members.descriptor}
+    for fingerprint in await stored_codes(pool, nodes):
+        key = keys.CODES + fingerprint
+        try:
+            records[key] = record_of(await pool.codes.load(fingerprint, pool.name))
+        except StorageError:
+            records[key] = None
+        except UnsupportedFormatError:
+            continue  # each version that uses it is reported
+    return records
+
+
+async def _bad_copies(
+    pool: Pool, nodes: Sequence[NodeClient], key: str, record: Record | None, deep: bool
+) -> dict[NodeClient, FaultKind]:
     compare = pool.records.comparer(key, record, None if deep else _TAIL_BYTES)
 
     async def ask(node: NodeClient) -> None:
         if not await pool.members.verify_if_missing(node, compare(node)) or record is None:
             raise BadCopyError("it differs from the whole copies")
 
-    copies = await pool.members.ask_all(ask, enough=ANY_ONE, nodes=nodes)
-    bad = {k: why for k, why in copies.failures.items() if is_lost(why)}
-    repaired = {}
-    if repair and bad and record:
-        pool.members.descriptor.features.require("write")
-        repaired = (await put_on_each(pool.members, pool.records.writer(key, record), bad)).values
-    return [
-        (
-            Fault(
-                path=pool.name,
-                node=node.name,
-                kind="record-missing" if isinstance(why, KeyMissingError) else "record-corrupt",
-            ),
-            node in repaired,
-        )
-        for node, why in bad.items()
-    ]
+    return {
+        node: "record-missing" if isinstance(why, KeyMissingError) else "record-corrupt"
+        for node, why in (await pool.members.ask_all(ask, nodes=nodes)).failures.items()
+        if is_lost(why)
+    }

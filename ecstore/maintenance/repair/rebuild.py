@@ -11,7 +11,7 @@ from ecstore.nodes.base import Bytes, NodeError
 from ecstore.nodes.client.node_client import NodeClient, Traffic, metered
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import race
-from ecstore.store.data.layout import Segment, admit_shard
+from ecstore.store.data.layout import Segment, admit_shard, shard_by_node
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import Want
@@ -38,11 +38,12 @@ async def rebuild(
     """Write `shards` again, as they first were. Their good blocks are used, unless `unreadable`."""
     members = pool.members
     members.descriptor.features.require("write")
-    nodes = {shard: members.nodes.get(segment.slot(shard)) for shard in sorted(shards)}
-    shard_on = {node: shard for shard, node in nodes.items() if node}
-    admitted = await members.ask_all(
-        lambda k: admit_shard(pool, k, segment, shard_on[k]), nodes=shard_on
-    )
+    shard_on = shard_by_node(pool, segment, sorted(shards))
+
+    async def admit(node: NodeClient) -> None:
+        await admit_shard(pool, node, segment, shard_on[node])
+
+    admitted = await members.ask_all(admit, lambda nodes: True, shard_on)  # no silent node is asked
     rebuilt = Rebuilt(problems=admitted.problems())
     if not admitted.values:
         return rebuilt
@@ -53,7 +54,7 @@ async def rebuild(
         deadline.check()
 
         async def put(node: NodeClient) -> None:
-            await admit_shard(pool, node, segment, shard_on[node])
+            await admit(node)
             await node.write(segment.key(shard_on[node]), values[shard_on[node]])
 
         # These nodes are the whole point, so each is waited for.
@@ -109,10 +110,7 @@ async def _read_footer(
     pool: Pool, segment: Segment, unreadable: Collection[int]
 ) -> list[bytes] | None:
     members = pool.members
-    nodes = {
-        s: members.nodes.get(segment.slot(s)) for s in range(segment.code.n) if s not in unreadable
-    }
-    shard_on = {node: shard for shard, node in nodes.items() if node}
+    shard_on = shard_by_node(pool, segment, set(range(segment.code.n)).difference(unreadable))
 
     async def read(node: NodeClient) -> list[bytes]:
         shard, size = shard_on[node], segment.footer_size
@@ -122,4 +120,4 @@ async def _read_footer(
         return digests
 
     order = [node for node in members.by_preference(segment.index) if node in shard_on]
-    return next(iter((await race(order, read, members.hedging)).values.values()), None)
+    return (await race(order, read, members.hedging)).first

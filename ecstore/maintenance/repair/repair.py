@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ecstore.errors import StorageError, describe_answers
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
-from ecstore.maintenance.repair.health import Health, Readability
+from ecstore.maintenance.repair.check import Health, Readability
 from ecstore.maintenance.repair.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.client.node_client import NodeClient
@@ -85,7 +85,7 @@ class _Repair:
             await self._repair_shards(striped)
         folder = health.version.folder
         deadline = WriteDeadline(self._pool, folder)
-        inventory = await take_inventory(self._pool, "", [folder], allow_stale=self._allow_stale)
+        inventory = await take_inventory(self._pool, [folder], allow_stale=self._allow_stale)
         name = inventory.names.get(folder) or PathVersions(folder)
         standing = retention.standing(self._pool, name, self._entry, inventory.listed)
         outcome.offline = inventory.offline

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ecstore.errors import cause
-from ecstore.maintenance.repair.check import examine
-from ecstore.maintenance.repair.health import Health, ListedVersion, Readability
+from ecstore.maintenance.repair.check import Health, ListedVersion, Readability, examine
 from ecstore.maintenance.repair.pool_records import check_records
 from ecstore.maintenance.repair.repair import Outcome, repair_version
 from ecstore.maintenance.reports import HealthReport
@@ -32,17 +31,14 @@ class ScrubOptions:
 
 async def scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
     with metered() as traffic:
-        inventory = await take_inventory(
-            pool, path, tree.prefixes_of(path), allow_stale=options.allow_stale
-        )
-        report = await _scrub_inventory(pool, path, inventory, options)
+        report = await _scrub(pool, path, options)
     report.charge(traffic)
     return report
 
 
-async def _scrub_inventory(
-    pool: Pool, path: str, inventory: Inventory, options: ScrubOptions
-) -> HealthReport:
+async def _scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
+    inventory_of = partial(take_inventory, pool, path=path, allow_stale=options.allow_stale)
+    inventory = await inventory_of(tree.prefixes_of(path))
     if path and not inventory.names:
         raise pool.catalog.not_found(path)
     report = HealthReport(offline=inventory.offline)
@@ -61,7 +57,7 @@ async def _scrub_inventory(
         if not folders:
             break
         seen = {version.entry for version in versions}
-        inventory = await take_inventory(pool, path, folders, allow_stale=options.allow_stale)
+        inventory = await inventory_of(folders)
         again = await _listed_versions(pool, path, inventory, options.deep, report)
         new = [version for version in again if version.entry not in seen]
         _, latest = await _check_and_repair(pool, path, new, options)

@@ -57,11 +57,11 @@ async def refuse_occupied(node: NodeClient, harmless: Collection[str] = ()) -> N
     top = await node.listing("", recursive=False)
     found = [listed.key for listed in top.keys]
     for folder in top.folders:
-        if not found and folder not in (*SYSTEM_FOLDERS, keys.PROBES, *harmless):
-            ours = folder in (keys.POOL, keys.CODES, keys.DATA, "names/")
-            # An emptied folder can linger on an S3 server.
-            if not ours or (await node.listing(folder)).keys:
-                found.append(folder)
+        if found or folder in (*SYSTEM_FOLDERS, keys.PROBES, *harmless):
+            continue
+        # An emptied folder can linger on an S3 server.
+        if folder not in keys.FOLDERS or (await node.listing(folder)).keys:
+            found.append(folder)
     if found:
         raise ValueError(
             f"{node.name} is not empty: it holds {found[0]!r}. Name a new folder or prefix in it"

@@ -40,14 +40,6 @@ def troubles(
     return ranks
 
 
-def healthy_first(
-    nodes: Collection[NodeClient], is_offline: Callable[[NodeClient], bool], spread: int
-) -> list[NodeClient]:
-    """Equally healthy nodes keep their order, starting from a place that `spread` picks."""
-    ranks, ring, start = troubles(nodes, is_offline), list(nodes), spread % len(nodes)
-    return sorted(ring[start:] + ring[:start], key=lambda node: ranks.get(node, 0))
-
-
 def distant(nodes: Collection[NodeClient]) -> list[NodeClient]:
     """Those whose small requests take far longer."""
     trips = {node: node.latency.small.recent for node in nodes}

@@ -1,4 +1,4 @@
-"""Checks each node's markers, and remembers for a short time what they proved."""
+"""Reads what each node shows under `pool/`: its markers, trusted briefly, and the descriptor."""
 
 import asyncio
 import itertools
@@ -6,13 +6,16 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from ecstore.format import keys
+from ecstore.format.records import Descriptor
 from ecstore.nodes.base import NodeError, NodeUnreachableError
 from ecstore.nodes.client.activity import SILENT_SECONDS
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.descriptors import Descriptors
+from ecstore.store.cluster.clients import Clients
 from ecstore.store.cluster.records import Records, read_identity
+from ecstore.store.cluster.requests import Hedging, race
 from ecstore.store.runtime import Runtime
 from ecstore.util.tasks import spawn
 
@@ -36,17 +39,24 @@ class Identities:
     def __init__(
         self,
         records: Records,
-        descriptors: Descriptors,
+        clients: Clients,
+        hedging: Hedging,
         runtime: Runtime,
         on_change: Callable[[], None],
     ) -> None:
         self.proofs: defaultdict[NodeClient, _Proof] = defaultdict(_Proof)
+        self.descriptor: Descriptor | None = None
+        """The newest that any node has shown."""
+        self.highest_epoch = 0
+        """The highest that any node has shown, even if no whole descriptor of it was found."""
         self._records = records
-        self._descriptors = descriptors
+        self._clients = clients
+        self._hedging = hedging
         self._runtime = runtime
         self._on_change = on_change
         self._probes: dict[NodeClient, asyncio.Task[None]] = {}
         self._probe_numbers = itertools.count(1)
+        self._loading: dict[str, asyncio.Task[None]] = {}
 
     def trusted_since(self) -> float:
         return self._runtime.steady() - TRUST_SECONDS
@@ -92,8 +102,8 @@ class Identities:
             proof.node_ids, proof.ready = self._own_markers(identity), identity.ready
             # A node proves nothing until the newest descriptor that it shows has been read.
             if identity.descriptors:
-                await self._descriptors.catch_up(identity.descriptors[-1], node)
-            if self._descriptors.newest is None:
+                await self._catch_up(identity.descriptors[-1], node)
+            if self.descriptor is None:
                 raise NodeUnreachableError("it holds no descriptor of the pool")
         except NodeError as error:
             # It keeps its slot, so that a read with no other choice knows where to try.
@@ -106,6 +116,28 @@ class Identities:
         if bool(proof.problem) != bool(last.problem):
             state = f"offline: {proof.problem}" if proof.problem else "back"
             log.warning("%s is %s", node.name, state)
+
+    async def _catch_up(self, key: str, seen_on: NodeClient) -> None:
+        """Load the descriptor under `key`, unless a newer one is known."""
+        self.highest_epoch = max(self.highest_epoch, keys.epoch_of(key))
+        if self.descriptor is None or key > self.descriptor.key:
+            if key not in self._loading:
+                self._loading[key] = spawn(self._load(key, seen_on))
+            await asyncio.shield(self._loading[key])
+
+    async def _load(self, key: str, seen_on: NodeClient) -> None:
+        nodes = [seen_on, *(node for node in self._clients.by_url.values() if node is not seen_on)]
+        load = partial(self._records.load_descriptor, key=key)
+        try:
+            copies = await race(nodes, load, self._hedging)
+        finally:
+            del self._loading[key]
+        if not copies.values:
+            why = copies.failures[seen_on]
+            raise NodeUnreachableError(f"no node has a whole copy of {key}: {why}")
+        if self.descriptor is None or key > self.descriptor.key:
+            self.descriptor = copies.first
+            self._on_change()
 
     def _own_markers(self, identity: keys.Identity) -> list[str]:
         if self._records.pool_id in identity.pools:

@@ -10,12 +10,10 @@ from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import health
 from ecstore.store.cluster.clients import Clients
-from ecstore.store.cluster.descriptors import Descriptors
 from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum
 from ecstore.store.cluster.records import Records, read_identity
 from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
-from ecstore.store.cluster.slots import assign_slots
 from ecstore.store.definition import Definition
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
@@ -32,21 +30,22 @@ class Members:
     def __init__(self, definition: Definition, settings: Settings, runtime: Runtime) -> None:
         self.hedging = Hedging()
         self.records = Records(definition.id)
-        self.clients = Clients(definition.nodes, settings, runtime)
-        self.descriptors = Descriptors(self.records, self.clients, self.hedging, self._assign)
+        self.clients = Clients(definition, settings, runtime)
         self.nodes: dict[int, NodeClient] = {}
         """By slot id. A slot that the definition gives no place for is left out."""
-        self._identities = Identities(self.records, self.descriptors, runtime, self._assign)
-        self._proofs = self._identities.proofs
+        self.identities = Identities(
+            self.records, self.clients, self.hedging, runtime, self._assign
+        )
+        self._proofs = self.identities.proofs
         self._definition = definition
         self._settings = settings
         self._slots: dict[NodeClient, Slot] = {}
 
     @property
     def descriptor(self) -> Descriptor:
-        if self.descriptors.newest is None:
+        if self.identities.descriptor is None:
             raise RuntimeError("the pool is not connected yet")
-        return self.descriptors.newest
+        return self.identities.descriptor
 
     @property
     def quorum(self) -> Quorum:
@@ -54,10 +53,10 @@ class Members:
 
     async def connect(self) -> None:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
-        if self.descriptors.newest is not None:
+        if self.identities.descriptor is not None:
             for node in self.nodes_to_avoid():
-                if self._proofs[node].started < self._identities.trusted_since():
-                    self._identities.probe(node)
+                if self._proofs[node].started < self.identities.trusted_since():
+                    self.identities.probe(node)
             return
         defined = self.clients.defined
         warming = [spawn(node.driver.warm_up()) for node in defined]
@@ -65,7 +64,7 @@ class Members:
         if self.records.pool_id is None:
             self.records.pool_id = await self._find_pool_id()
         for node in defined:
-            self._identities.probe(node)
+            self.identities.probe(node)
         answers = await race(defined, self.confirm, self.hedging)
         if not answers.values:
             raise UnavailableError("no node is online", self._definition.name, answers.describe())
@@ -75,19 +74,10 @@ class Members:
 
         With `fresh`, the proof must date from after this call.
         """
-        await self._identities.require(node, fresh=fresh)
+        await self.identities.require(node, fresh=fresh)
         if slot := self.slot_of(node):
             return slot
         raise NodeUnreachableError("it was replaced, or is a copy of another node")
-
-    async def voter_id(self, node: NodeClient) -> str | None:
-        """The id under which a node may vote, to be taken before it is asked and compared after.
-
-        What a node answered while it was being filled does not become a vote when it is ready.
-        """
-        if not self.votes(node):
-            await self.confirm(node)
-        return self._slots[node].node_id if self.votes(node) else None
 
     async def verify_if_missing(self, node: NodeClient, request: Awaitable[T]) -> T:
         """Believe that a node lacks a key only if it then proves to be the node it should be."""
@@ -96,6 +86,13 @@ class Members:
         except KeyMissingError:
             await self.confirm(node, fresh=True)
             raise
+
+    async def holds(self, node: NodeClient, key: str) -> bool:
+        try:
+            await self.verify_if_missing(node, node.read(key, 0, 1))
+        except KeyMissingError:
+            return False
+        return True
 
     def slot_of(self, node: NodeClient) -> Slot | None:
         """The slot that a node's last proof entitles it to, under the newest descriptor."""
@@ -113,34 +110,42 @@ class Members:
         return health.troubles(self.nodes.values(), self._is_offline)
 
     def by_preference(self, spread: int = 0) -> list[NodeClient]:
-        return health.healthy_first(self.nodes.values(), self._is_offline, spread)
+        """The healthy first. Equals keep their order, starting from a place that `spread` picks."""
+        ranks, ring = self.nodes_to_avoid(), list(self.nodes.values())
+        start = spread % len(ring)
+        return sorted(ring[start:] + ring[:start], key=lambda node: ranks.get(node, 0))
 
     async def ask_all(
         self,
         request: Request[T],
-        enough: Enough = lambda nodes: True,
+        enough: Enough = ANY_ONE,
         nodes: Iterable[NodeClient] | None = None,
         skip: dict[NodeClient, NodeError] | None = None,
     ) -> Answers[T]:
         """Ask every node. Silent ones, and those in `skip`, are asked only when needed."""
         nodes = list(self.nodes.values() if nodes is None else nodes)
-        await self._identities.hear_from_returned(nodes)
+        await self.identities.hear_from_returned(nodes)
         last_resort = self._silent(nodes) | (skip or {})
         return await fan_out(nodes, request, enough, self._settings.straggler_timeout, last_resort)
 
     async def confirm_all(self, nodes: Collection[NodeClient], enough: Enough) -> Answers[Slot]:
         """`confirm` on each node. No task is started while every proof is still trusted."""
-        since = self._identities.trusted_since()
+        since = self.identities.trusted_since()
         trusted = {
             node: slot
             for node in nodes
             if self._proofs[node].started >= since
-            and not self._identities.is_failing(node)
+            and not self.identities.is_failing(node)
             and (slot := self.slot_of(node))
         }
         if len(trusted) == len(nodes) and not self._silent(nodes):
             return Answers(trusted)
         return await self.ask_all(self.confirm, enough, nodes)
+
+    async def confirm_afresh(
+        self, enough: Enough = ANY_ONE, nodes: Iterable[NodeClient] | None = None
+    ) -> Answers[Slot]:
+        return await self.ask_all(lambda node: self.confirm(node, fresh=True), enough, nodes)
 
     async def writable_nodes(self, enough: Enough) -> Answers[Slot]:
         """Find which nodes can take writes now, waiting on silent ones only to have `enough`."""
@@ -169,14 +174,14 @@ class Members:
 
     def _is_offline(self, node: NodeClient) -> bool:
         probed = self._proofs[node].number > 0
-        return self._identities.is_failing(node) or (probed and not self.votes(node))
+        return self.identities.is_failing(node) or (probed and not self.votes(node))
 
     def _silent(self, nodes: Iterable[NodeClient]) -> dict[NodeClient, NodeError]:
         patience = self._settings.straggler_timeout
         return {node: node.why_silent() for node in nodes if node.silent(patience)}
 
     async def _find_pool_id(self) -> str:
-        answers = await self.ask_all(read_identity, enough=ANY_ONE, nodes=self.clients.defined)
+        answers = await self.ask_all(read_identity, nodes=self.clients.defined)
         found = {pool: node for node, seen in answers.values.items() for pool in seen.pools}
         if len(found) > 1:
             first, second, *_ = found.values()
@@ -187,8 +192,6 @@ class Members:
         return next(iter(found))
 
     def _assign(self) -> None:
-        if descriptor := self.descriptors.newest:
-            self._slots = assign_slots(
-                descriptor, self.clients, self._definition.epoch, lambda k: self._proofs[k].node_ids
-            )
+        if descriptor := self.identities.descriptor:
+            self._slots = self.clients.assign_slots(descriptor, lambda k: self._proofs[k].node_ids)
             self.nodes = dict(sorted((slot.id, node) for node, slot in self._slots.items()))

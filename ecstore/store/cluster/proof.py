@@ -16,9 +16,7 @@ async def unproven(members: Members, nodes: Collection[NodeClient]) -> dict[Node
     """
     if not nodes:
         return {}
-    proofs = await members.ask_all(
-        lambda node: members.confirm(node, fresh=True), all_of(nodes), nodes
-    )
+    proofs = await members.confirm_afresh(all_of(nodes), nodes)
     return {
         node: why if isinstance(why, ThrottledError) else NodeUnreachableError(str(why))
         for node, why in proofs.failures.items()

@@ -40,6 +40,10 @@ class Answers(Generic[T]):
         except NodeError as error:
             self.failures[node] = detached(error)
 
+    @property
+    def first(self) -> T | None:
+        return next(iter(self.values.values()), None)
+
     def problems(self) -> dict[str, str]:
         return {node.name: str(error) for node, error in self.failures.items()}
 
@@ -68,9 +72,8 @@ class Hedging:
 
     def write_off(self, node: NodeClient, started: float, *, outrun: bool = False) -> bool:
         """`outrun` says that the request is moving, but that asking elsewhere would be quicker."""
-        late = (outrun and self._allowance > 0) or asyncio.get_running_loop().time() >= self.due(
-            node, started
-        )
+        now = asyncio.get_running_loop().time()
+        late = (outrun and self._allowance > 0) or now >= self.due(node, started)
         self.hedges += late
         return late
 

@@ -24,7 +24,11 @@ async def ask_voter(
     An emptied node looks like one with nothing to show, so a node whose answer `shows_absence`
     must prove its identity again afterwards.
     """
-    voter_id = await members.voter_id(node)
+    if not members.votes(node):
+        await members.confirm(node)
+    # What a node answered while it was being filled does not become a vote when it is ready.
+    before = members.slot_of(node)
+    voter_id = before.node_id if before and members.votes(node) else None
     answer = await question(node)
     slot = await members.confirm(node, fresh=shows_absence(answer))
     return answer, slot.node_id == voter_id and members.votes(node)

@@ -1,5 +1,6 @@
 """The geometry of a version that is stored as shards."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ecstore.coding.code import Code
@@ -55,6 +56,12 @@ class Segment:
 
     def footer(self, shard: int, digests: list[bytes]) -> list[bytes]:
         return [framing.make_footer(digests, self.seed(shard))] if self.footer_size else []
+
+
+def shard_by_node(pool: Pool, segment: Segment, shards: Iterable[int]) -> dict[NodeClient, int]:
+    """A shard whose slot has no known node is left out."""
+    nodes = pool.members.nodes
+    return {nodes[segment.slot(s)]: s for s in shards if segment.slot(s) in nodes}
 
 
 async def admit_shard(pool: Pool, node: NodeClient, segment: Segment, shard: int) -> Slot:

@@ -11,7 +11,6 @@ from ecstore.nodes.base import Listed, ListedInArchive, NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import ShardFault, fault_of
 from ecstore.store.cluster.proof import unproven, verified
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.data.layout import Segment, Striped
 from ecstore.store.pool import Pool
 
@@ -46,7 +45,7 @@ async def list_shards(
         page = await node.listing(_prefix(version_id), bulk=True, details=True)
         return (await pool.members.confirm(node)).id, page.keys
 
-    answers = await pool.members.ask_all(ask, enough=ANY_ONE, nodes=nodes)
+    answers = await pool.members.ask_all(ask, nodes=nodes)
 
     def group() -> ShardListing:
         found = ShardListing({}, {}, answers.failures, {})

@@ -9,7 +9,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, UnsupportedFormatError
-from ecstore.nodes.base import KeyMissingError, Listed, NodeError, Page
+from ecstore.nodes.base import KeyMissingError, Listed, Page
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.records import BadCopyError, no_copy
@@ -21,7 +21,7 @@ MAX_RACES = 16
 """How often a one-shot read starts over because the path was overwritten under it."""
 
 _FIRST_PAGE_KEYS = 32
-_BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
+BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
 
 
 def require_known(entry: Entry) -> None:
@@ -82,6 +82,12 @@ def group_names(listings: Mapping[NodeClient, Iterable[Listed]]) -> dict[str, Pa
     return found
 
 
+def name_in(prefix: str, pages: Mapping[NodeClient, Page]) -> PathVersions:
+    """The versions that the nodes' listings of one name's prefix show."""
+    found = group_names({node: page.keys for node, page in pages.items()})
+    return found.get(prefix) or PathVersions(prefix)
+
+
 class Catalog:
     def __init__(self, pool: str, members: Members, runtime: Runtime, allow_stale: bool) -> None:
         self._pool = pool
@@ -111,7 +117,7 @@ class Catalog:
         async def ask(node: NodeClient) -> PathVersions:
             if node in distrust:
                 raise BadCopyError("its copy of the manifest is damaged")
-            return _name_in(prefix, {node: (await node.listing(prefix)).keys})
+            return name_in(prefix, {node: await node.listing(prefix)})
 
         async def vote(*, recheck: bool) -> tuple[PathVersions, bool]:
             votes = await poll(
@@ -140,7 +146,7 @@ class Catalog:
             shows_absence=lambda page: checked,
             spread=zlib.crc32(prefix.encode()),
         )
-        name = _name_in(prefix, {node: page.keys for node, page in votes.items()})
+        name = name_in(prefix, votes)
         blank = [node for node, page in votes.items() if not page.keys]
         if not checked and not self._members.quorum.can_read(votes.keys() - blank):
             name.unproven = blank
@@ -160,8 +166,8 @@ class Catalog:
             if (entry := name.live) is None:
                 return None
             copies = await self.read_copies(name, entry)
-            if copies.values:
-                return next(iter(copies.values.values()))
+            if copies.first:
+                return copies.first
             # Reclaimed, or left damaged by a write that was never acknowledged. If half the
             # slots vote without its holders, it was on no majority and the one before it stands.
             distrust += [k for k, why in copies.failures.items() if isinstance(why, BadCopyError)]
@@ -171,19 +177,22 @@ class Catalog:
                 if not distrust:  # it may only have been reclaimed
                     raise
                 break
-            if name.live == entry and not any(
-                _arrived_since(copies, k) for k in name.holders[entry]
-            ):
+            # A holder that was not asked, or had none when it was, is worth asking again.
+            failures = map(copies.failures.get, name.holders.get(entry, ()))
+            arrived = any(why is None or isinstance(why, KeyMissingError) for why in failures)
+            if name.live == entry and not arrived:
                 break
         else:
             raise UnavailableError("it is overwritten too fast to read", self.full_path(path))
         raise no_copy("its manifest", self.full_path(path), copies)
 
-    async def read_copies(self, name: PathVersions, entry: Entry) -> Answers[Manifest]:
+    async def read_copies(
+        self, name: PathVersions, entry: Entry, among: Iterable[NodeClient] | None = None
+    ) -> Answers[Manifest]:
         """Try the nodes, known holders first, until one gives a whole manifest."""
         key = name.prefix + str(entry)
-        nodes = self._members.by_preference(entry.stamp)
-        nodes.sort(key=lambda node: node not in name.holders[entry])
+        among = self._members.by_preference(entry.stamp) if among is None else among
+        nodes = sorted(among, key=lambda node: node not in name.holders[entry])
         return await race(nodes, lambda node: self.read_copy(node, key), self._members.hedging)
 
     async def read_copy(self, node: NodeClient, key: str) -> Manifest:
@@ -211,7 +220,7 @@ class Catalog:
             allow_stale=self._allow_stale and not everyone,
         )
         listings = {node: page.keys for node, page in votes.items()}
-        size = _BYTES_PER_KEY * sum(map(len, listings.values()))
+        size = BYTES_PER_KEY * sum(map(len, listings.values()))
         found = await self._runtime.compute(group_names, listings, size=size)
         folders = sorted({folder for page in votes.values() for folder in page.folders})
         return Scan(found, folders, list(votes))
@@ -232,19 +241,9 @@ class Catalog:
         return group_names({node: page.keys for node, page in votes.items()}), complete
 
 
-def _name_in(prefix: str, listings: Mapping[NodeClient, Iterable[Listed]]) -> PathVersions:
-    return group_names(listings).get(prefix) or PathVersions(prefix)
-
-
 def _merge(prefix: str, votes: Iterable[PathVersions]) -> PathVersions:
     merged = PathVersions(prefix)
     for vote in votes:
         for entry, nodes in vote.holders.items():
             merged.holders.setdefault(entry, []).extend(nodes)
     return merged
-
-
-def _arrived_since(copies: Answers[Manifest], holder: NodeClient) -> bool:
-    """Whether a node that now lists the manifest said that it had none when it was asked."""
-    why: NodeError | None = copies.failures.get(holder)
-    return why is None or isinstance(why, KeyMissingError)

@@ -8,7 +8,7 @@ from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.voting import poll_with_filling
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions, group_names
+from ecstore.store.namespace.catalog import BYTES_PER_KEY, PathVersions, group_names
 from ecstore.store.pool import Pool
 
 
@@ -28,7 +28,7 @@ class Inventory:
 
 
 async def take_inventory(
-    pool: Pool, path: str, prefixes: Sequence[str], *, allow_stale: bool = False
+    pool: Pool, prefixes: Sequence[str], *, path: str = "", allow_stale: bool = False
 ) -> Inventory:
     members = pool.members
 
@@ -39,11 +39,9 @@ async def take_inventory(
     subject = pool.catalog.full_path(path)
     answers, voters = await poll_with_filling(members, ask, subject, allow_stale=allow_stale)
     slots = {node: slot.id for node in answers.values if (slot := members.slot_of(node))}
-    described = members.describe(answers)
     listed = {node: answers.values[node] for node in slots}
     listings = {node: found.values() for node, found in listed.items()}
-    names = await pool.runtime.compute(
-        group_names, listings, size=2048 * sum(map(len, listed.values()))
-    )
-    offline = {name: answer for name, answer in described.items() if answer != "ok"}
+    size = BYTES_PER_KEY * sum(map(len, listed.values()))
+    names = await pool.runtime.compute(group_names, listings, size=size)
+    offline = {name: why for name, why in members.describe(answers).items() if why != "ok"}
     return Inventory(names, listed, slots, voters, offline)

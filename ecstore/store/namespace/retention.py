@@ -10,7 +10,7 @@ from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.voting import poll
-from ecstore.store.namespace.catalog import PathVersions, group_names
+from ecstore.store.namespace.catalog import PathVersions, name_in
 from ecstore.store.pool import Pool
 
 Standing = Literal["current", "kept", "superseded", "unseen"]
@@ -73,9 +73,8 @@ async def look_up(pool: Pool, folder: str, entry: Entry, subject: str) -> Standi
     pages = await poll(
         pool.members, lambda node: node.listing(folder, details=True), subject, everyone=True
     )
-    name = group_names({node: page.keys for node, page in pages.items()}).get(folder)
     listed = {node: {each.key: each for each in page.keys} for node, page in pages.items()}
-    return standing(pool, name or PathVersions(folder), entry, listed)
+    return standing(pool, name_in(folder, pages), entry, listed)
 
 
 async def is_superseded(

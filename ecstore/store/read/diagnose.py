@@ -50,7 +50,7 @@ async def explain_failure(reads: ShardReads, wants: Sequence[Want]) -> StorageEr
     return too_few_shards(kind, pool, segment, reads.path, answers, faults)
 
 
-async def outlook(
+async def decodability(
     pool: Pool, segment: Segment, faults: Faults
 ) -> Literal["readable", "unavailable", "suspect"]:
     """Whether a segment decodes, or would once its nodes are back, or seems to be lost."""

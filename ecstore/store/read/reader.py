@@ -4,7 +4,7 @@ import errno
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
 from itertools import islice
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from blake3 import blake3
@@ -83,7 +83,11 @@ class Reader:
                 read_segment, range(start // size, -(-end // size)), SEGMENTS_FETCHED_AT_ONCE
             )
         except StorageError as error:
-            await self._raise_verdict(error)
+            folder = names.folder_of(self.manifest.path)
+            if verdict := await judge(self.pool, folder, self.entry, error, self.path):
+                raise verdict  # noqa: B904
+            problem = "The file was replaced or deleted while being read"
+            raise OSError(errno.ESTALE, problem, self.path) from error
 
     async def stream(self) -> AsyncGenerator[memoryview, None]:
         """Yield the content, reading ahead. The last piece comes only if the digest matches."""
@@ -125,15 +129,6 @@ class Reader:
         self.pool.degraded_reads += fetch.degraded
         if damaged := reads.damaged():
             self.pool.damage.add(self.manifest, segment.index, damaged)
-
-    async def _raise_verdict(self, error: StorageError) -> NoReturn:
-        folder = names.folder_of(self.manifest.path)
-        verdict = await judge(self.pool, folder, self.entry, error, self.path)
-        if verdict is None:
-            raise OSError(
-                errno.ESTALE, "The file was replaced or deleted while being read", self.path
-            ) from error
-        raise verdict
 
 
 async def open_version(pool: Pool, manifest: Manifest) -> Reader:

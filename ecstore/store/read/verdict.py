@@ -12,7 +12,7 @@ from ecstore.store.data.layout import Segment
 from ecstore.store.data.shards import Faults
 from ecstore.store.namespace import retention
 from ecstore.store.pool import Pool
-from ecstore.store.read.diagnose import outlook, too_few_shards
+from ecstore.store.read.diagnose import decodability, too_few_shards
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
 from ecstore.store.read.receive import ShardReads
@@ -41,7 +41,7 @@ async def check_segment(
 
     They may be old, and a shard of the wrong size may still have the blocks that are needed.
     """
-    if (found := await outlook(pool, segment, faults)) == "readable":
+    if (found := await decodability(pool, segment, faults)) == "readable":
         return None
     if found == "suspect" or "wrong-size" in faults.values():
         return await read_segment(pool, segment, path)

@@ -128,16 +128,11 @@ async def _copy_on_nodes(
         await map_bounded(copy_segment, segments, SEGMENTS_FETCHED_AT_ONCE)
         if not (whole and await _sizes_are_right(pool, source)):
             return None
-        checked = precondition is not None
-        seen = await pool.catalog.predecessors(target.path, checked=checked)
+        seen = await draft.predecessors(precondition)
         if seen.live and seen.live != source.entry:
             # Nodes copy rot as readily as data, and the file that this replaces may be good.
-            if precondition:
-                precondition(seen)
             await _read_through(reader)
-            seen = await pool.catalog.predecessors(target.path, checked=checked)
-        if precondition:
-            precondition(seen)
+            seen = await draft.predecessors(precondition)
         manifest = draft.manifest(
             draft.successor(seen),
             keys.STRIPED,

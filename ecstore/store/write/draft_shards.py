@@ -7,9 +7,8 @@ from ecstore.errors import UnavailableError
 from ecstore.format.records import Slot
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.cluster.requests import Answers
-from ecstore.store.data.layout import Segment, admit_shard
+from ecstore.store.data.layout import Segment, admit_shard, shard_by_node
 from ecstore.store.data.shards import delete_shards
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
@@ -39,8 +38,7 @@ class DraftShards:
 
     async def place(self, segment: Segment, put: PutShard, online: Answers[Slot]) -> bool:
         self.code = code = segment.code
-        nodes = self._members.nodes
-        shard_on = {nodes[segment.slot(s)]: s for s in range(code.n) if segment.slot(s) in nodes}
+        shard_on = shard_by_node(self._pool, segment, range(code.n))
 
         async def send(node: NodeClient) -> str:
             slot = await admit_shard(self._pool, node, segment, shard_on[node])
@@ -67,7 +65,7 @@ class DraftShards:
 
         if self._sent_to:
             self._takers.add(())  # so that it can never be published
-            await self._members.ask_all(remove, enough=ANY_ONE, nodes=self._sent_to)
+            await self._members.ask_all(remove, nodes=self._sent_to)
 
     def _is_safe(self, shards: Collection[int]) -> bool:
         return self.code is not None and self.code.survives(

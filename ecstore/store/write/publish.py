@@ -2,14 +2,14 @@
 
 import logging
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answers
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot
-from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
 from ecstore.store.cluster.quorum import all_of
@@ -36,13 +36,12 @@ class Draft:
     def __init__(self, pool: Pool, path: str, version_id: str | None = None) -> None:
         pool.members.descriptor.features.require("write")
         self.path = path
-        self.version_id = version_id or keys.timed_id(pool.runtime.now_ns(), pool.runtime.random(8))
+        self.version_id = version_id or pool.runtime.timed_id()
         self._pool = pool
         self._members = pool.members
         self._subject = pool.catalog.full_path(path)
-        self._deadline = WriteDeadline(
-            pool, path, keys.created_ns(version_id) if version_id else None
-        )
+        begun_ns = keys.created_ns(version_id) if version_id else None
+        self._deadline = WriteDeadline(pool, path, begun_ns)
         self._shards = DraftShards(pool, self.version_id, self._subject)
         self._publishing = False
 
@@ -65,6 +64,13 @@ class Draft:
     async def place(self, segment: Segment, put: PutShard) -> bool:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
         return await self._shards.place(segment, put, await self.writable_nodes())
+
+    async def predecessors(self, check: Callable[[PathVersions], None] | None) -> PathVersions:
+        """What the version must outrank. `check` raises if that forbids the write."""
+        seen = await self._pool.catalog.predecessors(self.path, checked=check is not None)
+        if check:
+            check(seen)
+        return seen
 
     def successor(self, seen: PathVersions) -> Order:
         """The order of a new write: above all that was seen, whatever the clock says."""
@@ -108,7 +114,9 @@ class Draft:
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
             await reclaim(self._pool, seen.prefix, old, holders.values)
             await self._reclaim_where_full(manifest, old, holders)
-        self._warn(self._shards.missed | holders.problems())
+        if missed := self._shards.missed | holders.problems():
+            log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
+            warn_of_missed(self._pool, missed)
 
     async def discard(self) -> None:
         """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
@@ -142,16 +150,9 @@ class Draft:
 
     async def _is_on_none(self, manifest: Manifest, nodes: Collection[NodeClient]) -> bool:
         """A disk can run out of room after the rename, as it syncs the folder."""
-
-        async def lacks(node: NodeClient) -> bool:
-            try:
-                await self._members.verify_if_missing(node, node.read(manifest.key, 0, 1))
-            except KeyMissingError:
-                return True
-            return False
-
-        answers = await self._members.ask_all(lacks, all_of(nodes), nodes)
-        return sum(answers.values.values()) == len(nodes)
+        holds = partial(self._members.holds, key=manifest.key)
+        found = (await self._members.ask_all(holds, all_of(nodes), nodes)).values
+        return len(found) == len(nodes) and not any(found.values())
 
     async def _reclaim_where_full(
         self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
@@ -177,11 +178,6 @@ class Draft:
                 self._subject,
                 holders.problems(),
             )
-
-    def _warn(self, missed: dict[str, str]) -> None:
-        if missed:
-            log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
-            warn_of_missed(self._pool, missed)
 
 
 def warn_of_missed(pool: Pool, nodes: Collection[str]) -> None:

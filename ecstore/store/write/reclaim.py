@@ -10,7 +10,7 @@ from ecstore.format.records import Manifest
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
-from ecstore.store.cluster.quorum import ANY_ONE, all_of
+from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.pool import Pool
@@ -31,11 +31,8 @@ async def reclaim(
         await node.delete([prefix + str(entry) for entry in old])
         await delete_shards_of(node, old)
 
-    if old:
-        for name, problem in (
-            (await pool.members.ask_all(remove, enough=ANY_ONE, nodes=nodes)).problems().items()
-        ):
-            log.info("%s keeps an old version until gc: %s", name, problem)
+    for name, problem in (await pool.members.ask_all(remove, nodes=nodes)).problems().items():
+        log.info("%s keeps an old version until gc: %s", name, problem)
 
 
 async def reclaim_where_full(

@@ -1,7 +1,5 @@
 """Finishes changes that reached only a minority, so that what was seen can be acted on."""
 
-from collections.abc import Awaitable, Callable
-
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
@@ -25,7 +23,7 @@ async def settle_tree(pool: Pool, path: str, *, to_remove: bool = False) -> dict
     """
     deadline = WriteDeadline(pool, path)
     scan = await pool.catalog.scan(path, tree.prefixes_of(path), everyone=True)
-    await _settle_all(scan, lambda name: settle(pool, name, path, deadline), to_remove)
+    await _settle_all(pool, scan, path, deadline, to_remove)
     return await tree.files_at(pool.catalog, scan.names.values(), path)
 
 
@@ -33,17 +31,17 @@ async def settle_directory(pool: Pool, path: str) -> tuple[dict[str, Entry], lis
     """As `settle_tree` to remove a directory's own files, with each subdirectory that may exist."""
     deadline = WriteDeadline(pool, path)
     scan = await tree.scan_directory(pool.catalog, path, everyone=True)
-    await _settle_all(scan, lambda name: settle(pool, name, path, deadline), to_remove=True)
+    await _settle_all(pool, scan, path, deadline, to_remove=True)
     files, certain, possible = await tree.classify(pool.catalog, scan, path)
     return files, sorted({*certain, *possible})
 
 
 async def _settle_all(
-    scan: Scan, settle_name: Callable[[PathVersions], Awaitable[None]], to_remove: bool
+    pool: Pool, scan: Scan, path: str, deadline: WriteDeadline, to_remove: bool
 ) -> None:
     async def settle_one(name: PathVersions) -> None:
         try:
-            await settle_name(name)
+            await settle(pool, name, path, deadline)
         except NoRoomError:
             if not (to_remove and name.live):
                 raise
@@ -64,10 +62,8 @@ async def settle(pool: Pool, name: PathVersions, subject: str, deadline: WriteDe
             copies = await pool.catalog.read_copies(again, entry)
             raise no_copy("a manifest", pool.catalog.full_path(subject), copies)
         return await settle(pool, again, subject, deadline)
-    members = pool.members
-    answers = await put_manifest(
-        members, manifest, holders=name.holders[entry], guard=deadline.check
-    )
+    members, holders = pool.members, name.holders[entry]
+    answers = await put_manifest(members, manifest, holders=holders, guard=deadline.check)
     if members.quorum.can_write(answers.values):
         return None
     full, described = full_nodes(answers), members.describe(answers)
@@ -83,4 +79,4 @@ async def recover_manifest(pool: Pool, name: PathVersions, entry: Entry) -> Mani
     if path is not None and not entry.live:
         pool_id = pool.members.descriptor.pool_id
         return Manifest(pool_id=pool_id, escaped_path=names.escape(path), entry_name=str(entry))
-    return next(iter((await pool.catalog.read_copies(name, entry)).values.values()), None)
+    return (await pool.catalog.read_copies(name, entry)).first

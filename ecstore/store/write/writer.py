@@ -186,10 +186,7 @@ class Writer:
     ) -> Manifest:
         """Publish. With an `order`, the version takes that place and not the top one."""
         self._advance("finished", "publishing")
-        checked = precondition is not None
-        seen = await self._pool.catalog.predecessors(self._draft.path, checked=checked)
-        if precondition:
-            precondition(seen)
+        seen = await self._draft.predecessors(precondition)
         manifest = self._manifest(order or self._draft.successor(seen), mtime_ns, mode)
         if self._journal:
             await self._journal.seal()
