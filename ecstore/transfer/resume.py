@@ -34,6 +34,7 @@ from ecstore.store.data.shards import Shards, held_shards, list_shards, listed_s
 from ecstore.store.pool import Pool
 from ecstore.store.write.writer import segment_size_for
 from ecstore.util.files import sync, try_lock
+from ecstore.util.home import home_folder
 from ecstore.util.threads import blocking
 
 log = logging.getLogger(__name__)
@@ -172,6 +173,10 @@ class FileJournal:
         with self._lock:
             self._file.truncate(0)
             sync(self._file.fileno())
+
+
+def journal_folder(home: Path | None) -> Path:
+    return home_folder(home) / "resume"
 
 
 @asynccontextmanager

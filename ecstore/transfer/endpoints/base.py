@@ -16,6 +16,7 @@ class Stream(NamedTuple):
     """A file of which at most the size is known."""
 
     size: int | None = None
+    mtime_ns: None = None
 
 
 Item = Entry | OnDisk | Stream

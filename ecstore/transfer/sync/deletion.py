@@ -3,47 +3,26 @@
 from ecstore.errors import reason
 from ecstore.format.keys import Entry
 from ecstore.store.write import deleting
-from ecstore.transfer.endpoints.base import Item, Stream
 from ecstore.transfer.local import rooted
 from ecstore.transfer.local.attributes import (
     OnDisk,
 )
 from ecstore.transfer.local.walk import parents
-from ecstore.transfer.sync.diff import (
-    Diff,
-)
-from ecstore.transfer.sync.inventory import Inventory, Root
-from ecstore.transfer.sync.report import Tally
+from ecstore.transfer.sync.inventory import Root
+from ecstore.transfer.sync.report import Findings
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
 
 
-def spare_renamed(
-    ours: Inventory, theirs: Inventory, plan: Diff, gone: set[str], tally: Tally
-) -> None:
-    """A vanished file may have been renamed before, and its old name has the only copy."""
-    looks = {_looks(ours.files[name]) for name in gone & ours.files.keys()}
-    spared = {
-        name for name in theirs.files.keys() & plan.extra if _looks(theirs.files[name]) in looks
-    }
-    why = "not deleted: a vanished file had its size and time"
-    tally.report.skipped |= dict.fromkeys(sorted(spared), why)
-    if spared and plan.blocked:  # they may be what is in the way
-        tally.incomplete = tally.incomplete or "a renamed file vanished"
-    plan.extra = [name for name in plan.extra if name not in spared]
-
-
-async def delete(
-    target: Root, ours: Inventory, theirs: Inventory, plan: Diff, tally: Tally
-) -> bool:
+async def delete(target: Root, found: Findings) -> bool:
     """Returns whether the way is clear for the files that were blocked."""
-    report = tally.report
-    if tally.incomplete and (plan.extra or plan.blocked or not ours.files):
-        report.errors["."] = f"nothing was deleted, since {tally.incomplete}"
+    report, plan = found.report, found.diff
+    if found.incomplete and (plan.extra or plan.blocked or not found.ours.files):
+        report.errors["."] = f"nothing was deleted, since {found.incomplete}"
         return False
 
     async def delete_one(name: str) -> str | None:
-        listed = theirs.files.get(name)
+        listed = found.theirs.files.get(name)
         if report.dry_run:
             return None
         try:
@@ -67,7 +46,3 @@ async def delete(
         emptied.update(plan.folders_in_the_way)
         await blocking(rooted.remove_empty_folders, target.root, emptied)
     return not any(problems)
-
-
-def _looks(file: Item) -> tuple[int | None, int | None]:
-    return file.size, None if isinstance(file, Stream) else file.mtime_ns

@@ -15,6 +15,7 @@ from ecstore.store.same_pool import same_pool
 from ecstore.transfer.endpoints.base import not_found
 from ecstore.transfer.guards import not_a_directory
 from ecstore.transfer.node_guard import Guarded, keep_out, node_folders
+from ecstore.transfer.resume import journal_folder
 from ecstore.transfer.sync.inventory import Root
 from ecstore.util import long_paths
 from ecstore.util.local_names import to_stored
@@ -52,9 +53,11 @@ async def resolve(source: Root, target: Root) -> tuple[Root, Root, str | None]:
     return source, target, only
 
 
-def guarded_folders(root: str, pools: Iterable[Definition], home: Path) -> Guarded:
+def guarded_folders(root: str, pools: Iterable[Definition], home: Path | None) -> Guarded:
     """The folders that a sync of `root` must go round. It must not be in one."""
-    found = {os.path.realpath(home / "resume"): "ecstore's journal folder"} | node_folders(pools)
+    found = {os.path.realpath(journal_folder(home)): "ecstore's journal folder"} | node_folders(
+        pools
+    )
     keep_out(root, found, may_hold=True)
     return found
 

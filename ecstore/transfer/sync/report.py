@@ -28,13 +28,18 @@ class Outcome:
 
 
 @dataclass
-class Tally:
+class Findings:
     report: SyncReport
+    ours: Inventory = field(default_factory=Inventory)
+    theirs: Inventory = field(default_factory=Inventory)
+    diff: Diff = field(default_factory=Diff)
+    vanished: set[str] = field(default_factory=set)
     incomplete: str | None = None
     """Why it is not safe to delete."""
 
-    def add_diff(self, ours: Inventory, theirs: Inventory, plan: Diff, delete: bool) -> None:
-        report = self.report
+    def add_diff(self, delete: bool) -> None:
+        ours, theirs, plan, report = self.ours, self.theirs, self.diff, self.report
+        self.vanished.update(ours.vanished)
         for side, found in ("source", ours), ("target", theirs):
             for name, why in found.unlisted.items():
                 report.errors[name] = f"cannot be listed in the {side}: {why}"
@@ -68,7 +73,7 @@ class Tally:
         else:
             report.unchanged += 1
 
-    def add_blocked(self, plan: Diff, delete: bool) -> None:
+    def add_blocked(self, delete: bool) -> None:
         step = "" if delete else "; delete, or --delete, would remove it"
-        for name, obstacle in plan.blocked.items():
+        for name, obstacle in self.diff.blocked.items():
             self.report.errors[name] = f"{obstacle} in the target is in its way{step}"

@@ -8,7 +8,7 @@ from ecstore.errors import UsageError, reason
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
-from ecstore.maintenance.runner import runner_for
+from ecstore.maintenance.runner import Runner, runner_for
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
@@ -31,12 +31,11 @@ from ecstore.transfer.sync.diff import (
 )
 from ecstore.transfer.sync.excludes import Excludes
 from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
-from ecstore.transfer.sync.report import Outcome, Tally
+from ecstore.transfer.sync.report import Findings, Outcome
 from ecstore.transfer.sync.task import SyncTask
 from ecstore.transfer.sync.update import Options
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders, open_partial, partial_path
-from ecstore.util.home import home_folder
 from ecstore.util.local_names import canonical
 from ecstore.util.threads import blocking
 
@@ -71,53 +70,41 @@ class _Sync:
         self._readings = readings
         self._excludes = Excludes(glob for reading in readings for glob in reading.globs)
         self._excludes.only = only
-        self._vanished: set[str] = set()
         self._pool = next(end.pool for end in (target, source) if end.pool)
         self._report = SyncReport(dry_run=options.dry_run)
-        self._ours = self._theirs = Inventory()
-        self._plan = Diff()
-        self._tally = Tally(self._report)
+        self._found = Findings(self._report)
 
     async def run(self) -> SyncReport:
-        options, tally = self._options, self._tally
+        options, found = self._options, self._found
         async with runner_for(options.scheduler, self._show_finished) as runner:
             await self._check_target()
-            await self._make_plan()
-            ours, theirs, diff = self._ours, self._theirs, self._plan
-            options.callback.set_size(sum(ours.files[name].size or 0 for name in diff.pairs))
-            destination = Pools(OnePool(self._pool)) if self._target.pool else Disk()
+            await self._compare()
+            diff = found.diff
+            options.callback.set_size(sum(found.ours.files[name].size or 0 for name in diff.pairs))
             async with self._task() as task:
-
-                async def run_jobs(jobs: list[Job]) -> list[bool]:
-                    outcomes = await runner(self._pool, task, jobs)
-                    for job, outcome in zip(jobs, outcomes, strict=True):
-                        if outcome.missing and await vanished.is_gone(self._source, job.name):
-                            self._vanished.add(job.name)
-                        else:
-                            tally.add_outcome(job.name, outcome)
-                    return [outcome.verdict != "failed" for outcome in outcomes]
-
-                async def copy(names: list[str]) -> None:
-                    await run_plan(Plan(destination, jobs=await self._jobs(names)), runner=run_jobs)
-
                 await self._remove_leftovers()
-                await copy([name for name in diff.pairs if name not in diff.blocked])
-                # Vanished files stop nothing, but a source that went away is no reason to delete.
-                if await vanished.went_away(self._source, ours, self._vanished):
-                    tally.incomplete = "the source, or a disk in it, went away during the sync"
-                    self._report.errors["."] = tally.incomplete
-                elif options.delete and self._vanished:
-                    deletion.spare_renamed(ours, theirs, diff, self._vanished, tally)
-                if options.delete and await deletion.delete(
-                    self._target, ours, theirs, diff, tally
-                ):
-                    await copy(list(diff.blocked))
+                await self._copy(runner, task, [n for n in diff.pairs if n not in diff.blocked])
+                await vanished.check_source(self._source, found, options.delete)
+                if options.delete and await deletion.delete(self._target, found):
+                    await self._copy(runner, task, list(diff.blocked))
                 else:
-                    tally.add_blocked(diff, options.delete)
-        for name in sorted(self._vanished):
-            self._report.skipped[name] = "it vanished during the sync"
+                    found.add_blocked(options.delete)
+        self._report.skipped |= dict.fromkeys(sorted(found.vanished), "it vanished during the sync")
         self._report.copied.sort()
         return self._report
+
+    async def _copy(self, runner: Runner, task: SyncTask, names: list[str]) -> None:
+        async def run_jobs(jobs: list[Job]) -> list[bool]:
+            outcomes = await runner(self._pool, task, jobs)
+            for job, outcome in zip(jobs, outcomes, strict=True):
+                if outcome.missing and await vanished.is_gone(self._source, job.name):
+                    self._found.vanished.add(job.name)
+                else:
+                    self._found.add_outcome(job.name, outcome)
+            return [outcome.verdict != "failed" for outcome in outcomes]
+
+        destination = Pools(OnePool(self._pool)) if self._target.pool else Disk()
+        await run_plan(Plan(destination, jobs=await self._jobs(names)), runner=run_jobs)
 
     async def _check_target(self) -> None:
         """So that what would fail for every file fails once."""
@@ -129,14 +116,13 @@ class _Sync:
             if not self._options.dry_run:
                 await Draft(pool, self._target.root).writable_nodes()
 
-    async def _make_plan(self) -> None:
-        options, to_disk = self._options, self._target.pool is None
+    async def _compare(self) -> None:
+        options, found, to_disk = self._options, self._found, self._target.pool is None
         # Only a deletion is irrevocable enough to need more of the source than a read does.
-        self._ours = await self._list(self._source, settle=options.delete and not options.dry_run)
-        self._theirs = await self._list(self._target, settle=not options.dry_run)
+        ours = await self._list(self._source, settle=options.delete and not options.dry_run)
+        theirs = await self._list(self._target, settle=not options.dry_run)
 
         def compare() -> Diff:
-            ours, theirs = self._ours, self._theirs
             fold: Fold = canonical if to_disk else str
             if to_disk:
                 self._report.skipped |= drop_older_spellings(ours)
@@ -150,10 +136,9 @@ class _Sync:
                 self._report.warnings += exclude_syntax.review(reading, (ours, theirs), extra)
             return plan
 
-        self._vanished.update(self._ours.vanished)
-        self._plan = await blocking(compare)
-        self._tally.add_diff(self._ours, self._theirs, self._plan, options.delete)
-        if not self._ours.files:
+        found.ours, found.theirs, found.diff = ours, theirs, await blocking(compare)
+        found.add_diff(options.delete)
+        if not ours.files:
             self._report.warnings.append(f"{self._source} has no files to sync")
 
     async def _list(self, end: Root, *, settle: bool) -> Inventory:
@@ -161,9 +146,7 @@ class _Sync:
             return await list_pool(end.pool, end.root, self._excludes, settle=settle)
         is_target, options = end is self._target, self._options
         pools = [self._pool.definition, *(options.known_pools if is_target else ())]
-        own_folders = await blocking(
-            ends.guarded_folders, end.root, pools, home_folder(options.home)
-        )
+        own_folders = await blocking(ends.guarded_folders, end.root, pools, options.home)
         if is_target and not await blocking(long_paths.find, end.root):
             return Inventory()
         return await blocking(list_disk, end.root, self._excludes, own_folders)
@@ -172,10 +155,8 @@ class _Sync:
     async def _task(self) -> AsyncIterator[SyncTask]:
         source, target, options = self._source, self._target, self._options
         origin = source.pool if target.pool else None
-        upload_root, pinned = (
-            None if source.pool else source.root,
-            origin.pinned() if origin else None,
-        )
+        upload_root = None if source.pool else source.root
+        pinned = origin.pinned() if origin else None
         task = SyncTask(options, upload_root, pinned, origin is target.pool, origin)
         if not (target.pool or options.dry_run):
             await blocking(make_folders, target.root)
@@ -191,7 +172,7 @@ class _Sync:
                 long_paths.unlink(marker_file)
 
     async def _jobs(self, names: list[str]) -> list[Job]:
-        pool, pairs = self._pool, self._plan.pairs
+        pool, pairs = self._pool, self._found.diff.pairs
         striped = {
             name: stored.version_id
             for name in names
@@ -201,19 +182,17 @@ class _Sync:
         if len(striped) > FEW_FILES:
             found = (await list_shards(pool)).versions
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
-        source, target, files = self._source, self._target, self._ours.files
+        source, target, root = self._source.path, self._target.path, self._target.root
+        files = self._found.ours.files
         return [
-            Job(
-                None, source.path(n), target.path(n), target.root, files[n], pairs[n], shards.get(n)
-            )
-            for n in names
+            Job(None, source(n), target(n), root, files[n], pairs[n], shards.get(n)) for n in names
         ]
 
     def _show_finished(self, outcome: Outcome) -> None:
         self._options.callback.relative_update(outcome.size - outcome.shown)
 
     async def _remove_leftovers(self) -> None:
-        for name in () if self._options.dry_run else self._plan.leftovers:
+        for name in () if self._options.dry_run else self._found.diff.leftovers:
             try:
                 await blocking(on_disk.remove_abandoned, self._target.root, name)
             except OSError as error:

@@ -23,11 +23,10 @@ from ecstore.transfer.local.attributes import (
 )
 from ecstore.transfer.plan import Job
 from ecstore.transfer.rate_limit import Pace
-from ecstore.transfer.resume import OtherBytesError, journal_for
+from ecstore.transfer.resume import OtherBytesError, journal_folder, journal_for
 from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.report import Outcome, Verdict
 from ecstore.util import long_paths
-from ecstore.util.home import home_folder
 from ecstore.util.threads import blocking
 
 
@@ -155,7 +154,7 @@ class FileSync:
     async def _send(self, path: str, status: os.stat_result) -> None:
         pool, target, options, outcome = self._pool, self.job.target, self._options, self.outcome
         seen, position = OnDisk.of(status), 0
-        code, folder = await pool.codes.choose(options.code), home_folder(options.home) / "resume"
+        code, folder = await pool.codes.choose(options.code), journal_folder(options.home)
 
         async def read(count: int) -> None:
             nonlocal position

@@ -7,6 +7,7 @@ from ecstore.store.write import settling
 from ecstore.transfer.local import rooted
 from ecstore.transfer.local.walk import folder_id, parents
 from ecstore.transfer.sync.inventory import Inventory, Root
+from ecstore.transfer.sync.report import Findings
 from ecstore.util import long_paths
 from ecstore.util.local_names import to_local
 from ecstore.util.threads import blocking
@@ -24,7 +25,25 @@ async def is_gone(source: Root, name: str) -> bool:
     return False
 
 
-async def went_away(source: Root, listed: Inventory, vanished: Collection[str]) -> bool:
+async def check_source(source: Root, found: Findings, delete: bool) -> None:
+    """Files may vanish, and stop nothing. A source that went away is no reason to delete."""
+    ours, theirs, diff = found.ours.files, found.theirs.files, found.diff
+    if await _went_away(source, found.ours, found.vanished):
+        found.incomplete = "the source, or a disk in it, went away during the sync"
+        found.report.errors["."] = found.incomplete
+    elif delete and found.vanished:
+        # A vanished file may have been renamed before, and its old name has the only copy.
+        gone = {(ours[name].size, ours[name].mtime_ns) for name in found.vanished & ours.keys()}
+        extra = theirs.keys() & diff.extra
+        spared = {name for name in extra if (theirs[name].size, theirs[name].mtime_ns) in gone}
+        why = "not deleted: a vanished file had its size and time"
+        found.report.skipped |= dict.fromkeys(sorted(spared), why)
+        if spared and diff.blocked:  # they may be what is in the way
+            found.incomplete = found.incomplete or "a renamed file vanished"
+        diff.extra = [name for name in diff.extra if name not in spared]
+
+
+async def _went_away(source: Root, listed: Inventory, vanished: Collection[str]) -> bool:
     """Whether a disk that held vanished files is no longer there, or no listed file is left."""
     above = {"", *vanished, *(folder for name in vanished for folder in parents(name))}
     for name in above & listed.mount_points.keys():
