@@ -1,4 +1,4 @@
-"""The command that rehearses losing nodes."""
+"""The command that reads files with nodes masked."""
 
 import shlex
 from collections import Counter

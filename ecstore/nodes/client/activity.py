@@ -17,26 +17,18 @@ _SLOWEST_BYTES_PER_SECOND = 16 * 1024  # assumed of a driver that reports no pro
 _MEASURE_SECONDS = 0.5
 
 
-class Work(NamedTuple):
-    """What a request asks of a node."""
+class Work:
+    """What a request asks of a node.
 
-    operation: str
-    size: int = 0
-    """The bytes that cross the line or, for the sake of its history, a size that takes as long."""
-    extra_seconds: float = 0.0
-    """How long the node may work on it with nothing to show."""
+    `size` is the bytes that cross the line or, for the sake of its history, a size that takes as
+    long. `extra_seconds` is how long the node may work on it with nothing to show.
+    """
 
-    @property
-    def is_change(self) -> bool:
-        return self.operation not in ("read", "list")
-
-    @property
-    def is_transfer(self) -> bool:
-        return self.operation in ("read", "write") and self.size >= TRANSFER_BYTES
-
-    @property
-    def is_download(self) -> bool:
-        return self.operation == "read" and self.size >= TRANSFER_BYTES
+    def __init__(self, operation: str, size: int = 0, extra_seconds: float = 0.0) -> None:
+        self.operation, self.size, self.extra_seconds = operation, size, extra_seconds
+        self.is_change = operation not in ("read", "list")
+        self.is_transfer = operation in ("read", "write") and size >= TRANSFER_BYTES
+        self.is_download = self.is_transfer and not self.is_change
 
 
 class Rate(NamedTuple):
@@ -173,9 +165,12 @@ class Activity:
         return line.now() < line.full_until(self)
 
     def download_rate(self) -> Rate | None:
-        oldest = next((r for r in self._requests if r.work.is_download and r.moved_bytes), None)
-        if oldest and (now := current_line().now()) - oldest.started > _MEASURE_SECONDS:
-            return self._rate_during(oldest, now)
+        for each in self._requests:
+            if each.work.is_download and each.moved_bytes:
+                now = current_line().now()
+                if now - each.started > _MEASURE_SECONDS:
+                    return self._rate_during(each, now)
+                break
         return self._rate
 
     def bytes_awaited(self) -> int:

@@ -24,7 +24,7 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from ecstore.nodes.client.activity import SILENT_SECONDS, Activity, Request, Work
-from ecstore.nodes.client.throttling import Throttling
+from ecstore.nodes.client.throttling import Refusals, Throttling
 from ecstore.nodes.client.window import Window
 
 T = TypeVar("T")
@@ -114,7 +114,8 @@ class NodeClient:
         self._timeouts = 0
         # Apart, so that a node stuck on writes can still be read and probed.
         self._reads, self._writes = _Limits(), _Limits()
-        self._throttling = Throttling(timeout)
+        self._throttling: Throttling | None = None
+        self._timeout = timeout
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def read(self, key: str, start: int, length: int, *, small: bool = False) -> memoryview:
@@ -193,7 +194,7 @@ class NodeClient:
 
     def late_at(self) -> float:
         """When the first read or listing in flight becomes late, on the loop's clock."""
-        if self._throttling.holds_up("read", "list"):
+        if self._throttling and self._throttling.holds_up("read", "list"):
             return float("-inf")
         return self.activity.late_at()
 
@@ -205,30 +206,34 @@ class NodeClient:
         return (
             self.timed_out
             or self.activity.is_silent(overdue, unseen_overdue)
-            or self._throttling.is_hopeless(overdue)
+            or (self._throttling is not None and self._throttling.is_hopeless(overdue))
         )
 
     def why_silent(self) -> NodeError:
-        if self._throttling.is_hopeless(0.0):
-            return ThrottledError(str(self._throttling.error))
+        if self._throttling and self._throttling.is_hopeless(0.0):
+            return ThrottledError(self._throttling.cause)
         return NodeUnreachableError("not answering")
 
     def abandon(self) -> None:
         """Count the node as silent until what it is stalled on moves or ends."""
         self.activity.abandon()
-        self._throttling.give_up()
+        if self._throttling:
+            self._throttling.give_up()
 
     async def _retry(self, work: Work, call: Callable[[], Awaitable[T]]) -> T:
         limits = self._writes if work.is_change else self._reads
         pauses = iter(_WRITE_BACKOFF if work.is_change else _READ_BACKOFF)
-        with self._throttling.request(work.operation) as refusals:
+        refusals = Refusals(work.operation)
+        try:
             while True:
-                await self._throttling.wait(refusals)
+                if self._throttling:
+                    await self._throttling.wait(refusals)
                 try:
                     return await self._send(limits, work, call)
                 except ThrottledError as error:
                     log.debug("%s: %s; backing off", self.name, error)
                     limits.window.shrink()
+                    self._throttling = self._throttling or Throttling(self._timeout)
                     if not self._throttling.refused(refusals, error):
                         raise
                 except TransientNodeError as error:
@@ -236,6 +241,9 @@ class NodeClient:
                         raise
                     log.debug("%s: %s; trying again", self.name, error)
                     await asyncio.sleep(pause)
+        finally:
+            if self._throttling:
+                self._throttling.end(refusals)
 
     async def _send(self, limits: _Limits, work: Work, call: Callable[[], Awaitable[T]]) -> T:
         timeouts = self._timeouts
@@ -284,9 +292,9 @@ class NodeClient:
             unreachable and self.activity.was_waiting(request) and not self.activity.is_working()
         )
         self._timeouts += self.timed_out
-        if answered:
+        if answered and self._throttling:
             self._throttling.served(request.work.operation)
-        elif isinstance(error, NodeError):
+        elif not answered and isinstance(error, NodeError):
             for traffic in self._counters():
                 traffic.errors += 1
 

@@ -1,8 +1,6 @@
 """Backs off from a node that asks for fewer requests, for as long as that may help."""
 
 import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ecstore.nodes.base import ThrottledError
@@ -28,11 +26,10 @@ class Refusals:
 
 
 class Throttling:
-    """Kept by operation, since providers limit reads, writes and listings apart."""
+    """Begins at a node's first refusal. Providers limit reads, writes and listings apart."""
 
     def __init__(self, timeout: float) -> None:
-        self.error = ThrottledError("the server is busy")
-        """The latest."""
+        self.cause = ""
         self._timeout = timeout
         self._requests: dict[Refusals, None] = {}
         self._resume_at: dict[str, float] = {}
@@ -40,20 +37,15 @@ class Throttling:
         self._given_up_until: dict[str, float] = {}
         self._exhausted: set[str] = set()
 
-    @contextmanager
-    def request(self, operation: str) -> Iterator[Refusals]:
-        refusals = Refusals(operation)
-        try:
-            yield refusals
-        finally:
-            self._requests.pop(refusals, None)
+    def end(self, refusals: Refusals) -> None:
+        self._requests.pop(refusals, None)
 
     async def wait(self, refusals: Refusals) -> None:
         """Wait out a Retry-After, which holds for every such request, and this one's own pause."""
         pause = min(_FIRST_PAUSE * 2 ** (refusals.count - 1), _LONGEST_PAUSE) * bool(refusals.count)
         while (left := max(pause, self._resume_at.get(refusals.operation, 0.0) - _now())) > 0:
             if left > max(pause, 2 * self._timeout):
-                raise ThrottledError(f"{self.error}; it asks to wait {left:.0f} s", left)
+                raise ThrottledError(f"{self.cause}; it asks to wait {left:.0f} s", left)
             self._requests[refusals] = None
             await asyncio.sleep(left)
             pause, refusals.waited = 0.0, refusals.waited + left
@@ -62,7 +54,7 @@ class Throttling:
         """Note a refusal, and return whether to try again."""
         now, operation = _now(), refusals.operation
         asked = min(error.retry_after or 0.0, _LONGEST_RETRY_AFTER)
-        self.error = ThrottledError(str(error), error.retry_after)
+        self.cause = str(error)
         self._resume_at[operation] = max(self._resume_at.get(operation, 0.0), now + asked)
         if not refusals.count or self._served_at.get(operation, float("-inf")) > refusals.last:
             refusals.waited = -asked
