@@ -10,7 +10,34 @@ from ecstore.nodes.progress import report_progress
 
 T = TypeVar("T")
 
-_SLICE_SECONDS = 0.1
+SLICE_SECONDS = 0.1
+
+
+class Delivery:
+    """Reports a socket's bytes as they arrive, and as the peer acknowledges them."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+        self._undelivered = 0
+
+    def sent(self, count: int) -> None:
+        self._undelivered += count
+        self.check()
+
+    def received(self, count: int) -> None:
+        if count:
+            self.check()
+            report_progress(count)
+
+    def check(self) -> bool:
+        """Report the bytes that the peer has acknowledged since the last look, if there are any."""
+        if not self._undelivered:
+            return False
+        left = _unacknowledged(self._connection)
+        delivered, self._undelivered = self._undelivered - left, left
+        if delivered > 0:
+            report_progress(delivered)
+        return delivered > 0
 
 
 class WatchedSocket:
@@ -23,7 +50,7 @@ class WatchedSocket:
 
     def __init__(self, inner: socket.socket) -> None:
         self.inner = inner
-        self._undelivered = 0
+        self._delivery = Delivery(inner)
         self.settimeout(inner.gettimeout())
 
     def __getattr__(self, name: str) -> Any:
@@ -37,7 +64,7 @@ class WatchedSocket:
 
     def settimeout(self, seconds: float | None) -> None:
         self._timeout = seconds
-        self._slice = _SLICE_SECONDS if seconds is None else min(seconds, _SLICE_SECONDS)
+        self._slice = SLICE_SECONDS if seconds is None else min(seconds, SLICE_SECONDS)
         if self.inner.gettimeout() != self._slice:
             self.inner.settimeout(self._slice)
 
@@ -46,8 +73,7 @@ class WatchedSocket:
 
     def send(self, data: Any) -> int:
         count = self._wait_for(self.inner.send, data)
-        self._undelivered += count
-        self._note_delivery()
+        self._delivery.sent(count)
         return count
 
     def sendall(self, data: Any) -> None:
@@ -57,12 +83,12 @@ class WatchedSocket:
 
     def recv(self, size: int) -> bytes:
         data = self._wait_for(self.inner.recv, size)
-        self._note_arrival(len(data))
+        self._delivery.received(len(data))
         return data
 
     def recv_into(self, buffer: Any) -> int:
         count = self._wait_for(self.inner.recv_into, buffer)
-        self._note_arrival(count)
+        self._delivery.received(count)
         return count
 
     def makefile(self, mode: str = "r", buffering: int | None = None, **text: Any) -> Any:
@@ -81,24 +107,9 @@ class WatchedSocket:
             except TimeoutError as error:
                 if error.errno is not None:  # the kernel gave the connection up
                     raise
-                idle = 0.0 if self._note_delivery() else idle + self._slice
+                idle = 0.0 if self._delivery.check() else idle + self._slice
                 if self._timeout is not None and idle >= self._timeout:
                     raise
-
-    def _note_delivery(self) -> bool:
-        """Report the bytes that the peer has acknowledged since the last look, if there are any."""
-        if not self._undelivered:
-            return False
-        left = _unacknowledged(self.inner)
-        delivered, self._undelivered = self._undelivered - left, left
-        if delivered > 0:
-            report_progress(delivered)
-        return delivered > 0
-
-    def _note_arrival(self, count: int) -> None:
-        if count:
-            self._note_delivery()
-            report_progress(count)
 
 
 class _Reader(io.RawIOBase):

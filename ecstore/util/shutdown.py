@@ -29,6 +29,7 @@ _NEEDED = sys.stdlib_module_names | {
     *("ecstore", "ecstore_plugins", "fsspec", "aiofiles", "blake3", "xxhash", "numpy"),
     *("pydantic", "pydantic_core", "annotated_types", "typing_extensions", "typing_inspection"),
     *("boto3", "botocore", "urllib3", "dateutil", "jmespath", "six", "platformdirs"),
+    "httptools",
 }
 _IMPORT_STATE = ("meta_path", "path", "path_hooks", "path_importer_cache")
 _IDLE_TICKS, _TICK_SECONDS = 600, 0.1

@@ -22,7 +22,9 @@ from tests.support.pools import new_fs
 from tests.support.proxy import Stall
 from tests.support.wired import wired_pool
 
-# As fast as boto3 gets, and as ecstore sets it: no checksums of its own, no payload signing.
+AT_ONCE = 6
+
+# As fast as boto3 gets: no checksums of its own, no payload signing.
 TUNED = {
     "request_checksum_calculation": "when_required",
     "response_checksum_validation": "when_required",
@@ -96,30 +98,43 @@ def small_objects(fs, single, size, name, count=100):
 def client_cpu(server):
     node = open_node(server.url("shared", "cpu"))
     client = boto3.client("s3", endpoint_url=server.endpoint, config=Config(**TUNED))
-    with asyncio.Runner() as loop:
+    with asyncio.Runner() as loop, ThreadPoolExecutor(AT_ONCE) as threads:
 
-        def row(work, ours, peer):
-            async def ask():  # a runner would take the repr of a result
-                await ours()
+        def row(work, ours, peer, each, target):
+            async def ask():
+                for _ in range(each):
+                    await ours()
 
-            calls = lambda: loop.run(ask()), peer
+            async def ask_together():
+                await asyncio.gather(*(ask() for _ in range(AT_ONCE)))
+
+            def ask_peer(_):
+                for _ in range(each):
+                    peer()
+
+            calls = (
+                lambda: loop.run(ask_together()),
+                lambda: [*threads.map(ask_peer, range(AT_ONCE))],
+            )
             ours, theirs, _ = compare(*calls, clock=time.process_time)
-            return cost(f"client CPU, {work}", "boto3", ours, theirs, None)
+            count = AT_ONCE * each
+            return cost(f"client CPU, {work}", "boto3", ours / count, theirs / count, target)
 
-        def transfers(size, name):
+        def transfers(size, name, each, target):
             data, key = random_bytes(size), {"Bucket": "shared", "Key": "cpu/a"}
             chunks, _ = Framing(1, size, BLOCK_SIZE).frame(memoryview(data), 0)
             put = partial(client.put_object, Body=data, **key)
-            yield row(f"PUT {name}", partial(node.write, "b", chunks), put)
+            yield row(f"PUT {name}", partial(node.write, "b", chunks), put, each, target)
             get = partial(node.read, "b", 0, size)
-            yield row(f"GET {name}", get, lambda: client.get_object(**key)["Body"].read())
+            peer = lambda: client.get_object(**key)["Body"].read()  # noqa: E731
+            yield row(f"GET {name}", get, peer, each, target)
 
-        yield from transfers(4 * KIB, "4 KiB")
-        yield from transfers(8 * MIB, "8 MiB")
+        yield from transfers(4 * KIB, "4 KiB", 10, 0.3)
+        yield from transfers(8 * MIB, "8 MiB", 1, 1)
         for index in range(1000):
             client.put_object(Bucket="shared", Key=f"cpu/list/{index}", Body=b"")
         listing = partial(client.list_objects_v2, Bucket="shared", Prefix="cpu/list/")
-        yield row("list 1,000 keys", partial(node.list, "list/"), listing)
+        yield row("list 1,000 keys", partial(node.list, "list/"), listing, 1, None)
 
 
 def stalls(cluster, reads):

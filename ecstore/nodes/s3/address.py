@@ -5,13 +5,14 @@ import os
 import re
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from ecstore.nodes.keys import MAX_KEY_BYTES
 from ecstore.nodes.options import NO_CREDENTIALS, format_options, parse_options
 
 AWS_HOST = "s3.amazonaws.com"
 ARCHIVE_CLASSES = ("GLACIER", "DEEP_ARCHIVE")
+REGION = re.compile(r"[A-Za-z0-9]([A-Za-z0-9-]{0,61}[A-Za-z0-9])?")
 
 _SWITCHES = ("requester_pays", "anon")
 _OPTIONS = (
@@ -38,7 +39,6 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 _MAX_PREFIX_BYTES = 1024 - MAX_KEY_BYTES
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _BUCKET = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
-_REGION = re.compile(r"[A-Za-z0-9]([A-Za-z0-9-]{0,61}[A-Za-z0-9])?")
 _HOST = re.compile(r"[a-z0-9._-]+|[0-9a-f:.]+")
 _AWS_HOSTS = re.compile(r"s3([.-][a-z0-9.-]+)?\.amazonaws\.com")
 
@@ -72,7 +72,7 @@ class S3Address:
         options: dict[str, Any] = parse_options(query, _OPTIONS)
         if "endpoint" in options:
             options["endpoint"] = _parse_endpoint(options["endpoint"])
-        if "region" in options and not _REGION.fullmatch(options["region"]):
+        if "region" in options and not REGION.fullmatch(options["region"]):
             raise ValueError("a region has only letters, digits and hyphens, like us-east-1")
         if "storage_class" in options:
             options["storage_class"] = _parse_storage_class(options["storage_class"])
@@ -130,6 +130,10 @@ def bucket_namespace(endpoint: str) -> str:
     return (
         AWS_HOST if _AWS_HOSTS.fullmatch(server) else server + urlsplit(endpoint).path.rstrip("/")
     )
+
+
+def host_header(url: SplitResult) -> str:
+    return _netloc(url.scheme, url.hostname or "", url.port)
 
 
 def _netloc(scheme: str, host: str, port: int | None) -> str:

@@ -1,16 +1,15 @@
-"""The blocking requests behind an S3 node. No answer is taken at face value."""
+"""The requests behind an S3 node. No answer is taken at face value."""
 
 import base64
+import hashlib
 import re
-import threading
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any, TypeVar
-
-from botocore.exceptions import BotoCoreError, ClientError
-from botocore.response import StreamingBody
+from html import escape
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote
+from xml.etree.ElementTree import Element
 
 from ecstore.nodes.base import (
     Bytes,
@@ -23,15 +22,13 @@ from ecstore.nodes.base import (
     pieces_of,
 )
 from ecstore.nodes.progress import report_progress
-from ecstore.nodes.s3.address import AWS_HOST, S3Address
-from ecstore.nodes.s3.client import PIECE_BYTES, Session, Upload, shared_session, wants_checksums
-from ecstore.nodes.s3.credentials import Login
-from ecstore.nodes.s3.errors import NO_CREDENTIALS_FOUND, node_error
+from ecstore.nodes.s3.address import S3Address
+from ecstore.nodes.s3.client import Client, Request
+from ecstore.nodes.s3.errors import node_error
 from ecstore.nodes.s3.listing import Cursor, Query, is_empty, parse_page
-from ecstore.nodes.s3.refusals import Refusal
-
-if TYPE_CHECKING:
-    from mypy_boto3_s3 import S3Client
+from ecstore.nodes.s3.refusals import Refusal, RefusedError, parse_result
+from ecstore.nodes.s3.response import Response
+from ecstore.nodes.s3.workers import LARGE_BYTES, Workers, finish
 
 T = TypeVar("T")
 
@@ -40,6 +37,7 @@ PAGE_KEYS = 1000
 SHARDS = "data/"
 
 _SMALL_BODY_BYTES = 64 << 10
+_SHORT_LISTING_BYTES = 32 << 10  # about a millisecond of parsing
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)")
 _REGIONS_WITHOUT_CONSTRAINT = (None, "us-east-1", "aws-global", "auto")
 _NO_BATCH_DELETE = ("MissingContentLength", "MissingContentMD5", "NotImplemented")
@@ -47,278 +45,266 @@ _DIRECTORY_BUCKETS = ("--x-s3", "--xa-s3")
 _NOT_S3 = "the answer is not from an S3 server: check the endpoint"
 
 
-class Bucket:
-    """One prefix of one bucket. Safe to call from many threads."""
+class _Answer(NamedTuple):
+    headers: Mapping[str, str]
+    result: Element
 
-    def __init__(self, address: S3Address, timeouts: Timeouts, connections: int) -> None:
+
+class Bucket:
+    """One prefix of one bucket. Making one blocks. Safe to call from many threads and loops."""
+
+    def __init__(self, address: S3Address, timeouts: Timeouts, workers: Workers) -> None:
         self.keeps_versions = False
         """Whether the last single delete only hid its key behind a marker."""
         self._address = address
-        self._name = address.bucket
         self._root = address.prefix
-        self._timeouts = timeouts
-        self._connections = connections
-        self._lock = threading.Lock()
-        self._connection: tuple[Session, S3Client] | None = None
+        self._workers = workers
+        try:
+            self._client = Client(address, timeouts, workers)
+        except Exception as error:
+            raise node_error(error) from None
         self._created = False
         self._deletes_batches = True
         self._last_upload_worked = False
 
-    def call(self, request: "Callable[[Bucket], T]") -> T:
-        """Make a request, and once more if its credentials were refused and there are new ones."""
+    async def call(self, request: "Callable[[Bucket], Awaitable[T]]") -> T:
         try:
-            login = self._connect()[0].login
-            if not self._address.anon:
-                login.is_missing()  # the first look-up is not a renewal
-            generation = login.generation
-            try:
-                return request(self)
-            except ClientError as error:
-                if not self._renew(login, generation, error):
-                    raise
-            report_progress()
-            return request(self)
+            return await request(self)
         except NodeError:
             raise
         except Exception as error:
             raise node_error(error) from None  # the original's text may hold a key
 
-    def configured_endpoint(self) -> str:
-        try:
-            return shared_session(self._address).endpoint(self._address)
-        except (BotoCoreError, ValueError):  # the first request will say what is wrong
-            return f"https://{AWS_HOST}"
-
-    def create(self) -> bool:
-        if self._name.endswith(_DIRECTORY_BUCKETS):
+    async def create(self) -> bool:
+        if self._address.bucket.endswith(_DIRECTORY_BUCKETS):
             raise NodeError(
                 "a directory bucket lists keys out of order, so a listing could miss a file: "
                 "use a general purpose bucket"
             )
-        if self._exists():
+        if await self._exists():
             return False
         report_progress()
-        client = self._client()
-        options: dict[str, Any] = {}
-        if client.meta.region_name not in _REGIONS_WITHOUT_CONSTRAINT:
-            options["CreateBucketConfiguration"] = {"LocationConstraint": client.meta.region_name}
+        body = []
+        if (
+            region := self._client.route.client.meta.region_name
+        ) not in _REGIONS_WITHOUT_CONSTRAINT:
+            place = f"<LocationConstraint>{region}</LocationConstraint>"
+            body = [_document("CreateBucketConfiguration", place)]
         try:
-            client.create_bucket(Bucket=self._name, **options)
-        except ClientError as error:
-            refusal = Refusal.of(error)
-            if refusal.status == 409 and self._exists():  # another node in this bucket was quicker
+            await self._ask(Request("PUT", body=body))
+        except RefusedError as error:
+            if error.refusal.status == 409 and await self._exists():  # another node was quicker
                 return False
-            raise NodeError(f"cannot create the bucket: {refusal.error()}") from None
+            raise NodeError(f"cannot create the bucket: {error.refusal.error()}") from None
         self._created = True
         return True
 
-    def undo_create(self) -> None:
+    async def undo_create(self) -> None:
         # SeaweedFS deletes a bucket with all that it holds, so look first.
-        if self._created and is_empty(self._list_xml()):
+        if self._created and is_empty((await self._ask(_listing({}))).result):
             report_progress()
-            self._client().delete_bucket(Bucket=self._name)
+            await self._ask(Request("DELETE"))
             self._created = False
 
-    def write(self, key: str, chunks: Sequence[Bytes]) -> None:
-        # A server that refuses a large body hangs up on it, and its reason is lost. Asking first
-        # costs a round trip, so it is done only until an upload has worked.
-        upload = Upload(chunks, ask_first=not self._last_upload_worked)
-        if len(upload) < _SMALL_BODY_BYTES:
-            self._put(key, chunks, bytearray().join(chunks))
+    async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
+        if sum(map(len, chunks)) < _SMALL_BODY_BYTES:
+            await self._put(key, chunks, ask_first=False)
             return
+        # A server that refuses a large body hangs up on it, and its reason may be lost. Asking
+        # first costs a round trip, so it is done only until an upload has worked.
         try:
-            self._put(key, chunks, upload)
+            await self._put(key, chunks, ask_first=not self._last_upload_worked)
         except BaseException:
             self._last_upload_worked = False
             raise
         self._last_upload_worked = True
 
-    def read(self, key: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
+    async def read(self, key: str, start: int, length: int, consume: Callable[[Take], T]) -> T:
+        headers = {"range": f"bytes={start}-{start + length - 1}"}
         try:
-            answer = self._client().get_object(
-                Bucket=self._name, Key=self._root + key, Range=f"bytes={start}-{start + length - 1}"
-            )
-        except ClientError as error:
-            if Refusal.of(error).status == 416:
+            response = await self._client.send(Request("GET", self._root + key, headers=headers))
+        except RefusedError as error:
+            if error.refusal.status == 416:
                 return consume(pieces_of(b""))
-            _raise_if_missing(error)
+            _raise_if_missing(error.refusal)
             raise
-        with closing(answer["Body"]) as body:
-            if answer["ResponseMetadata"]["HTTPStatusCode"] == 206 or "ContentRange" in answer:
-                size = _range_size(answer.get("ContentRange"), start, length)
-                return consume(_pieces(body, size))
-            if "ContentLength" not in answer or "ETag" not in answer:
-                raise NodeError(_NOT_S3)
-            return consume(_slice_whole(body, answer["ContentLength"], start, length))
+        try:
+            skipped, size = _place_of_range(response, start, length)
+        except NodeError:
+            response.close()
+            raise
+        if skipped + size >= LARGE_BYTES:
+            return await self._workers.run(_stream, response, skipped, size, consume)
+        with response:
+            data = await _exactly(response, skipped + size)
+        return consume(pieces_of(memoryview(data)[skipped:]))
 
-    def list(
+    async def list(
         self, prefix: str, recursive: bool, details: bool, cursor: object, limit: int | None = None
     ) -> Page:
         position = cursor if isinstance(cursor, Cursor) else Cursor()
-        options: dict[str, Any] = {} if recursive else {"Delimiter": "/"}
-        options["MaxKeys"] = min(limit or PAGE_KEYS, PAGE_KEYS)
+        options = {
+            "prefix": self._root + prefix,
+            "max-keys": str(min(limit or PAGE_KEYS, PAGE_KEYS)),
+        }
+        if not recursive:
+            options["delimiter"] = "/"
         if position.token:
-            options["ContinuationToken"] = position.token
+            options["continuation-token"] = position.token
         elif position.after:
-            options["StartAfter"] = position.after
-        xml = self._list_xml(Prefix=self._root + prefix, **options)
-        return parse_page(xml, Query(self._root, prefix, recursive, details, PAGE_KEYS), position)
+            options["start-after"] = position.after
+        with await self._client.send(_listing(options)) as response:
+            xml = await response.read_document()
 
-    def delete(self, keys: Sequence[str]) -> None:
+        def parse() -> Page:
+            query = Query(self._root, prefix, recursive, details, PAGE_KEYS)
+            return parse_page(parse_result(response.headers, xml), query, position)
+
+        return parse() if len(xml) < _SHORT_LISTING_BYTES else await self._workers.run(parse)
+
+    async def delete(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), DELETE_BATCH):
             batch = keys[start : start + DELETE_BATCH]
-            if len(batch) == 1 or not self._delete_batch(batch):
+            if len(batch) == 1 or not await self._delete_batch(batch):
                 for key in batch:
-                    self._delete_one(key)
+                    await self._delete_one(key)
                     report_progress()
             report_progress()
 
-    def copy(self, source: str, target: str) -> None:
+    async def copy(self, source: str, target: str) -> None:
         if source == target:  # S3 refuses to copy a key onto itself
-            self.read(source, 0, 1, lambda take: take(1))
+            await self.read(source, 0, 1, lambda take: take(1))
             return
+        headers = self._storage_headers(target)
+        headers["x-amz-copy-source"] = quote(f"{self._address.bucket}/{self._root}{source}")
         try:
-            answer = self._client().copy_object(
-                Bucket=self._name,
-                Key=self._root + target,
-                CopySource={"Bucket": self._name, "Key": self._root + source},
-                **self._storage_options(target),
-            )
-        except ClientError as error:
-            _raise_if_missing(error)
+            _, result = await self._ask(Request("PUT", self._root + target, {}, headers, []))
+        except RefusedError as error:
+            _raise_if_missing(error.refusal)
             raise
-        if not answer.get("CopyObjectResult"):
+        if result.find("{*}ETag") is None and result.find("{*}LastModified") is None:
             raise TransientNodeError("the server did not confirm the copy")
 
-    def _connect(self) -> "tuple[Session, S3Client]":
-        with self._lock:
-            if self._connection is None:
-                session = shared_session(self._address)
-                client = session.client(self._address, self._timeouts, self._connections)
-                self._connection = session, client
-            return self._connection
+    async def _ask(self, request: Request) -> _Answer:
+        with await self._client.send(request) as response:
+            xml = await response.read_document()
+        return _Answer(response.headers, parse_result(response.headers, xml))
 
-    def _client(self) -> "S3Client":
-        return self._connect()[1]
-
-    def _renew(self, login: Login, generation: int, error: ClientError) -> bool:
-        """Whether to send a refused request again. Raises if it was refused for being unsigned."""
-        refusal = Refusal.of(error)
-        unsigned = self._address.anon or login.is_missing()
-        if not (refusal.denies_access or (unsigned and refusal.is_unexplained)):
-            return False
-        if self._address.anon:
-            raise NodeError(
-                f"the bucket allows no such anonymous request ({refusal.label})"
-            ) from None
-        if login.renew(generation, refusal.blames_key):
-            return True
-        if unsigned:
-            raise NodeError(NO_CREDENTIALS_FOUND) from None
-        return False
-
-    def _storage_options(self, key: str) -> dict[str, Any]:
+    def _storage_headers(self, key: str) -> dict[str, str]:
         """Only shards take the class: all else is small, short-lived, and needed to find them."""
         address = self._address
-        options = {
-            "StorageClass": address.storage_class if key.startswith(SHARDS) else None,
-            "ServerSideEncryption": address.sse,
-            "SSEKMSKeyId": address.kms_key,
+        headers = {
+            "x-amz-storage-class": address.storage_class if key.startswith(SHARDS) else None,
+            "x-amz-server-side-encryption": address.sse,
+            "x-amz-server-side-encryption-aws-kms-key-id": address.kms_key,
         }
-        return {name: value for name, value in options.items() if value}
+        return {name: value for name, value in headers.items() if value}
 
-    def _put(self, key: str, chunks: Sequence[Bytes], body: Any) -> None:
-        client, options = self._client(), self._storage_options(key)
-        if wants_checksums(client):  # botocore's own would come after a chunked body
-            crc = reduce(lambda value, chunk: zlib.crc32(chunk, value), chunks, 0)
-            options["ChecksumAlgorithm"] = "CRC32"
-            options["ChecksumCRC32"] = base64.b64encode(crc.to_bytes(4)).decode()
-        answer = client.put_object(Bucket=self._name, Key=self._root + key, Body=body, **options)
-        if "ETag" not in answer:
+    def _checksum_headers(self, chunks: Sequence[Bytes]) -> dict[str, str]:
+        if not self._client.route.wants_checksums:
+            return {}
+        crc = reduce(lambda value, chunk: zlib.crc32(chunk, value), chunks, 0)
+        return {
+            "x-amz-sdk-checksum-algorithm": "CRC32",
+            "x-amz-checksum-crc32": base64.b64encode(crc.to_bytes(4)).decode(),
+        }
+
+    async def _put(self, key: str, chunks: Sequence[Bytes], ask_first: bool) -> None:
+        headers = self._storage_headers(key) | self._checksum_headers(chunks)
+        answer = await self._ask(Request("PUT", self._root + key, {}, headers, chunks, ask_first))
+        if "etag" not in answer.headers:
             raise NodeError(_NOT_S3)
 
-    def _list_xml(self, **options: Any) -> bytes:
-        answer: Any = self._client().list_objects_v2(Bucket=self._name, **options)
-        xml: bytes = answer.get("Xml", b"")
-        return xml
-
-    def _exists(self) -> bool:
+    async def _exists(self) -> bool:
         """Asks with a listing, which a key confined to the prefix may do, unlike HeadBucket."""
         try:
-            self.list("", recursive=False, details=False, cursor=None)
-        except ClientError as error:
-            if Refusal.of(error).code == "NoSuchBucket":
+            await self.list("", recursive=False, details=False, cursor=None)
+        except RefusedError as error:
+            if error.refusal.code == "NoSuchBucket":
                 return False
             raise
         return True
 
-    def _delete_batch(self, keys: Sequence[str]) -> bool:
+    async def _delete_batch(self, keys: Sequence[str]) -> bool:
         """Whether the server took the keys in one request."""
         if not self._deletes_batches:
             return False
+        names = (escape(self._root + key, quote=False) for key in keys)
+        objects = "".join(f"<Object><Key>{name}</Key></Object>" for name in names)
+        body = _document("Delete", f"{objects}<Quiet>true</Quiet>")
+        digest = hashlib.md5(body, usedforsecurity=False).digest()  # older servers know no CRC
+        headers = {"content-md5": base64.b64encode(digest).decode()} | self._checksum_headers(
+            [body]
+        )
         try:
-            answer = self._client().delete_objects(
-                Bucket=self._name,
-                Delete={"Objects": [{"Key": self._root + key} for key in keys], "Quiet": True},
-            )
-        except ClientError as error:
-            refusal = Refusal.of(error)
+            _, result = await self._ask(Request("POST", "", {"delete": ""}, headers, [body]))
+        except RefusedError as error:
+            refusal = error.refusal
             if not (refusal.is_unsupported or refusal.is_unexplained):
                 raise
             report_progress()
-            self._delete_one(keys[0])  # raises if the trouble is not with batches
+            await self._delete_one(keys[0])  # raises if the trouble is not with batches
             if refusal.is_unsupported or refusal.code in _NO_BATCH_DELETE:
                 self._deletes_batches = False
             return False
-        for failure in answer.get("Errors", ()):
-            if (code := failure.get("Code") or "") != "NoSuchKey":
-                raise Refusal(200, code, failure.get("Message") or "").error()
+        for failure in result.iterfind("{*}Error"):
+            if (refusal := Refusal.of(200, {}, failure)).code != "NoSuchKey":
+                raise refusal.error()
         return True
 
-    def _delete_one(self, key: str) -> None:
+    async def _delete_one(self, key: str) -> None:
         try:
-            answer = self._client().delete_object(Bucket=self._name, Key=self._root + key)
-        except ClientError as error:
-            if Refusal.of(error).code != "NoSuchKey":
+            headers, _ = await self._ask(Request("DELETE", self._root + key))
+        except RefusedError as error:
+            if error.refusal.code != "NoSuchKey":
                 raise
         else:
-            self.keeps_versions = answer.get("DeleteMarker", False)
+            self.keeps_versions = headers.get("x-amz-delete-marker", "").lower() == "true"
 
 
-def _raise_if_missing(error: ClientError) -> None:
-    if Refusal.of(error)[:2] == (404, "NoSuchKey"):
+def _listing(options: Mapping[str, str]) -> Request:
+    return Request("GET", query={"list-type": "2", "encoding-type": "url", **options})
+
+
+def _document(tag: str, content: str) -> bytes:
+    return f'<{tag} xmlns="http://s3.amazonaws.com/doc/2006-03-01/">{content}</{tag}>'.encode()
+
+
+def _raise_if_missing(refusal: Refusal) -> None:
+    if refusal[:2] == (404, "NoSuchKey"):
         raise KeyMissingError("no such key") from None
 
 
-def _range_size(content_range: str | None, start: int, length: int) -> int:
-    """The size of a partial answer, provided that it is the part that was asked for."""
+def _place_of_range(response: Response, start: int, length: int) -> tuple[int, int]:
+    """Where in the body the range begins, and its size. Some servers send the whole value."""
+    content_range = response.headers.get("content-range")
+    if response.status != 206 and content_range is None:
+        if response.length is None or "etag" not in response.headers:
+            raise NodeError(_NOT_S3)
+        return (start, min(length, response.length - start)) if start < response.length else (0, 0)
     if match := _CONTENT_RANGE.fullmatch(content_range or ""):
         end = start + length if match[3] == "*" else min(start + length, int(match[3]))
         if (int(match[1]), int(match[2]) + 1) == (start, end) and end >= start:
-            return end - start
+            return 0, end - start
     raise NodeError("the server sent another range than the one asked for")
 
 
-def _slice_whole(body: StreamingBody, size: int, start: int, length: int) -> Take:
-    """Take the range out of a whole value, from a server that ignores ranges."""
-    if start >= size:
-        return pieces_of(b"")
-    skip = _pieces(body, start)
-    while skip(PIECE_BYTES):
-        pass
-    return _pieces(body, min(length, size - start))
+async def _exactly(response: Response, size: int) -> Bytes:
+    if len(data := await response.read(size)) != size:
+        raise TransientNodeError("the answer was cut short")
+    return data
 
 
-def _pieces(body: StreamingBody, promised: int) -> Take:
-    done = 0
+def _stream(response: Response, skipped: int, left: int, consume: Callable[[Take], T]) -> T:
+    """Runs on a thread. What `consume` does not take is not downloaded."""
 
-    def take(size: int) -> bytes:
-        nonlocal done
-        size = min(size, promised - done)
-        piece = body.read(size) if size else b""
-        done += len(piece)
-        if len(piece) != size:
-            raise TransientNodeError(f"the answer was cut short at {done} of {promised} bytes")
-        return piece
+    def take(size: int) -> Bytes:
+        nonlocal left
+        size = min(size, left)
+        left -= size
+        return finish(_exactly(response, size))
 
-    return take
+    with response:
+        for done in range(0, skipped, LARGE_BYTES):
+            finish(_exactly(response, min(LARGE_BYTES, skipped - done)))
+        return consume(take)

@@ -27,7 +27,7 @@ _PROMPT_TICK_SECONDS = 0.1
 
 
 class Login(Credentials):
-    """Signs for clients as botocore's credentials do, so a renewal leaves their connections alone.
+    """The credentials of a profile's nodes, and of the boto3 clients that stand behind them.
 
     botocore reads its chain once for each session. A look-up can run a program or ask a server, so
     it is repeated only after a failure, and then only if a file or variable has changed or
@@ -54,6 +54,16 @@ class Login(Credentials):
 
     def get_frozen_credentials(self) -> ReadOnlyCredentials:
         return self._watched(self._freeze)
+
+    def at_hand(self) -> ReadOnlyCredentials | None:
+        """The credentials, unless getting them might block on a look-up or a refresh."""
+        found: Any = self._found
+        if type(found) is Credentials:
+            return found.get_frozen_credentials()
+        if isinstance(found, RefreshableCredentials) and not found.refresh_needed():
+            frozen: ReadOnlyCredentials | None = getattr(found, "_frozen_credentials", None)
+            return frozen  # the public getter would look at the clock again, and might refresh
+        return None
 
     def is_missing(self) -> bool:
         """Whether the chain held no credentials at all when it was last read."""

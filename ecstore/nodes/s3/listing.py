@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 from urllib.parse import unquote_plus
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from ecstore.nodes.base import Listed, ListedInArchive, NodeError, Page, TransientNodeError
 from ecstore.nodes.keys import is_hidden
@@ -32,20 +32,21 @@ class Cursor(NamedTuple):
     """The highest name on a full page that claimed to be the last. The listing goes on from it."""
 
 
-def parse_page(xml: bytes, query: Query, cursor: Cursor) -> Page:
+def parse_page(result: Element, query: Query, cursor: Cursor) -> Page:
     try:
-        return _parse(ElementTree.fromstring(xml), query, cursor)
-    except (ElementTree.ParseError, LookupError, ValueError):
+        return _parse(result, query, cursor)
+    except (LookupError, ValueError):
         raise TransientNodeError("the listing is cut short or malformed") from None
 
 
-def is_empty(xml: bytes) -> bool:
+def is_empty(result: Element) -> bool:
     """Whether a listing is complete and shows nothing, hidden keys included."""
-    result = ElementTree.fromstring(xml)
     return result.findtext("{*}IsTruncated") == "false" and result.find("{*}Contents") is None
 
 
-def _parse(result: ElementTree.Element, query: Query, cursor: Cursor) -> Page:
+def _parse(result: Element, query: Query, cursor: Cursor) -> Page:
+    if not result.tag:
+        raise LookupError("the answer is empty")
     namespace = result.tag[: result.tag.find("}") + 1]
     truncated = result.findtext(namespace + "IsTruncated")
     if result.tag != namespace + "ListBucketResult" or truncated not in ("true", "false"):
@@ -53,7 +54,7 @@ def _parse(result: ElementTree.Element, query: Query, cursor: Cursor) -> Page:
     encoded = result.findtext(namespace + "EncodingType") == "url"
     asked = query.root + query.prefix
 
-    def name(element: ElementTree.Element, tag: str) -> str:
+    def name(element: Element, tag: str) -> str:
         text = element.findtext(namespace + tag)
         if not text:
             raise LookupError(tag)
@@ -87,7 +88,7 @@ def _parse(result: ElementTree.Element, query: Query, cursor: Cursor) -> Page:
     return Page(keys, folders, _past_the_end(names, query, cursor))
 
 
-def _listed(key: str, entry: ElementTree.Element, namespace: str, details: bool) -> Listed:
+def _listed(key: str, entry: Element, namespace: str, details: bool) -> Listed:
     archived = entry.findtext(namespace + "StorageClass") in ARCHIVE_CLASSES
     kind = ListedInArchive if archived else Listed
     if not details:

@@ -1,21 +1,27 @@
-"""A node in an S3 bucket. Each request is one boto3 call on one of the node's own threads."""
+"""A node in an S3 bucket. Small requests run on the event loop, large ones on its own threads."""
 
-import asyncio
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
 from ecstore.nodes.base import Bytes, Node, Page, Take, Timeouts
 from ecstore.nodes.keys import check_key, check_prefix
 from ecstore.nodes.s3.address import ARCHIVE_CLASSES, S3Address, bucket_namespace
-from ecstore.util.threads import DaemonExecutor
+from ecstore.nodes.s3.workers import LARGE_BYTES, Workers, finish, loop_can_wait
+from ecstore.util.forks import PerProcess
 
 if TYPE_CHECKING:
     from ecstore.nodes.s3.bucket import Bucket
 
 T = TypeVar("T")
 
-THREADS = 16
+
+@dataclass
+class _State:
+    """A forked child has its own, since it must not share connections with its parent."""
+
+    workers: Workers = field(default_factory=Workers)
+    bucket: "Bucket | None" = None
 
 
 class S3Node(Node):
@@ -27,18 +33,19 @@ class S3Node(Node):
         self.name = self._address.name
         self.domain = self._address.domain or self._address.default_domain
         self._timeouts = timeouts
-        self._executor = DaemonExecutor(THREADS, "ecstore-s3")
-        self._lock = threading.Lock()
-        self._bucket: Bucket | None = None
+        self._state = PerProcess(_State)
 
     def location(self) -> tuple[str, ...]:
         address = self._address
-        endpoint = address.endpoint or self._open().configured_endpoint()
+        if not (endpoint := address.endpoint):
+            from ecstore.nodes.s3.client import configured_endpoint  # imports boto3, which is slow
+
+            endpoint = configured_endpoint(address)
         return ("s3", bucket_namespace(endpoint), address.bucket, *address.prefix.split("/")[:-1])
 
     def caveats(self) -> Sequence[str]:
         caveats = []
-        if self._bucket is not None and self._bucket.keeps_versions:
+        if (bucket := self._state.get().bucket) and bucket.keeps_versions:
             caveats.append(
                 "the bucket keeps versions, so what ecstore deletes is still stored and billed; "
                 "give it a lifecycle rule with NoncurrentVersionExpiration and "
@@ -52,7 +59,7 @@ class S3Node(Node):
         return caveats
 
     async def warm_up(self) -> None:
-        await self._run(lambda bucket: None)  # any call builds the client and finds credentials
+        await self._state.get().workers.run(self._open)
 
     async def create(self) -> bool:
         return await self._run(lambda bucket: bucket.create())
@@ -62,7 +69,8 @@ class S3Node(Node):
 
     async def write(self, key: str, chunks: Sequence[Bytes]) -> None:
         check_key(key)
-        await self._run(lambda bucket: bucket.write(key, chunks))
+        is_large = sum(map(len, chunks)) >= LARGE_BYTES
+        await self._run(lambda bucket: bucket.write(key, chunks), on_thread=is_large)
 
     async def read(self, key: str, start: int, length: int) -> Bytes:
         return await self.read_in_pieces(key, start, length, lambda take: take(length))
@@ -96,16 +104,22 @@ class S3Node(Node):
         check_key(target)
         await self._run(lambda bucket: bucket.copy(source, target))
 
-    async def _run(self, request: "Callable[[Bucket], T]") -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._executor, self._call, request)
+    async def _run(self, request: "Callable[[Bucket], Awaitable[T]]", on_thread: bool = False) -> T:
+        state = self._state.get()
+        if on_thread or not loop_can_wait():
+            return await state.workers.run(self._call, request)
+        bucket = state.bucket or await state.workers.run(self._open)
+        return await bucket.call(request)
 
-    def _call(self, request: "Callable[[Bucket], T]") -> T:
-        return self._open().call(request)
+    def _call(self, request: "Callable[[Bucket], Awaitable[T]]") -> T:
+        return finish(self._open().call(request))
 
     def _open(self) -> "Bucket":
-        with self._lock:
-            if self._bucket is None:
-                from ecstore.nodes.s3.bucket import Bucket  # imports boto3, which is slow
+        state = self._state.get()
+        if state.bucket is None:
+            from ecstore.nodes.s3.bucket import Bucket  # imports boto3, which is slow
 
-                self._bucket = Bucket(self._address, self._timeouts, THREADS)
-            return self._bucket
+            # Under no lock, so that each request that waits for an MFA code can say so.
+            bucket = Bucket(self._address, self._timeouts, state.workers)
+            state.bucket = state.bucket or bucket
+        return state.bucket

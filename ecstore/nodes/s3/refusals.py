@@ -8,8 +8,7 @@ import time
 from collections.abc import Mapping
 from email.utils import mktime_tz, parsedate_tz
 from typing import NamedTuple
-
-from botocore.exceptions import ClientError
+from xml.etree import ElementTree
 
 from ecstore.nodes.base import (
     KeyArchivedError,
@@ -169,16 +168,20 @@ class Refusal(NamedTuple):
     code: str
     text: str = ""
     headers: Mapping[str, str] = {}
+    region: str = ""
+    """Where the server says that the bucket is."""
 
     @classmethod
-    def of(cls, error: ClientError) -> "Refusal":
-        answer, details = error.response.get("ResponseMetadata"), error.response.get("Error", {})
-        return cls(
-            answer.get("HTTPStatusCode", 0) if answer else 0,
-            details.get("Code") or "",
-            details.get("Message") or "",
-            answer.get("HTTPHeaders", {}) if answer else {},
+    def parse(cls, status: int, headers: Mapping[str, str], body: bytes) -> "Refusal":
+        error = _parse_xml(body)
+        return cls.of(status, headers, ElementTree.Element("") if error is None else error)
+
+    @classmethod
+    def of(cls, status: int, headers: Mapping[str, str], error: ElementTree.Element) -> "Refusal":
+        code, text, region = (
+            error.findtext(f".//{{*}}{tag}", "") for tag in ("Code", "Message", "Region")
         )
+        return cls(status, code, text, headers, headers.get("x-amz-bucket-region", region))
 
     @property
     def label(self) -> str:
@@ -193,6 +196,14 @@ class Refusal(NamedTuple):
     @property
     def denies_access(self) -> bool:
         return self.blames_key or self._cause() == _DENIED
+
+    @property
+    def suggests_region(self) -> bool:
+        """Whether the same request may work in the bucket's own region."""
+        if self.code == "AuthorizationHeaderMalformed":
+            return bool(self.region)
+        moved = self.code in ("PermanentRedirect", "IllegalLocationConstraintException")
+        return moved or self.status in (301, 302, 307)
 
     @property
     def is_unexplained(self) -> bool:
@@ -228,6 +239,32 @@ class Refusal(NamedTuple):
         if self.code.startswith("KMS."):
             return _KMS
         return next((cause for words, cause in _BY_TEXT.items() if re.search(words, text)), general)
+
+
+class RefusedError(Exception):
+    """Carries a refusal to the request that knows what it means."""
+
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__()
+        self.refusal = refusal
+
+
+def parse_result(headers: Mapping[str, str], body: bytes) -> ElementTree.Element:
+    """The XML of a success, with no tag if there is none. S3 may still fail after sending 200."""
+    if not body:
+        return ElementTree.Element("")
+    if (result := _parse_xml(body)) is None:
+        raise RefusedError(Refusal(500, ""))
+    if result.tag.rpartition("}")[2] == "Error":
+        raise RefusedError(Refusal.of(500, headers, result))
+    return result
+
+
+def _parse_xml(body: bytes) -> ElementTree.Element | None:
+    try:
+        return ElementTree.fromstring(body.lstrip())
+    except (ElementTree.ParseError, LookupError, ValueError):  # the last two for its encoding
+        return None
 
 
 def _retry_after(headers: Mapping[str, str]) -> float | None:

@@ -11,9 +11,7 @@ from asyncio import run
 from dataclasses import replace
 
 import boto3
-import botocore.httpsession
 import pytest
-import urllib3
 from botocore.retries import standard
 
 from ecstore.nodes.base import (
@@ -30,6 +28,7 @@ from ecstore.nodes.base import (
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.progress import listener
 from ecstore.nodes.s3 import bucket as s3_bucket
+from ecstore.nodes.s3.streams import TcpStream
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import list_all, listed, read, write
 from tests.support.proxy import Cut, Drop, Hang, Response, Rewrite
@@ -54,7 +53,7 @@ def test_a_write_is_one_plain_put(node, proxy):
 
 def test_connections_are_kept_alive(node, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.delattr(urllib3.util.connection, "create_connection")
+        patch.delattr(TcpStream, "connect")
         for request in requests(node) * 2:
             run(request())
         assert read(node, "v", len(VALUE)) == b""
@@ -218,12 +217,13 @@ def test_deletes_fall_back_to_single_keys(node, proxy, status, code):
 
 
 def test_a_batch_carries_content_md5_and_no_newer_checksum(node, proxy, monkeypatch):
-    bodies, send = [], botocore.httpsession.URLLib3Session.send
-    spy = lambda self, request: bodies.append(request.body) or send(self, request)  # noqa: E731
-    monkeypatch.setattr(botocore.httpsession.URLLib3Session, "send", spy)
+    sent, send = [], TcpStream.send
+    spy = lambda self, chunks: sent.extend(chunks) or send(self, chunks)  # noqa: E731
+    monkeypatch.setattr(TcpStream, "send", spy)
     run(node.delete(["a", "v"]))
     (batch,) = proxy.log
-    assert base64.b64decode(batch.headers["content-md5"]) == hashlib.md5(bodies[0]).digest()
+    body = b"".join(sent).partition(b"\r\n\r\n")[2]
+    assert base64.b64decode(batch.headers["content-md5"]) == hashlib.md5(body).digest()
     assert "checksum" not in str(batch.headers.keys())
     assert listed(node) == []
 
