@@ -46,14 +46,12 @@ class Route(NamedTuple):
     def sign_with_boto3(
         self, bucket: str, method: str, target: str, headers: dict[str, str]
     ) -> dict[str, str]:
-        """For any other way of signing, such as a profile's `signature_version`. May block."""
+        """For any other way of signing, such as a directory bucket's sessions. May block."""
         draft = _draft(self.client, bucket, is_copy="x-amz-copy-source" in headers)
         request: Any = AWSRequest(
             method, f"{self.server.url.scheme}://{self.host}{target}", headers
         )
         request.context = draft.request.context
-        if not self.path:
-            request.auth_path = f"/{bucket}{target.partition('?')[0]}"
         draft.signer.sign("PutObject", request)  # any operation that `_stop` lets through
         return dict(request.headers.items())
 

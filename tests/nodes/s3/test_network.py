@@ -1,19 +1,29 @@
 """What an S3 node says of TLS, proxies and connections, on real sockets on loopback."""
 
+import asyncio
 import base64
 import os
 import select
 import socket
 import socketserver
 import ssl
+import subprocess
+import sys
 import threading
 from asyncio import run
 from contextlib import ExitStack, suppress
 
 import pytest
 
-from ecstore.nodes.base import NodeError, NodeUnreachableError, Timeouts, TransientNodeError
+from ecstore.nodes.base import (
+    NodeError,
+    NodeFullError,
+    NodeUnreachableError,
+    Timeouts,
+    TransientNodeError,
+)
 from ecstore.nodes.progress import listener
+from ecstore.nodes.s3.workers import LARGE_BYTES
 from ecstore.nodes.urls import open_node
 from ecstore.testing.nodes import listed, read
 from tests.support.ftp import certificate
@@ -69,6 +79,29 @@ def closed_port():
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture
+def scripted(serve):
+    """Gives a node whose server runs a function once it has a request's head."""
+
+    def scripted(answer, timeouts=Timeouts()):  # noqa: B008 (frozen)
+        address = serve(lambda client: answer(client, read_head(client)))
+        return open_node(f"s3://bucket?endpoint=http://{address}", timeouts)
+
+    return scripted
+
+
+def read_head(client):
+    head = b""
+    while not head.endswith(b"\r\n\r\n"):
+        head += client.recv(1) or b"\r\n\r\n"
+    return head
+
+
+def partial_head(size, framing=None):
+    framing = b"Content-Length: %d\r\n" % size if framing is None else framing
+    return b"HTTP/1.1 206 \r\nContent-Range: bytes 0-%d/%d\r\n%s\r\n" % (size - 1, size, framing)
 
 
 def relay(client, address):
@@ -148,9 +181,7 @@ def test_a_proxy_tunnels_tls_once_it_has_its_password(secure, serve, tmp_path, m
     url = secure(certificate(tmp_path / "ca.pem"))
 
     def tunnel(client):
-        head = b""
-        while not head.endswith(b"\r\n\r\n"):
-            head += client.recv(1) or b"\r\n\r\n"
+        head = read_head(client)
         logins = {b"me:testsecret": 200, b"guest:testsecret": 403}
         status = next((s for login, s in logins.items() if base64.b64encode(login) in head), 407)
         client.sendall(b"HTTP/1.1 %d testkey\r\n\r\n" % status)
@@ -186,3 +217,156 @@ def test_the_profile_may_put_the_bucket_in_the_host_name(proxy, tmp_path, monkey
     node = open_node("s3://bucket?endpoint=http://localhost:1")
     fails(node.list(""), NodeUnreachableError, "proxy wants a password")
     assert proxy.log[0].headers["host"] == "bucket.localhost:1"
+
+
+def test_tls_runs_inside_a_proxys_tls(secure, serve, tmp_path, monkeypatch):
+    url = secure(certificate(tmp_path / "ca.pem"))
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "ca.pem")
+
+    def tunnel(connection):
+        with context.wrap_socket(connection, server_side=True) as client:
+            target = read_head(client).split()[1].decode()
+            client.sendall(b"HTTP/1.0 200 Connected\r\n\r\n")
+            relay(client, target)
+
+    monkeypatch.setenv("https_proxy", f"https://{serve(tunnel)}")
+    fails(open_node(url).list(""), NodeUnreachableError, "TLS to the HTTP proxy failed")
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+    node = open_node(url)
+    run(node.write("a", [VALUE]))
+    assert read(node, "a") == VALUE
+    assert read(node, "a", 5, 50_000) == VALUE[5:50_005]
+
+
+@pytest.mark.parametrize("size", [10, 50_000, LARGE_BYTES + 1])
+@pytest.mark.parametrize("framing", ["length", "chunks", "hang-up"])
+def test_a_body_is_whole_or_an_error_however_it_is_framed(scripted, framing, size):
+    value = VALUE[:size]
+    pieces = [value[at : at + 7001] for at in range(0, size, 7001)]
+    chunks = b"".join(b"%x\r\n%s\r\n" % (len(piece), piece) for piece in pieces)
+    answer = (
+        b"HTTP/1.1 103 Hints\r\nContent-Range: none\r\n\r\n"
+        + {
+            "length": partial_head(size) + value,
+            "chunks": partial_head(size, b"Transfer-Encoding: chunked\r\n") + chunks + b"0\r\n\r\n",
+            "hang-up": partial_head(size, b"") + value,
+        }[framing]
+    )
+    assert read(scripted(lambda client, _: client.sendall(answer)), "a") == value
+    cut = scripted(lambda client, _: client.sendall(answer[:-8]))
+    fails(cut.read("a", 0, size), TransientNodeError, "cut short")
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (b"SSH-2.0-OpenSSH\r\n", "not HTTP"),
+        (b"HTTP/1.1 200 \r\nContent-Length: 0\r\nContent-Length: 5\r\n\r\n", "not HTTP"),
+        (b"HTTP/1.1 200 \r\nETag: x\r\n", "dropped"),
+        (b"HTTP/1.1 200 \r\nTransfer-Encoding: chunked\r\n\r\n4\r\n<a/>\r\n", "dropped"),
+        (b"HTTP/1.1 200 \r\n" + b"A: b\r\n" * 50_000, "never end"),
+    ],
+    ids=range(5),
+)
+def test_a_malformed_answer_is_no_success(scripted, answer, message):
+    node = scripted(lambda client, _: client.sendall(answer))
+    fails(node.delete(["a"]), TransientNodeError, message)
+
+
+@pytest.mark.parametrize("surplus", [b"junk", partial_head(3) + b"old"])
+def test_what_follows_an_answer_is_never_taken_for_the_next(scripted, surplus):
+    def answer(client, _):
+        client.sendall(partial_head(3) + b"new" + surplus)
+        if client.recv(1):
+            client.sendall(partial_head(3) + b"bad")
+
+    node = scripted(answer)
+    assert read(node, "a") == read(node, "a") == b"new"
+
+
+def test_a_connection_that_died_while_idle_is_replaced(scripted):
+    closed = threading.Semaphore(0)
+
+    def answer(client, _):
+        client.sendall(partial_head(3) + b"abc")
+        client.shutdown(socket.SHUT_RDWR)
+        closed.release()
+
+    node = scripted(answer)
+    for _ in range(3):
+        assert read(node, "a") == b"abc"
+        assert closed.acquire(timeout=30)
+
+
+def test_an_answer_before_the_body_is_a_refusal_or_an_error(scripted):
+    success = b"HTTP/1.1 200 \r\nETag: x\r\nContent-Length: 0\r\n\r\n"
+    answers = [success.replace(b"200", b"507"), success, success.replace(b"200", b"507")]
+
+    def answer(client, head):
+        if b"/good" in head:
+            client.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
+            client.makefile("rb").read(len(VALUE))
+            client.sendall(success.replace(b"ETag", b"Connection: close\r\nETag"))
+        else:
+            client.sendall(answers.pop())
+
+    node, large = scripted(answer), [bytes(32 << 20)]
+    fails(node.write("a", large), NodeFullError, "full")
+    fails(node.write("a", large), TransientNodeError, "before it had the whole request")
+    run(node.write("good", [VALUE]))  # so the next one does not ask first
+    fails(node.write("a", large), NodeFullError, "full")
+
+
+@pytest.mark.parametrize("size", [1000, 1 << 30])
+def test_a_cancelled_read_hangs_up(scripted, size):
+    hung_up = threading.Event()
+
+    def answer(client, _):
+        client.sendall(partial_head(size) + b"x")
+        with suppress(ConnectionError):
+            client.recv(1)
+        hung_up.set()
+
+    async def give_up(node):
+        moved = asyncio.Event()
+        listener.set(lambda _: node_loop.call_soon_threadsafe(moved.set))
+        node_loop = asyncio.get_running_loop()
+        task = asyncio.create_task(node.read_in_pieces("a", 0, size, lambda take: take(1000)))
+        await moved.wait()
+        await asyncio.sleep(0.05)
+        task.cancel()
+        return await asyncio.to_thread(hung_up.wait, 30)
+
+    assert run(give_up(scripted(answer, Timeouts(900, 900))))
+
+
+def test_what_a_reader_does_not_take_is_not_downloaded(scripted):
+    sent, ended = [], threading.Event()
+
+    def answer(client, _):
+        client.sendall(partial_head(1 << 30))
+        with suppress(ConnectionError):
+            while len(sent) < 1024:
+                sent.append(client.sendall(bytes(1 << 20)))
+        ended.set()
+
+    assert run(scripted(answer).read_in_pieces("a", 0, 1 << 30, lambda take: take(3))) == bytes(3)
+    assert ended.wait(30) and len(sent) < 100
+
+
+def test_a_forked_child_has_connections_of_its_own(node):
+    script = """
+import asyncio, os, sys
+from ecstore.nodes.urls import open_node
+from ecstore.testing.nodes import read
+node = open_node(sys.argv[1])
+value = read(node, "v")
+child = os.fork()
+for start in range(bool(child), 100, 2):
+    assert read(node, "v", start, 10_000 * start + 1) == value[start : 10_001 * start + 1]
+assert not child or (os.wait()[1] == 0 and read(node, "v") == value)
+"""
+    subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", script, node.url], check=True, timeout=100
+    )
