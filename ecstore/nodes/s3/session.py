@@ -5,7 +5,7 @@ import ssl
 import threading
 from functools import cache, partial
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 from weakref import WeakValueDictionary
 
 import boto3
@@ -108,7 +108,8 @@ class Session:
             proxies.proxy_headers_for(proxy) if proxy else {},
             partial(self._tls_context, str(bundle)),
         )
-        return Route(server, host_header(url), url.path.rpartition("/")[0], signer, client)
+        path = quote(url.path.rpartition("/")[0], safe="/%!$&'()*+,;=:@")
+        return Route(server, host_header(url), path, signer, client)
 
     def _client(self, endpoint: str | None, region: str | None) -> Any:
         with self._lock:
