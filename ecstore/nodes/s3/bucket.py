@@ -85,9 +85,8 @@ class Bucket:
             return False
         report_progress()
         body = []
-        if (
-            region := self._client.route.client.meta.region_name
-        ) not in _REGIONS_WITHOUT_CONSTRAINT:
+        region = self._client.route.client.meta.region_name
+        if region not in _REGIONS_WITHOUT_CONSTRAINT:
             place = f"<LocationConstraint>{region}</LocationConstraint>"
             body = [_document("CreateBucketConfiguration", place)]
         try:
@@ -233,9 +232,8 @@ class Bucket:
         objects = "".join(f"<Object><Key>{name}</Key></Object>" for name in names)
         body = _document("Delete", f"{objects}<Quiet>true</Quiet>")
         digest = hashlib.md5(body, usedforsecurity=False).digest()  # older servers know no CRC
-        headers = {"content-md5": base64.b64encode(digest).decode()} | self._checksum_headers(
-            [body]
-        )
+        headers = self._checksum_headers([body])
+        headers["content-md5"] = base64.b64encode(digest).decode()
         try:
             _, result = await self._ask(Request("POST", "", {"delete": ""}, headers, [body]))
         except RefusedError as error:
@@ -279,12 +277,13 @@ def _place_of_range(response: Response, start: int, length: int) -> tuple[int, i
     """Where in the body the range begins, and its size. Some servers send the whole value."""
     content_range = response.headers.get("content-range")
     if response.status != 206 and content_range is None:
-        if response.length is None or "etag" not in response.headers:
+        if response.status != 200 or response.length is None or "etag" not in response.headers:
             raise NodeError(_NOT_S3)
         return (start, min(length, response.length - start)) if start < response.length else (0, 0)
     if match := _CONTENT_RANGE.fullmatch(content_range or ""):
         end = start + length if match[3] == "*" else min(start + length, int(match[3]))
-        if (int(match[1]), int(match[2]) + 1) == (start, end) and end >= start:
+        is_asked = (int(match[1]), int(match[2]) + 1) == (start, end)
+        if is_asked and (response.length or 0) <= end - start:
             return 0, end - start
     raise NodeError("the server sent another range than the one asked for")
 

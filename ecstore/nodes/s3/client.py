@@ -76,7 +76,7 @@ class Client:
         path = f"{route.path}/{quote(request.key)}" if request.key else route.path or "/"
         query = encode_query(request.query)
         target = f"{path}?{'delete' if query == 'delete=' else query}" if query else path
-        headers = {"host": route.host, **request.headers}
+        headers = {"host": route.server.url.netloc, **request.headers}
         if self._address.requester_pays:
             headers["x-amz-request-payer"] = "requester"
         if self._is_signed(method):

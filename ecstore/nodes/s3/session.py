@@ -30,7 +30,6 @@ class Route(NamedTuple):
     """How requests reach one bucket."""
 
     server: Server
-    host: str
     path: str
     """Encoded. A key follows it after a slash."""
     signer: Signer | None
@@ -48,9 +47,8 @@ class Route(NamedTuple):
     ) -> dict[str, str]:
         """For any other way of signing, such as a directory bucket's sessions. May block."""
         draft = _draft(self.client, bucket, is_copy="x-amz-copy-source" in headers)
-        request: Any = AWSRequest(
-            method, f"{self.server.url.scheme}://{self.host}{target}", headers
-        )
+        url = self.server.url
+        request: Any = AWSRequest(method, f"{url.scheme}://{url.netloc}{target}", headers)
         request.context = draft.request.context
         draft.signer.sign("PutObject", request)  # any operation that `_stop` lets through
         return dict(request.headers.items())
@@ -88,6 +86,7 @@ class Session:
         client = self._client(address.endpoint, region)
         draft = _draft(client, address.bucket, is_copy=False)
         url = urlsplit(draft.request.url)
+        url = url._replace(netloc=host_header(url))  # a proxy must not see a password in it
         signer = None
         if draft.version in ("v4", "s3v4"):
             signing = draft.request.context.get("signing", {})
@@ -106,10 +105,10 @@ class Session:
             url,
             urlsplit(proxy) if proxy else None,
             proxies.proxy_headers_for(proxy) if proxy else {},
-            partial(self._tls_context, str(bundle)),
+            partial(self._tls_context, os.path.expanduser(bundle)),
         )
         path = quote(url.path.rpartition("/")[0], safe="/%!$&'()*+,;=:@")
-        return Route(server, host_header(url), path, signer, client)
+        return Route(server, path, signer, client)
 
     def _client(self, endpoint: str | None, region: str | None) -> Any:
         with self._lock:

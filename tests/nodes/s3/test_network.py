@@ -134,6 +134,35 @@ def test_a_profile_trusts_its_own_ca_and_transfers_are_watched(secure, tmp_path,
     assert sum(moved) > 2 * len(VALUE)
 
 
+def test_a_ca_bundle_may_be_named_from_the_home_folder(secure, tmp_path, monkeypatch):
+    url = secure(certificate(tmp_path / "ca.pem"))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("AWS_CA_BUNDLE", "~/ca.pem")
+    assert listed(open_node(url)) == ["v"]
+
+
+def test_a_tunnel_names_the_server_and_a_cut_inside_it_is_an_error(serve, tmp_path, monkeypatch):
+    context, heads, names = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), [], []
+    context.load_cert_chain(certificate(tmp_path / "ca.pem", "localhost"))
+    context.sni_callback = lambda _, name, __: names.append(name)
+
+    def tunnel(client):
+        heads.append(read_head(client))
+        client.sendall(b"HTTP/1.1 200 \r\n\r\n")
+        with context.wrap_socket(client, server_side=True) as inner:
+            heads.append(read_head(inner))
+            inner.sendall(partial_head(10) + b"short")
+
+    monkeypatch.setenv("https_proxy", f"http://me:testsecret@{serve(tunnel)}")
+    monkeypatch.setenv("AWS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", "https://user:word@localhost")
+    fails(open_node("s3://bucket?domain=a").read("a", 0, 10), TransientNodeError, "cut short")
+    assert heads[0].startswith(b"CONNECT localhost:443 ") and b"word" not in heads[0]
+    assert b"proxy-authorization" not in heads[1].lower() and names == ["localhost"]
+    other = open_node("s3://bucket?endpoint=https://127.0.0.1:1")
+    fails(other.read("a", 0, 10), NodeUnreachableError, "another host name")
+
+
 def test_each_tls_failure_is_named(node, secure, tmp_path, monkeypatch):
     good = secure(certificate(tmp_path / "good.pem"))
     (tmp_path / "empty.pem").write_text("not a certificate\n")
@@ -272,6 +301,44 @@ def test_a_body_is_whole_or_an_error_however_it_is_framed(scripted, framing, siz
 def test_a_malformed_answer_is_no_success(scripted, answer, message):
     node = scripted(lambda client, _: client.sendall(answer))
     fails(node.delete(["a"]), TransientNodeError, message)
+
+
+def test_no_content_is_not_an_empty_value(scripted):
+    node = scripted(lambda client, _: client.sendall(b"HTTP/1.1 204 \r\nETag: x\r\n\r\n"))
+    fails(node.read("a", 0, 10), NodeError, "not from an S3 server")
+
+
+def test_a_body_longer_than_its_range_is_refused(scripted):
+    answer = b"HTTP/1.1 206 \r\nContent-Range: bytes 3-5/6\r\nContent-Length: 6\r\n\r\nabcdef"
+    node = scripted(lambda client, _: client.sendall(answer))
+    fails(node.read("a", 3, 3), NodeError, "another range")
+
+
+@pytest.mark.parametrize("size", [10, LARGE_BYTES])
+def test_the_answer_to_a_cancelled_write_is_not_taken_for_the_next(scripted, size):
+    arrived, ended = threading.Event(), threading.Event()
+
+    def answer(client, head):
+        if b"/next" in head:
+            client.recv(1)
+            client.sendall(b"HTTP/1.1 507 \r\nContent-Length: 0\r\n\r\n")
+            return
+        client.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
+        client.makefile("rb").read(size)
+        arrived.set()
+        if client.recv(1):
+            client.sendall(b"HTTP/1.1 200 \r\nETag: x\r\nContent-Length: 0\r\n\r\n")
+        ended.set()
+
+    async def give_up(node):
+        task = asyncio.create_task(node.write("first", [bytes(size)]))
+        assert await asyncio.to_thread(arrived.wait, 30)
+        task.cancel()
+
+    node = scripted(answer)
+    run(give_up(node))
+    fails(node.write("next", [b"x"]), NodeFullError, "full")
+    assert ended.wait(30)
 
 
 @pytest.mark.parametrize("surplus", [b"junk", partial_head(3) + b"old"])

@@ -124,7 +124,7 @@ def test_boto3_chooses_the_url(tmp_path, monkeypatch, address, settings, expecte
     configure(tmp_path, monkeypatch, settings)
     parsed, url = S3Address.parse(f"s3://{address}"), urlsplit(expected)
     route = shared_session(parsed).route(parsed, parsed.region)
-    assert (route.server.url.scheme, route.host, route.path) == (url.scheme, url.netloc, url.path)
+    assert (*route.server.url[:2], route.path) == (url.scheme, url.netloc, url.path)
     assert route.signer
 
 
