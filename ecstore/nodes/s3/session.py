@@ -105,7 +105,7 @@ class Session:
             url,
             urlsplit(proxy) if proxy else None,
             proxies.proxy_headers_for(proxy) if proxy else {},
-            partial(self._tls_context, os.path.expanduser(bundle)),
+            partial(self._tls_context, os.path.expanduser(str(bundle))),
         )
         path = quote(url.path.rpartition("/")[0], safe="/%!$&'()*+,;=:@")
         return Route(server, path, signer, client)
