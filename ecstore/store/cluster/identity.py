@@ -22,6 +22,7 @@ from ecstore.util.tasks import spawn
 log = logging.getLogger(__name__)
 
 TRUST_SECONDS = 2.0
+_RENEW_AHEAD_SECONDS = 0.5  # so that a proof seldom expires between the steps of one call
 
 
 @dataclass
@@ -77,6 +78,13 @@ class Identities:
             if proof.number > after and proof.started >= since:
                 return
             await asyncio.shield(self.probe(node))
+
+    def renew(self, nodes: Iterable[NodeClient]) -> None:
+        """Start on the proofs that have expired or soon will. It is `require` that waits."""
+        due = self.trusted_since() + _RENEW_AHEAD_SECONDS
+        for node in nodes:
+            if self.proofs[node].started < due and not self.is_failing(node):
+                self.probe(node)
 
     def probe(self, node: NodeClient) -> asyncio.Task[None]:
         if node not in self._probes:

@@ -16,6 +16,11 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
+def always(answer: object) -> bool:
+    """A listing shows the absence of whatever is not in it."""
+    return True
+
+
 async def ask_voter(
     members: Members, node: NodeClient, question: Request[T], shows_absence: Callable[[T], bool]
 ) -> tuple[T, bool]:
@@ -26,6 +31,8 @@ async def ask_voter(
     """
     if not members.votes(node):
         await members.confirm(node)
+    elif shows_absence is not always:
+        members.identities.renew([node])
     # What a node answered while it was being filled does not become a vote when it is ready.
     before = members.slot_of(node)
     voter_id = before.node_id if before and members.votes(node) else None
@@ -39,7 +46,7 @@ async def poll(
     question: Request[T],
     subject: str,
     *,
-    shows_absence: Callable[[T], bool] = lambda answer: True,
+    shows_absence: Callable[[T], bool] = always,
     everyone: bool = False,
     allow_stale: bool = False,
     spread: int = 0,
@@ -80,7 +87,7 @@ async def poll_with_filling(
     filling: set[NodeClient] = set()
 
     async def ask(node: NodeClient) -> T:
-        answer, counts = await ask_voter(members, node, question, lambda answer: True)
+        answer, counts = await ask_voter(members, node, question, always)
         if not counts:
             filling.add(node)
         return answer

@@ -67,6 +67,7 @@ class Draft:
 
     async def predecessors(self, check: Callable[[PathVersions], None] | None) -> PathVersions:
         """What the version must outrank. `check` raises if that forbids the write."""
+        self._members.identities.renew(self._members.nodes.values())  # all will get the manifest
         seen = await self._pool.catalog.predecessors(self.path, checked=check is not None)
         if check:
             check(seen)
