@@ -106,6 +106,15 @@ async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:
         await asyncio.wait(running)
 
 
+async def together(first: Awaitable[T], second: Coroutine[Any, Any, R]) -> tuple[T, R]:
+    """Run both at once, with the result or the error of running them in turn."""
+    task = spawn(second)
+    try:
+        return await first, await task
+    finally:
+        await stop([task])
+
+
 async def map_bounded(work: Callable[[T], Awaitable[R]], items: Iterable[T], limit: int) -> list[R]:
     """Apply `work` to `limit` items at a time. The first error stops the rest and is raised."""
     rest = iter(items)  # never listed in full: a manifest may claim any number of segments

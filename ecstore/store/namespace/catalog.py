@@ -4,6 +4,7 @@ import errno
 import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
@@ -16,11 +17,12 @@ from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.cluster.voting import poll
 from ecstore.store.runtime import Runtime
+from ecstore.util.tasks import map_bounded
 
 MAX_RACES = 16
 """How often a one-shot read starts over because the path was overwritten under it."""
 
-_FIRST_PAGE_KEYS = 32
+FIRST_PAGE_KEYS = 32
 BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
 
 
@@ -205,12 +207,12 @@ class Catalog:
         """List the names under the `deep` prefixes, and the folders right under a `shallow` one."""
 
         async def ask(node: NodeClient) -> Page:
-            listed: list[Listed] = []
-            for prefix in deep:
-                listed += (await node.listing(prefix, bulk=True)).keys
-            if not shallow:
-                return Page(listed)
-            return Page(listed, (await node.listing(shallow, bulk=True, recursive=False)).folders)
+            async def part(prefix: str) -> Page:
+                if prefix in deep:
+                    return Page((await node.listing(prefix, bulk=True)).keys)
+                return Page([], (await node.listing(prefix, bulk=True, recursive=False)).folders)
+
+            return _joined(await map_bounded(part, filter(None, [*deep, shallow]), len(deep) + 1))
 
         votes = await poll(
             self._members,
@@ -225,20 +227,37 @@ class Catalog:
         folders = sorted({folder for page in votes.values() for folder in page.folders})
         return Scan(found, folders, list(votes))
 
-    async def first_page(self, directory: str, prefix: str) -> tuple[dict[str, PathVersions], bool]:
-        """List one short page on each voter, and say whether that was everything.
+    async def first_page(
+        self, directory: str, *prefixes: str, limit: int = FIRST_PAGE_KEYS
+    ) -> tuple[dict[str, PathVersions], bool]:
+        """List one page of each prefix on each voter, and say whether that was everything.
 
         If a page was cut off, an entry may be stale: confirm it with `lookup`.
         """
+
+        async def ask(node: NodeClient) -> Page:
+            page = partial(node.page, limit=limit, bulk=limit > FIRST_PAGE_KEYS)
+            return _joined(await map_bounded(page, prefixes, len(prefixes)))
+
         votes = await poll(
             self._members,
-            lambda node: node.page(prefix, limit=_FIRST_PAGE_KEYS),
+            ask,
             self.full_path(directory),
             shows_absence=lambda page: page.cursor is None,
             allow_stale=self._allow_stale,
+            spread=zlib.crc32(prefixes[0].encode()),
         )
         complete = all(page.cursor is None for page in votes.values())
         return group_names({node: page.keys for node, page in votes.items()}), complete
+
+
+def _joined(pages: Sequence[Page]) -> Page:
+    """It has a cursor if any of them was cut off."""
+    return Page(
+        [key for page in pages for key in page.keys],
+        [folder for page in pages for folder in page.folders],
+        next((page.cursor for page in pages if page.cursor is not None), None),
+    )
 
 
 def _merge(prefix: str, votes: Iterable[PathVersions]) -> PathVersions:

@@ -1,15 +1,17 @@
 """Directories, which exist only as long as a live file is under them."""
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from itertools import compress
 from typing import NamedTuple
 
 from ecstore.format import names
 from ecstore.format.keys import Entry
-from ecstore.store.namespace.catalog import Catalog, PathVersions, Scan
+from ecstore.store.namespace.catalog import FIRST_PAGE_KEYS, Catalog, PathVersions, Scan
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 _GUESSES = 2
+_FULL_PAGE_KEYS = 1000
 
 
 class Children(NamedTuple):
@@ -43,11 +45,31 @@ async def files_at(
 
 
 async def children(catalog: Catalog, directory: str) -> Children:
-    files, certain, possible = await classify(
-        catalog, await scan_directory(catalog, directory), directory
-    )
-    alive = await map_bounded(lambda path: is_directory(catalog, path), possible, NAMES_AT_ONCE)
-    return Children(files, sorted({*certain, *compress(possible, alive)}))
+    scan = await scan_directory(catalog, directory)
+    files, certain, possible = await classify(catalog, scan, directory)
+    alive = await _existing(catalog, directory, possible, len(scan.names))
+    return Children(files, sorted({*certain, *alive}))
+
+
+async def _existing(catalog: Catalog, parent: str, folders: list[str], own: int) -> Iterable[str]:
+    """Which subdirectories exist. If the tree is small, one page of it answers for them all.
+
+    That page also holds the parent's `own` names.
+    """
+    whole = all(names.tree_of(each).whole for each in folders)
+    if whole and 1 < len(folders) < _FULL_PAGE_KEYS - own:
+        limit = min(own + FIRST_PAGE_KEYS * len(folders), _FULL_PAGE_KEYS)
+        seen, complete = await catalog.first_page(parent, names.tree_of(parent).prefix, limit=limit)
+        if complete:
+            live = sorted(prefix for prefix, name in seen.items() if name.live)
+            return [each for each in folders if _any_begins(live, names.tree_of(each).prefix)]
+    alive = await map_bounded(lambda path: is_directory(catalog, path), folders, NAMES_AT_ONCE)
+    return compress(folders, alive)
+
+
+def _any_begins(ordered: list[str], prefix: str) -> bool:
+    index = bisect_left(ordered, prefix)
+    return index < len(ordered) and ordered[index].startswith(prefix)
 
 
 async def scan_directory(catalog: Catalog, directory: str, *, everyone: bool = False) -> Scan:
@@ -74,15 +96,29 @@ async def classify(
 
 async def is_directory(catalog: Catalog, directory: str) -> bool:
     tree = names.tree_of(directory)
-    if tree.whole:
-        seen, complete = await catalog.first_page(directory, tree.prefix)
-        live = [name for name in seen.values() if name.live]
-        if complete:
-            return bool(live)
-        for name in live[:_GUESSES]:
-            if (await catalog.lookup_prefix(name.prefix, directory)).live:
-                return True
+    if tree.whole and (found := await _holds_file(catalog, directory, tree.prefix)) is not None:
+        return found
     return any(path != directory for path in await find(catalog, directory))
+
+
+async def exists(catalog: Catalog, path: str) -> bool:
+    """Whether a path is a file or a directory. One vote asks both."""
+    tree, own = names.tree_of(path), names.folder_of(path)
+    if tree.whole and (found := await _holds_file(catalog, path, own, tree.prefix)) is not None:
+        return found
+    return bool((await catalog.lookup(path)).live or await find(catalog, path))
+
+
+async def _holds_file(catalog: Catalog, subject: str, *prefixes: str) -> bool | None:
+    """Whether a live file is under any of the prefixes. None if their first pages cannot tell."""
+    seen, complete = await catalog.first_page(subject, *prefixes)
+    live = [name for name in seen.values() if name.live]
+    if complete:
+        return bool(live)
+    for name in live[:_GUESSES]:
+        if (await catalog.lookup_prefix(name.prefix, subject)).live:
+            return True
+    return None
 
 
 async def has_history(catalog: Catalog, path: str) -> bool:
