@@ -87,14 +87,20 @@ async def shards_on(
 
 
 async def delete_shards(node: NodeClient, version_id: str) -> None:
-    found = await shards_on(node, version_id, details=False)
-    await node.delete(list(found.get(version_id, ())))
+    await node.delete(await _shard_keys(node, version_id))
 
 
 async def delete_shards_of(node: NodeClient, entries: Iterable[Entry]) -> None:
-    for entry in entries:
-        if entry.kind == keys.STRIPED:
-            await delete_shards(node, entry.version_id)
+    await node.delete(await shard_keys_of(node, entries))
+
+
+async def shard_keys_of(node: NodeClient, entries: Iterable[Entry]) -> list[str]:
+    striped = (entry.version_id for entry in entries if entry.kind == keys.STRIPED)
+    return [key for version_id in striped for key in await _shard_keys(node, version_id)]
+
+
+async def _shard_keys(node: NodeClient, version_id: str) -> list[str]:
+    return list((await shards_on(node, version_id, details=False)).get(version_id, ()))
 
 
 def held_shards(segment: Segment, listed: Shards) -> frozenset[int]:

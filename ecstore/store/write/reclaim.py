@@ -12,8 +12,9 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import Answers
-from ecstore.store.data.shards import delete_shards_of
+from ecstore.store.data.shards import delete_shards_of, shard_keys_of
 from ecstore.store.pool import Pool
+from ecstore.util.tasks import together
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +29,9 @@ async def reclaim(
 
     async def remove(node: NodeClient) -> None:
         await pool.members.confirm(node)
-        await node.delete([prefix + str(entry) for entry in old])
-        await delete_shards_of(node, old)
+        manifests = [prefix + str(entry) for entry in old]
+        _, shards = await together(node.delete(manifests), shard_keys_of(node, old))
+        await node.delete(shards)
 
     for name, problem in (await pool.members.ask_all(remove, nodes=nodes)).problems().items():
         log.info("%s keeps an old version until gc: %s", name, problem)
