@@ -102,6 +102,8 @@ async def uploading(
         )
     else:
         upload = await open_upload(pool, path, _MODES[mode], code, transaction)
+    if not transaction:
+        upload.expect_publish()
     try:
         yield upload
     except BaseException:

@@ -77,6 +77,7 @@ async def rewrite(
     order: Order | None = None,
 ) -> Manifest:
     async with await Writer.open(target.pool, target.path, code) as writer:
+        writer.commits_at_once = precondition is None
         footprint = reader.stream_footprint + min(reader.size, writer.segment_size)
         async with target.pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
             await writer.write_all(pieces)

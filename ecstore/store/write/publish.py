@@ -1,5 +1,6 @@
 """A version on its way to being current: shards first, then manifests, then reclaiming."""
 
+import asyncio
 import logging
 import warnings
 from collections.abc import Callable, Collection
@@ -12,6 +13,7 @@ from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
+from ecstore.store.cluster.identity import TRUST_SECONDS
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Answers
@@ -23,6 +25,7 @@ from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.draft_shards import DraftShards, PutShard
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.reclaim import reclaim, reclaim_where_full
+from ecstore.util.tasks import spawn
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +47,7 @@ class Draft:
         self._deadline = WriteDeadline(pool, path, begun_ns)
         self._shards = DraftShards(pool, self.version_id, self._subject)
         self._publishing = False
+        self._ahead: asyncio.Task[tuple[PathVersions, float]] | None = None
 
     @property
     def out_of_room(self) -> bool:
@@ -65,8 +69,25 @@ class Draft:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
         return await self._shards.place(segment, put, await self.writable_nodes())
 
+    def look_ahead(self) -> None:
+        """Start on `predecessors` beside the last shards, once the caller has asked to publish."""
+
+        async def look() -> tuple[PathVersions, float]:
+            return await self._look_up(None), self._pool.runtime.steady()
+
+        self._ahead = spawn(look())
+
     async def predecessors(self, check: Callable[[PathVersions], None] | None) -> PathVersions:
         """What the version must outrank. `check` raises if that forbids the write."""
+        ahead, self._ahead = self._ahead, None
+        if ahead and not check:
+            seen, answered = await ahead
+            # After slow shards, there may be newer versions to outrank and to reclaim.
+            if self._pool.runtime.steady() - answered < TRUST_SECONDS:
+                return seen
+        return await self._look_up(check)
+
+    async def _look_up(self, check: Callable[[PathVersions], None] | None) -> PathVersions:
         self._members.identities.renew(self._members.nodes.values())  # all will get the manifest
         seen = await self._pool.catalog.predecessors(self.path, checked=check is not None)
         if check:
@@ -121,6 +142,8 @@ class Draft:
 
     async def discard(self) -> None:
         """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
+        if self._ahead:
+            self._ahead.cancel()
         if not self._publishing:
             await self._shards.discard()
 

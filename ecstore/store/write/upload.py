@@ -83,7 +83,13 @@ class Upload:
         self._precondition = must_be_new(self._pool, self._path)
         self._precondition(await self._pool.catalog.lookup(self._path))
 
+    def expect_publish(self) -> None:
+        """Say that `publish` will follow as soon as the writer is finished."""
+        self.writer.commits_at_once = self._precondition is None
+
     async def finish(self, *, publish: bool) -> None:
+        if publish:
+            self.expect_publish()
         try:
             await self.writer.finish()
         except BaseException:

@@ -106,6 +106,8 @@ class Writer:
     def __init__(self, pool: Pool, path: str, code: Code, journal: Journal | None = None) -> None:
         check_fit(code, pool.members.descriptor.slots)
         self.size = 0
+        self.commits_at_once = False
+        """Set if `commit` is to follow `finish` with no precondition, to save a round trip."""
         self.segment_size = segment_size_for(code, pool.settings)
         self._pool = pool
         self._code = code
@@ -173,6 +175,8 @@ class Writer:
             elif tail:
                 await self._upload(tail)
             await self._absorb(tail)
+        if self.commits_at_once and self._uploads:
+            self._draft.look_ahead()
         await self._drain(0)
         self._state = "finished"
 
