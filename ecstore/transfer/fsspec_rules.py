@@ -6,10 +6,17 @@ from fsspec.utils import other_paths
 
 from ecstore.client.client import Client
 from ecstore.transfer import guards
-from ecstore.transfer.endpoints.base import Endpoint, Item, Listing, needs_recursive, not_found
+from ecstore.transfer.endpoints.base import (
+    Endpoint,
+    Item,
+    Listing,
+    is_pattern,
+    needs_recursive,
+    not_found,
+)
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.selection import Selection, ends_in_slash, is_many, select
-from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE, map_bounded, together
 
 
 async def fill_plan(
@@ -25,18 +32,23 @@ async def fill_plan(
     if is_many(source) and is_many(target):
         await _add_pairs(plan, origin, source, target, recursive)
     else:
-        chosen = await select(origin, source, recursive, maxdepth, wary=plan.moving)
+        root = "" if is_many(target) else plan.destination.strip(target)
+        selecting = select(origin, source, recursive, maxdepth, wary=plan.moving)
+        into: bool | None = None
+        if is_many(source) or is_many(target) or is_pattern(origin.strip(source)):
+            chosen = await selecting
+        else:
+            chosen, into = await together(selecting, _is_folder(plan, target))
         files = _all_files(chosen.found)
         if plan.moving and not recursive and chosen.found.folders:
             raise needs_recursive(min(chosen.found.folders))
-        root = "" if is_many(target) else plan.destination.strip(target)
         if is_many(target):
             await _add_pairs(plan, origin, list(files), target, recursive)
         elif chosen.root is None:
             whole_trees = recursive and maxdepth is None
             _add_matches(plan, origin, chosen, root, whole_trees, flatten=is_many(source))
         else:
-            into = ends_in_slash(target) or await plan.destination.is_directory(root)
+            into = await _is_folder(plan, target) if into is None else into
             if not ends_in_slash(target):
                 known = Listing(folders={root} if into else set())
             inside = into and (list(files) == [chosen.root] or not ends_in_slash(source))
@@ -45,6 +57,11 @@ async def fill_plan(
     # Looking for clashes costs requests, which a call on one file or on listed targets is spared.
     if len(plan.jobs) > 1 and not is_many(target):
         await guards.refuse_clashes(plan, known)
+
+
+async def _is_folder(plan: Plan, target: Any) -> bool:
+    destination = plan.destination
+    return ends_in_slash(target) or await destination.is_directory(destination.strip(target))
 
 
 def _add_matches(

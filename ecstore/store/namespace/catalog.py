@@ -154,9 +154,9 @@ class Catalog:
             name.unproven = blank
         return name
 
-    async def resolve(self, path: str) -> Manifest:
-        """The current version's manifest."""
-        manifest = await self.current(await self.lookup(path), path)
+    async def resolve(self, path: str, seen: PathVersions | None = None) -> Manifest:
+        """The current version's manifest, by a lookup that the caller has `seen` or a new one."""
+        manifest = await self.current(seen or await self.lookup(path), path)
         if manifest is None:
             raise self.not_found(path)
         return manifest

@@ -15,7 +15,7 @@ from ecstore.format.framing import DIGEST_SIZE
 from ecstore.format.records import Manifest
 from ecstore.store.data.buffers import filled_bytes
 from ecstore.store.data.layout import Segment, Striped, load_striped
-from ecstore.store.namespace.catalog import MAX_RACES
+from ecstore.store.namespace.catalog import MAX_RACES, PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
@@ -135,14 +135,20 @@ async def open_version(pool: Pool, manifest: Manifest) -> Reader:
     return Reader(pool, manifest, await load_striped(pool, manifest))
 
 
-async def open_path(pool: Pool, path: str) -> Reader:
-    return await open_version(pool, await pool.catalog.resolve(path))
+async def open_path(pool: Pool, path: str, seen: PathVersions | None = None) -> Reader:
+    """`seen` is a lookup that the caller has just made."""
+    return await open_version(pool, await pool.catalog.resolve(path, seen))
 
 
-async def with_current(pool: Pool, path: str, use: Callable[[Reader], Awaitable[T]]) -> T:
-    """Run `use` on the current version, and start over if that is reclaimed under it."""
+async def with_current(
+    pool: Pool, path: str, use: Callable[[Reader], Awaitable[T]], first: Reader | None = None
+) -> T:
+    """Run `use` on the current version, and start over if that is reclaimed under it.
+
+    `first` is the current version, if the caller has just opened it.
+    """
     for _ in range(MAX_RACES):
-        reader = await open_path(pool, path)
+        reader, first = first or await open_path(pool, path), None
         try:
             return await use(reader)
         except OSError as error:

@@ -13,12 +13,12 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.data.layout import Segment, Striped
 from ecstore.store.data.shards import held_shards, list_shards
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, with_current
+from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.same_pool import same_pool
 from ecstore.store.write import deleting
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.writer import Precondition, Writer
-from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded
+from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded, together
 
 
 class Target(NamedTuple):
@@ -42,9 +42,9 @@ async def move(pool: Pool, path: str, target: Target) -> None:
     if path == target.path and await same_pool(pool, target.pool):
         await pool.catalog.resolve(path)
         return
-    await Draft(pool, path).writable_nodes()  # fail before copying if the source cannot be deleted
-    name = await deleting.require_live(pool, path)
-    moved = await with_current(pool, path, copy_away)
+    # Fail before copying if the source cannot be deleted.
+    _, name = await together(Draft(pool, path).writable_nodes(), deleting.require_live(pool, path))
+    moved = await with_current(pool, path, copy_away, await open_path(pool, path, name))
     name.holders.setdefault(moved, [])
     # Just above the version that was copied, so that a write made meanwhile survives.
     await deleting.write_tombstone(pool, path, name, (moved.stamp, moved.write_id, keys.MOVED))
@@ -124,10 +124,15 @@ async def _copy_on_nodes(
         except UnavailableError:
             whole = False
 
+    if not whole:
+        return None
     try:
+        if precondition is None:
+            draft.look_ahead()
         segments = takewhile(lambda _: whole, range(source.segments))
-        await map_bounded(copy_segment, segments, SEGMENTS_FETCHED_AT_ONCE)
-        if not (whole and await _sizes_are_right(pool, source)):
+        copies = map_bounded(copy_segment, segments, SEGMENTS_FETCHED_AT_ONCE)
+        _, right_sizes = await together(copies, _sizes_are_right(pool, source))
+        if not (whole and right_sizes):
             return None
         seen = await draft.predecessors(precondition)
         if seen.live and seen.live != source.entry:
