@@ -68,6 +68,11 @@ class Client:
                 self.repairer.watch(pool)
         return self.pools[name]
 
+    def forget_listings(self) -> None:
+        """Any thread may call this."""
+        for pool in list(self.pools.values()):
+            pool.recent.clear()
+
     def locate(self, full_path: str) -> tuple[Pool, str]:
         """The pool, and the path inside it, which is empty for the pool itself."""
         name, _, path = names.normalize(full_path).partition("/")

@@ -19,7 +19,6 @@ _FSSPEC_OPTIONS = (
     "asynchronous",
     "auto_mkdir",
     "batch_size",
-    "listings_expiry_time",
     "loop",
     "max_paths",
     "skip_instance_cache",
@@ -48,6 +47,7 @@ class Options(BaseModel):
         Settings.memory_budget
     )
     on_drop: OnDrop = "new"
+    listings_expiry_time: float = Settings.listings_expiry_time
 
     @property
     def settings(self) -> Settings:
@@ -56,6 +56,8 @@ class Options(BaseModel):
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     ours = {key: value for key, value in given.items() if key not in _FSSPEC_OPTIONS}
+    if given.get("use_listings_cache") is False:
+        ours.pop("listings_expiry_time", None)
     if "target_options" in ours:
         raise ValueError("fsspec splits a URL at '::'; pass such a path to the filesystem's open")
     for key in ours.keys() - Options.model_fields.keys():

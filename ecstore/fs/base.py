@@ -13,6 +13,7 @@ from ecstore.client.options import parse_options
 from ecstore.fs.close_guard import unless_cached_write_failed
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
+from ecstore.store.read.known import open_known
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.transfer.endpoints.pool import strip_protocol
 from ecstore.util.forks import PerProcess
@@ -37,7 +38,8 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
     def __init__(self, **options: Any) -> None:
         self._options = parse_options(options)
         self._own_client = PerProcess(functools.partial(Client, self._options))
-        self._spare_client = PerProcess(functools.partial(Client, self._options))
+        afresh = self._options.model_copy(update={"listings_expiry_time": 0.0})
+        self._spare_client = PerProcess(functools.partial(Client, afresh))
         self._own_client.get()  # here, where imports work even at exit
         if not options.get("asynchronous"):
             io_loop()  # before fsspec starts it, which at exit would hang or fail
@@ -51,7 +53,14 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
 
     @property
     def _client(self) -> Client:
-        return (self._spare_client if on_spare_loop() else self._own_client).get()
+        if not on_spare_loop():
+            return self._own_client.get()
+        self.invalidate_cache()  # the two clients do not know of each other's changes
+        return self._spare_client.get()
+
+    def invalidate_cache(self, path: str | None = None) -> None:
+        """Drop all that `listings_expiry_time` has kept, whatever the path."""
+        self._own_client.get().forget_listings()
 
     @property
     def loop(self) -> Any:
@@ -81,7 +90,8 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
     ) -> T:
         """Run `use` on a kept version, or with no id on the current one."""
         if version_id is None:
-            return await with_current(*self._locate_file(path), use)
+            pool, path = self._locate_file(path)
+            return await with_current(pool, path, use, await open_known(pool, path))
         return await use(await open_kept(*self._locate_file(path), version_id))
 
 

@@ -21,12 +21,13 @@ from ecstore.fs.listing import Info
 from ecstore.fs.mapping import Mapper
 from ecstore.maintenance import history
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_path
+from ecstore.store.read.known import open_known, read_range
+from ecstore.store.read.reader import Reader
 from ecstore.store.write import copying
 from ecstore.transfer import file as one_file
 from ecstore.transfer import guards, removal
 from ecstore.transfer.endpoints.disk import Disk
-from ecstore.transfer.endpoints.pool import Pools
+from ecstore.transfer.endpoints.pool import RecentPools
 from ecstore.transfer.transaction import Transaction, open_upload, uploading
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -47,6 +48,8 @@ class ECStoreFileSystem(Admin, Bulk):
         memory_budget: Bytes in flight, as a number or as text such as "512M".
         on_drop: For a file that is dropped unclosed. "new" stores it if that replaces nothing,
             and else discards it with a warning; "store"; "discard".
+        listings_expiry_time: Seconds for which reads may reuse a lookup or a listing, and so miss
+            the changes of other clients. Default: 0.
     """
 
     transaction_type = Transaction
@@ -60,6 +63,12 @@ class ECStoreFileSystem(Admin, Bulk):
             entry = await history.find_version(*self._locate_file(path), version_id)
             return listing.file_info(self._strip_protocol(path), entry)
         return await listing.info(self._client, self._strip_protocol(path))
+
+    @on_io_loop
+    async def _exists(self, path: str, **kwargs: Any) -> bool:
+        if kwargs or not (full_path := self._strip_protocol(path)):
+            return bool(await super()._exists(path, **kwargs))
+        return await listing.exists(self._client, full_path)
 
     @on_io_loop
     async def _ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[Any]:
@@ -110,11 +119,11 @@ class ECStoreFileSystem(Admin, Bulk):
 
     @on_io_loop
     async def _isfile(self, path: str) -> bool:
-        return await Pools(self._client).entry(self._strip_protocol(path)) is not None
+        return await RecentPools(self._client).entry(self._strip_protocol(path)) is not None
 
     @on_io_loop
     async def _isdir(self, path: str) -> bool:
-        return await Pools(self._client).is_directory(self._strip_protocol(path))
+        return await RecentPools(self._client).is_directory(self._strip_protocol(path))
 
     async def _du(
         self,
@@ -152,6 +161,8 @@ class ECStoreFileSystem(Admin, Bulk):
         **kwargs: Any,
     ) -> bytes:
         check_keywords(kwargs)
+        if version_id is None:
+            return await read_range(*self._locate_file(path), start, end)
         return await self._with_version(path, version_id, lambda reader: reader.read(start, end))
 
     @on_io_loop
@@ -298,7 +309,7 @@ class ECStoreFileSystem(Admin, Bulk):
     async def _open_reader(self, path: str) -> Reader:
         """Only an open pays to tell a directory from nothing: zarr's many misses use `cat_file`."""
         try:
-            return await open_path(*self._locate_file(path))
+            return await open_known(*self._locate_file(path))
         except FileNotFoundError:
             if await self._isdir(path):
                 full_path = self._strip_protocol(path)
@@ -344,6 +355,11 @@ class ECStoreFileSystem(Admin, Bulk):
     def _ends(self, source: str, target: str, code: str | None) -> tuple[Pool, str, copying.Target]:
         pool, path = self._locate_file(source)
         return pool, path, copying.Target(*self._locate_file(target), code)
+
+    def touch(self, path: str, truncate: bool = True, **kwargs: Any) -> None:
+        if not truncate:  # an old answer could call the file missing, and have it emptied
+            self.invalidate_cache(path)
+        super().touch(path, truncate, **kwargs)
 
     def rmdir(self, path: str) -> None:
         """A directory goes with its last file, so there is never an empty one to remove."""

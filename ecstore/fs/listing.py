@@ -4,8 +4,9 @@ from typing import Any
 
 from ecstore.client.client import Client
 from ecstore.format.keys import Entry
+from ecstore.store.namespace import tree
 from ecstore.transfer.endpoints.base import Listing, not_found
-from ecstore.transfer.endpoints.pool import Pools
+from ecstore.transfer.endpoints.pool import RecentPools
 
 Info = dict[str, Any]
 
@@ -26,15 +27,23 @@ def raise_unless_absent(error: Exception) -> None:
 
 
 async def info(client: Client, full_path: str) -> Info:
-    if not (found := await Pools(client).look(full_path, 0)):
+    if not (found := await RecentPools(client).look(full_path, 0)):
         raise not_found(full_path)
     return _infos(found)[0]
 
 
+async def exists(client: Client, full_path: str) -> bool:
+    try:
+        pool, path = client.locate(full_path)
+    except FileNotFoundError:
+        return False
+    return not path or await pool.recent.ask(tree.exists, path)
+
+
 async def ls(client: Client, full_path: str) -> list[Info]:
-    found = await Pools(client).children(full_path)
+    found = await RecentPools(client).children(full_path)
     if not found and "/" in full_path:
-        if not (entry := await Pools(client).entry(full_path)):
+        if not (entry := await RecentPools(client).entry(full_path)):
             raise not_found(full_path)
         return [file_info(full_path, entry)]
     return _infos(found)
@@ -45,7 +54,7 @@ async def find(
 ) -> dict[str, Info]:
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
-    found = await Pools(client).look(full_path, maxdepth)
+    found = await RecentPools(client).look(full_path, maxdepth)
     return {each["name"]: each for each in _infos(found if withdirs else Listing(found.files))}
 
 

@@ -8,6 +8,7 @@ from ecstore.store.codes import Codes
 from ecstore.store.damage import DamageLog
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.recent import Recent
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
 from ecstore.util.tasks import Budget
@@ -41,6 +42,7 @@ class Pool:
         self.members = Members(definition, self.settings, self.runtime)
         self.records = self.members.records
         self.catalog = Catalog(self.name, self.members, self.runtime, self.settings.allow_stale)
+        self.recent = Recent(self.catalog, self.runtime, self.settings.listings_expiry_time)
         self.codes = Codes(self.name, self.members, self.runtime)
         self.degraded_reads = 0
         self.missed_writes: Counter[str] = Counter()

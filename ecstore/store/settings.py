@@ -15,6 +15,7 @@ class Settings:
     request_timeout: float = 30.0
     straggler_timeout: float = 3.0
     memory_budget: int = 256 * 2**20
+    listings_expiry_time: float = 0.0
 
     # Manifests record these, so tests can make many segments and blocks from few bytes.
     shard_size: int = 8 * 2**20

@@ -86,6 +86,7 @@ class Reader:
             folder = names.folder_of(self.manifest.path)
             if verdict := await judge(self.pool, folder, self.entry, error, self.path):
                 raise verdict  # noqa: B904
+            self.pool.recent.forget(self.manifest.path)
             problem = "The file was replaced or deleted while being read"
             raise OSError(errno.ESTALE, problem, self.path) from error
 

@@ -28,6 +28,7 @@ async def require_live(pool: Pool, path: str) -> PathVersions:
     deadline = WriteDeadline(pool, path)
     name = await pool.catalog.lookup(path, everyone=True)
     if not name.live:
+        pool.recent.forget(path)
         await settle(pool, name, path, deadline)
         raise pool.catalog.not_found(path)
     return name

@@ -125,7 +125,11 @@ class Draft:
                 raise self._shards.too_few(self._members.describe(online) | self._shards.missed)
         self._deadline.check()
         self._publishing = True
-        if (holders := await self._put_manifest(manifest, online)) is None:
+        try:
+            holders = await self._put_manifest(manifest, online)
+        finally:
+            self._pool.recent.forget(self.path)
+        if holders is None:
             return
         if any(voter not in holders.values for voter in seen.unproven):
             await self._check_rank(manifest.entry, holders)

@@ -5,17 +5,21 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeVar
 
 from fsspec.utils import glob_translate, stringify_path
 
 from ecstore.client.client import Client
 from ecstore.format.keys import Entry
 from ecstore.store.namespace import tree
+from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.recent import Question
 from ecstore.store.pool import Pool
 from ecstore.store.write import settling
 from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
+
+T = TypeVar("T")
 
 _BRACKET = glob.escape("[")
 
@@ -55,7 +59,7 @@ class Pools(Endpoint):
             files: Files = []
             tops = [path] if path else self.client.pool_names()
             for pool, inside in map(self.client.locate, tops):
-                files += _full_paths(pool, await tree.find(pool.catalog, inside))
+                files += _full_paths(pool, await self._ask(pool, tree.find, inside))
             return _with_folders(tops, files)
         entry = await self.entry(path)
         found = Listing({path: entry} if entry else {})
@@ -78,21 +82,24 @@ class Pools(Endpoint):
         if not path:
             return None
         pool, inside = self.client.locate(path)
-        return (await pool.catalog.lookup(inside)).live if inside else None
+        return (await self._ask(pool, Catalog.lookup, inside)).live if inside else None
 
     async def children(self, path: str) -> Listing:
         """Unlike `look`, this shows a folder that has the name of a file."""
         if not path:
             return Listing(folders=set(self.client.pool_names()))
         pool, inside = self.client.locate(path)
-        files, folders = await tree.children(pool.catalog, inside)
+        files, folders = await self._ask(pool, tree.children, inside)
         return Listing(dict(_full_paths(pool, files)), set(map(pool.catalog.full_path, folders)))
 
     async def is_directory(self, path: str) -> bool:
         if not path:
             return True
         pool, inside = self.client.locate(path)
-        return not inside or await tree.is_directory(pool.catalog, inside)
+        return not inside or await self._ask(pool, tree.is_directory, inside)
+
+    async def _ask(self, pool: Pool, question: Question[T], path: str) -> T:
+        return await question(pool.catalog, path)
 
     async def glob(self, pattern: str, maxdepth: int | None) -> Listing:
         """By the rules of fsspec's `glob`."""
@@ -130,6 +137,13 @@ class Pools(Endpoint):
     def may_be_literal(self, pattern: str) -> bool:
         """A pool's own name can be a pattern too, but never a literal one."""
         return not glob.has_magic(pattern.partition("/")[0])
+
+
+class RecentPools(Pools):
+    """Reuses answers for `listings_expiry_time`, so no change may be planned from it."""
+
+    async def _ask(self, pool: Pool, question: Question[T], path: str) -> T:
+        return await pool.recent.ask(question, path)
 
 
 class KeptVersion(Pools):
