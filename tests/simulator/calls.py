@@ -12,6 +12,7 @@ from ecstore.maintenance.gc import collector
 from ecstore.maintenance.membership import replace
 from ecstore.maintenance.repair import scrub
 from ecstore.store.namespace import tree
+from ecstore.store.read import known
 from ecstore.store.read.reader import open_path, with_current
 from ecstore.store.write import copying, deleting
 from ecstore.store.write.writer import Writer
@@ -115,6 +116,7 @@ async def write(this, path, spec=None, size=None):
         size = chance.randrange(400 if chance.random() < 0.7 else 2 * INLINE)
     contents[size] = chance.randbytes(size)
     async with await Writer.open(this.pool, path, spec) as writer:
+        writer.commits_at_once = size % 4 != 0  # and otherwise as in a transaction
         cut = chance.randint(0, size)
         await writer.write(memoryview(contents[size][:cut]))
         await writer.finish(contents[size][cut:])
@@ -138,6 +140,29 @@ async def read(this, path):
     this.found(path, size)
     this.model.check_bytes(size, 0, size, data)
     return size
+
+
+@call
+async def read_known(this, path):
+    """As `cat_file`, which begins on the version that this client last read."""
+    try:
+        data = await known.read_range(this.pool, path, None, None)
+    except FileNotFoundError:
+        this.found(path, None)
+    else:
+        this.found(path, len(data))
+        this.model.check_bytes(len(data), 0, len(data), data)
+
+
+@call
+async def exists(this, path):
+    found = await tree.exists(this.pool.catalog, path)
+    if path == "d":
+        this.model.check_directory(path, found, this.floors)
+    elif not found:
+        this.found(path, None)
+    elif all(change.size is None for change in this.model.possible(path, this.floors)):
+        raise Violation(f"stale: {path:.9} exists")
 
 
 @call

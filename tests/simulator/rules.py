@@ -22,15 +22,18 @@ from ecstore.store.cluster import proof, replication, voting
 from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
+from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.recent import Recent
 from ecstore.store.namespace.retention import Expiry
-from ecstore.store.read import verdict
+from ecstore.store.read import known, verdict
 from ecstore.store.write import copying, deleting, draft_shards, settling
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
 from tests.simulator import replacements as r
 from tests.simulator import scenarios as s
+from tests.simulator import shortcuts as c
 
 
 class Rule(NamedTuple):
@@ -127,6 +130,24 @@ rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
      (Replacement._check, "not quorum.can_read(others)", "False"))
 rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
      (Handover.copy_shards, "segment.striping.secret and not member", "False"))
+
+# Requests that are sent early, and answers that are reused.
+rule("known-version-is-checked", c.known_file_is_replaced_but_not_reclaimed, "stale",
+     (known.read_range, " and reader.entry == last.entry", ""))
+rule("known-manifest-is-checked", c.known_file_is_replaced_but_not_reclaimed, "stale",
+     (known.open_known, " or manifest.entry != name.live", ""))
+rule("markers-after-page", c.exists_meets_dead_mount, "false absence",
+     (Catalog.first_page, "lambda page: page.cursor is None", "lambda page: False"))
+rule("page-is-complete", c.folders_outgrow_one_page, "false absence",
+     (tree._existing, "if complete:", "if True:"))
+rule("precondition-comes-last", c.file_appears_beside_last_shards, "replaced a file",
+     (Draft.predecessors, "if ahead and not check:", "if ahead:"))
+rule("early-lookup-expires", c.last_shards_take_long, "ranks below",
+     (Draft.predecessors, "answered < TRUST_SECONDS", "answered < 1e9"))
+rule("own-changes-are-seen", c.client_changes_what_it_has_listed, "stale",
+     (Draft.publish, "self._pool.recent.forget(self.path)", "pass"))
+rule("overtaken-answer-is-dropped", c.answer_is_overtaken_by_own_change, "false absence",
+     (Recent.ask, " and changes == self._changes", ""))
 
 # Nothing is deleted on a guess.
 rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer",

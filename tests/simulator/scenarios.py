@@ -155,7 +155,7 @@ def only_whole_tombstone_is_out_of_reach(s, a, b, c):
         assert not s.attempt(remove, path)
 
 
-def _only_holder_in_reach_is_unmounted(s, a, b, c, call, *args):
+def only_holder_in_reach_is_unmounted(s, a, b, c, call, *args):
     with s.down(c):
         s.do(write, "f", None, TINY, by=s.client(skew=AHEAD))
     client = s.warm_client()
@@ -166,17 +166,17 @@ def _only_holder_in_reach_is_unmounted(s, a, b, c, call, *args):
 
 @scenario()
 def lookup_meets_dead_mount(s, *disks):
-    _only_holder_in_reach_is_unmounted(s, *disks, read, "f")
+    only_holder_in_reach_is_unmounted(s, *disks, read, "f")
 
 
 @scenario()
 def listing_meets_dead_mount(s, *disks):
-    _only_holder_in_reach_is_unmounted(s, *disks, find, "")
+    only_holder_in_reach_is_unmounted(s, *disks, find, "")
 
 
 @scenario()
 def write_meets_dead_mount(s, *disks):
-    _only_holder_in_reach_is_unmounted(s, *disks, write, "f", None, TINY_2)
+    only_holder_in_reach_is_unmounted(s, *disks, write, "f", None, TINY_2)
 
 
 @scenario()

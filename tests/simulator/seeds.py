@@ -26,10 +26,12 @@ _POOLS = {
     (6, ("rs:k=4,m=2", "clay:k=4,m=2", "rs:k=4,m=2" + _SECURE)): 0.5,
     (7, ("lrc:k=4,l=2,g=1", "rs:k=3,m=3")): 0.5,
 }
-_PATHS = ("a", "d/b", "d/e/c", "d/" + "x" * 300)  # the last is too long to spell in a key
+_PATHS = ("a", "d/b", "d/e/c", "g/h", "d/" + "x" * 300)  # the last is too long to spell in a key
 _CALLS = {
     "write": 6,
     "read": 4,
+    "read_known": 4,
+    "exists": 1,
     "read_pinned": 1.5,
     "find": 1.5,
     "children": 1,
@@ -150,6 +152,7 @@ class Story:
         return {
             "write": (path, chance.choice((None, *specs))),
             "read_pinned": (path, chance.choice((0.1, 10, GRACE))),
+            "exists": (chance.choice((path, "d")),),
             "find": (directory,),
             "children": (directory,),
             "copy": (path, other),

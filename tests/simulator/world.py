@@ -7,7 +7,7 @@ import random
 import warnings
 import zlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from ecstore.coding.registry import get_code
@@ -74,14 +74,15 @@ class Machine(Runtime):
 class Client:
     """One process."""
 
-    def __init__(self, world, definition, skew=0.0, heals=False):
+    def __init__(self, world, definition, skew=0.0, heals=False, reuses=0.0):
         self.world, self.skew = world, skew
         self.name = f"c{len(world.clients)}"
         self.loop = Loop(world.clock)
         self.machine = Machine(self)
         self.crashed = False
         self.repairer = BackgroundRepairer()
-        self.pool = definition and Pool(definition, SETTINGS, self.machine)
+        settings = replace(SETTINGS, listings_expiry_time=reuses)
+        self.pool = definition and Pool(definition, settings, self.machine)
         if heals:
             self.repairer.watch(self.pool)
         world.clients.append(self)
