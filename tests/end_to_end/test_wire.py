@@ -28,6 +28,7 @@ def unhedged(monkeypatch):
     """A busy test machine makes requests late, and counts must not depend on that."""
     monkeypatch.setattr("ecstore.nodes.client.latency.Latency.patience", lambda *args: 60.0)
     monkeypatch.setattr("ecstore.store.cluster.health._NEAR_SECONDS", 60.0)
+    monkeypatch.setattr("ecstore.store.write.publish.TRUST_SECONDS", 60.0)
 
 
 def test_requests_for_each_call(wired, unhedged):
@@ -41,6 +42,9 @@ def test_requests_for_each_call(wired, unhedged):
         with wired.counting() as requests:
             assert fs.cat_file(path) == data
         assert len(requests) == to_read
+        with wired.counting() as requests:
+            assert fs.cat_file(path) == data
+        assert len(requests) == to_read - 1  # the manifest is known
     chance = random.Random(0)
     with fs.open(path) as file:
         for start in (chance.randrange(2**20 - 4096) for _ in range(20)):
@@ -54,6 +58,9 @@ def test_requests_for_each_call(wired, unhedged):
             assert len(call("vault/d")) == 2
         assert len(requests) == 6
         assert sum(len(proxy.log) for proxy in wired.proxies) <= 3 + 9
+    with wired.counting() as requests:
+        assert not fs.exists("vault/d/missing")
+    assert len(requests) == 6
 
 
 @pytest.mark.parametrize(
