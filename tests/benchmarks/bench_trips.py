@@ -25,7 +25,7 @@ CALLS = [
     ("overwrite 1 MiB", 3, lambda fs, top, new: fs.pipe_file(f"{new}/l", LARGE)),
     ("read 4 KiB", 2, lambda fs, top, new: fs.cat_file(f"{new}/s")),
     ("read 1 MiB", 3, lambda fs, top, new: fs.cat_file(f"{new}/l")),
-    ("a range of a known file", 1, lambda fs, top, new: fs.cat_file(f"{new}/l", 100, 200)),
+    ("a range of a known file", 1, lambda fs, top, new: fs.cat_file(f"{new}/l", start=1, end=99)),
     ("`exists` of a missing path", 2, lambda fs, top, new: fs.exists(f"{new}/missing")),
     ("`ls` of 40 files", 2, lambda fs, top, new: fs.ls(f"{top}/files")),
     ("`ls` of 40 folders", 4, lambda fs, top, new: fs.ls(f"{top}/folders")),
