@@ -59,7 +59,12 @@ def results(scale):
     ):
         urls = [node_url(line.to(server.endpoint), "shared", f"trips/{i}") for i in range(6)]
         ecstore.create_pool("trips", urls)
-        peer = S3FileSystem(endpoint_url=line.to(server.endpoint), use_listings_cache=False)
+        peer = S3FileSystem(
+            endpoint_url=line.to(server.endpoint),
+            use_listings_cache=False,
+            # rclone sends the whole object's checksum with a range.
+            config_kwargs={"response_checksum_validation": "when_required"},
+        )
         clients = [(new_fs(), "trips"), (peer, "shared/peer")]
         for fs, top in clients:
             paths = [
