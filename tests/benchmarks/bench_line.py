@@ -40,7 +40,7 @@ def round_trip(root, server, mbit, count, size):
     with Line(mbit, ROUND_TRIP) as line:
         urls = [node_url(line.to(server.endpoint), "shared", f"{name}/{i}") for i in range(6)]
         ecstore.create_pool(name, urls)
-        work = f"{count} x {size / MIB:.3g} MiB at {mbit} Mbit/s"
+        work = f"{count} x {size / MIB:,g} MiB at {mbit} Mbit/s"
         pool, total = f"ecstore://{name}/d", count * size
         clients = new_fs(), new_fs()
         for fs in clients:
