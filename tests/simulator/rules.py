@@ -204,7 +204,9 @@ rule("filling-node-proves-no-loss", r.secret_is_scrubbed_before_it_is_copied, "c
 rule("unlisted-copy-is-no-loss", s.only_whole_manifest_is_offline, "lost",
      (_Examination._read_every_copy, "if not copies.values:", "if False:"))
 rule("reclaimed-manifest-is-no-loss", s.old_manifest_is_reclaimed_and_nodes_go, "lost",
-     (Catalog.current, "if not distrust:", "if False:"))
+     (Catalog.current, "    raise\n", "    break\n"))
+rule("damaged-old-manifest-is-no-loss", s.only_a_damaged_old_manifest_is_left_and_nodes_go, "lost",
+     (Catalog.current, "name = await self.lookup_prefix(name.prefix, path)\n", "break\n"))
 rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "lost",
      (settling.settle, "read_copies(again, entry)",
       "read_copies(again, entry); copies.failures = {}"))

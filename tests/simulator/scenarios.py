@@ -212,6 +212,21 @@ def old_manifest_is_reclaimed_and_nodes_go(s, a, b, c):
 
 
 @scenario()
+def only_a_damaged_old_manifest_is_left_and_nodes_go(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    (old,) = s.ledger.of_path("f")
+    a.node.values[old.key] = a.node.values[old.key]._replace(value=b"rot")
+    s.refuse("delete", "names/", on=[a])
+    reader = s.client()
+    gate = s.hold("read", "names/", reader)
+    reading = s.reach(gate, reader, read, "f")
+    s.do(write, "f", None, TINY_2)
+    s.refuse("list", "names/", on=[b, c])
+    gate.open()
+    assert not s.succeeds(reading)
+
+
+@scenario()
 def file_is_replaced_during_scrub(s, *_):
     s.do(write, "f", None, OLD)
     scrubber = s.client()

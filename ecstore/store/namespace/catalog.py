@@ -176,9 +176,10 @@ class Catalog:
             try:
                 name = await self.lookup_prefix(name.prefix, path, distrust=distrust)
             except UnavailableError:
-                if not distrust:  # it may only have been reclaimed
+                if not distrust:
                     raise
-                break
+                # The whole copies may only have been reclaimed, so it is no loss without a vote.
+                name = await self.lookup_prefix(name.prefix, path)
             # A holder that was not asked, or had none when it was, is worth asking again.
             failures = map(copies.failures.get, name.holders.get(entry, ()))
             arrived = any(why is None or isinstance(why, KeyMissingError) for why in failures)
