@@ -44,7 +44,7 @@ def test_requests_for_each_call(wired, unhedged):
         assert len(requests) == to_read
         with wired.counting() as requests:
             assert fs.cat_file(path) == data
-        assert len(requests) == to_read - 1  # the manifest is known
+        assert len(requests) == to_read - (data == MIB)  # a striped file's manifest is known
     chance = random.Random(0)
     with fs.open(path) as file:
         for start in (chance.randrange(2**20 - 4096) for _ in range(20)):

@@ -38,7 +38,9 @@ class Recent:
         return answer
 
     def note(self, manifest: Manifest) -> None:
-        _keep(self.manifests, manifest.path, manifest, _MOST_MANIFESTS)
+        # An inline manifest is the content, and a read must show whether the nodes still have that.
+        if manifest.striping or self._seconds > 0:
+            _keep(self.manifests, manifest.path, manifest, _MOST_MANIFESTS)
 
     def forget(self, path: str) -> None:
         """The file has changed, or may have, and with it each directory above it."""
