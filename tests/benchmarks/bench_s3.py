@@ -157,7 +157,7 @@ def stalls(cluster, reads):
             time.sleep(2)
     healthy, sick = (sorted(each)[len(each) * 99 // 100] for each in times.values())
     yield cost("p99 of 1 MiB reads, one node stalling 2 s on 10%", "no stalls", sick, healthy, 2)
-    least = 8 * len(times[False])
+    least = 7 * len(times[False])  # three listings and four shards, for a file that is known
     yield Result(
         "requests of healthy reads",
         "no hedging",
