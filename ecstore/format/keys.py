@@ -1,8 +1,9 @@
 """The names of a node's keys, and what each one says without being read."""
 
 import re
+import sys
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ecstore.format.names import NAMES
 
@@ -10,14 +11,26 @@ POOL = "pool/"
 CODES = "codes/"
 DATA = "data/"
 PROBES = "probes/"
-FOLDERS = (POOL, CODES, DATA, PROBES, NAMES)
+INDEX = "index/"
+PAGES = "pages/"
+FOLDERS = (POOL, CODES, DATA, PROBES, NAMES, INDEX, PAGES)
 SELF_PROVING = (DATA, CODES)
 """Keys here may be left from before a node joined. An old manifest could bring a file back."""
 
 STRIPED = "file"
 INLINE = "tiny"
+PACKED = "pack"
 TOMBSTONE = "gone"
-KINDS = (STRIPED, INLINE, TOMBSTONE)
+KINDS = (STRIPED, INLINE, PACKED, TOMBSTONE)
+
+FileType = Literal["file", "link", "folder"]
+"""A link's content is its target. A folder has none."""
+
+_TYPE_LETTERS = {"file": "", "link": "l", "folder": "d"}
+_TYPED_KINDS: dict[str, tuple[str, FileType]] = {
+    **{"l" + kind: (kind, "link") for kind in (STRIPED, INLINE, PACKED)},
+    "d" + INLINE: (INLINE, "folder"),
+}
 
 MOVED = 0xFFFFFFFF
 """The generation of a move's tombstone: above that of any recode of the same write."""
@@ -44,15 +57,21 @@ class Entry(NamedTuple):
     kind: str
     size: int
     mtime_ns: int
+    type: FileType = "file"
 
     def __str__(self) -> str:
         order = f"{self.stamp:016x}-{self.write_id}-{self.generation:08x}-{self.version_id}"
-        return f"{order}.{self.kind}.{self.size}.{self.mtime_ns}"
+        return f"{order}.{_TYPE_LETTERS[self.type]}{self.kind}.{self.size}.{self.mtime_ns}"
 
     @property
     def write(self) -> tuple[int, str]:
         """Identifies the write. A recode makes another version of the same one."""
         return self.stamp, self.write_id
+
+    @property
+    def order(self) -> tuple[int, str, int]:
+        """A relocation keeps this, and is the same version under a higher id."""
+        return self.stamp, self.write_id, self.generation
 
     @property
     def live(self) -> bool:
@@ -78,10 +97,10 @@ class Identity(NamedTuple):
 def parse_entry(text: str) -> Entry | None:
     if not (match := _ENTRY.fullmatch(text)):
         return None
-    stamp, write_id, generation, version_id, kind, size, mtime = match.groups()
-    return Entry(
-        int(stamp, 16), write_id, int(generation, 16), version_id, kind, int(size), int(mtime)
-    )
+    stamp, write_id, generation, version_id, word, size, mtime = match.groups()
+    kind, file_type = _TYPED_KINDS.get(word) or (sys.intern(word), "file")
+    order = int(stamp, 16), write_id, int(generation, 16)
+    return Entry(*order, version_id, kind, int(size), int(mtime), file_type)
 
 
 def parse_identity(keys: Iterable[str]) -> Identity:

@@ -9,12 +9,14 @@ NAMES = "names/"
 FILES = "@/"
 MAX_PATH_BYTES = 96 * 1024  # Windows allows 32,767 UTF-16 units, of up to 3 bytes each
 
+_ITSELF = "."  # no file can have this name
 _MAX_PART = 255
 _MAX_FOLDER = 640  # a key may take 768, and the entry takes the rest
 _HASHED = "=h"  # no escaped name starts so: `h` is not a hex digit
 _HASH_BYTES = 20
 _MAX_DIRECTORY = _MAX_FOLDER - len(FILES) - len(_HASHED) - 2 * _HASH_BYTES - 1
 
+_ABNORMAL = re.compile(r"/\.{0,2}/|\0")
 _UNSAFE = re.compile(r"[^a-z0-9._-]")
 _ESCAPED = re.compile(rb"!([a-z])|=([0-9a-f]{2})")
 # Hidden files, Windows devices, and MinIO's own metadata file.
@@ -54,6 +56,26 @@ def normalize(path: str) -> str:
     return "/".join(parts)
 
 
+def record_path(directory: str) -> str:
+    """Where a folder's own time and mode are stored. Being inside, it keeps the folder in being."""
+    return f"{directory}/{_ITSELF}" if directory else _ITSELF
+
+
+def recorded_folder(path: str) -> str | None:
+    """Undo `record_path`. None for any other path."""
+    directory, _, name = path.rpartition("/")
+    return directory if name == _ITSELF else None
+
+
+def is_storable(path: str) -> bool:
+    """Whether it is a normal path, or a folder's record."""
+    if path == _ITSELF:
+        return True
+    path = path.removesuffix("/" + _ITSELF)
+    short = len(path) <= MAX_PATH_BYTES // 4 or len(_encode(path)) <= MAX_PATH_BYTES
+    return short and not _ABNORMAL.search(f"/{path}/")
+
+
 def escape(path: str) -> str:
     return "/".join(map(_escape_part, path.split("/")))
 
@@ -62,7 +84,7 @@ def unescape(escaped: str) -> str:
     """The path that `escape` turns into exactly this text, or a `ValueError`."""
     raw = _ESCAPED.sub(_unescape_match, escaped.encode("ascii"))
     path = raw.decode("utf-8", "surrogatepass")
-    if not path or normalize(path) != path or escape(path) != escaped:
+    if not is_storable(path) or escape(path) != escaped:
         raise ValueError(f"{escaped!r} is not an escaped path")
     return path
 

@@ -2,23 +2,27 @@
 
 import errno
 import json
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from blake3 import blake3
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from ecstore.format import keys, names
 
-FORMAT = 1
+FORMATS = (1, 2)
 MAX_SLOTS = 1024
 MAX_INLINE_BYTES = 16 * 1024
 MAX_SEGMENT_BYTES = 256 * 2**20
 MAX_SEGMENT_BLOCKS = 2**18
+MAX_PACK_BYTES = 256 * 2**20
+MAX_PACK_FILES = 2**16
 MAX_EPOCH = 10**8 - 1
 GRACE_SECONDS = 7 * 86400
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
+Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+Mode = Annotated[int, Field(ge=0, le=0o7777)]
 Text = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
 
 
@@ -60,7 +64,8 @@ class Record(Model):
 
     MAX_BYTES: ClassVar[int] = 2**20
 
-    format: int = FORMAT
+    format: int = 1
+    """The lowest that has all which the record uses."""
     features: Features = Features()
     attachment: bytes = Field(default=b"", exclude=True, repr=False)
 
@@ -85,7 +90,7 @@ class Record(Model):
             first = error.errors()[0]
             where = ".".join(map(str, first["loc"]))
             raise CorruptRecordError(f"it is malformed: {where[:80]!r}: {first['msg']}") from None
-        if record.format != FORMAT or record.features.read:
+        if record.format not in FORMATS or record.features.read:
             _refuse_newer(header)
         return record.model_copy(update={"attachment": attachment})
 
@@ -108,15 +113,52 @@ class Striping(Model):
         return self.slots[(shard + segment * self.rotation) % len(self.slots)]
 
 
+class Pack(Model):
+    """Many small files, which are striped as one version is."""
+
+    id: Id
+    size: Annotated[int, Field(ge=1, le=MAX_PACK_BYTES)]
+    files: Annotated[int, Field(ge=1, le=MAX_PACK_FILES)]
+    digest: Digest | None = None
+    striping: Striping
+
+
+class Attributes(Model):
+    """What a version may keep of a file on a disk, besides its time and mode."""
+
+    uid: Annotated[int, Field(ge=0, lt=2**32)] | None = None
+    gid: Annotated[int, Field(ge=0, lt=2**32)] | None = None
+    user: Text | None = None
+    group: Text | None = None
+    xattrs: dict[str, str] | None = None
+    """Names are escaped as the parts of a path are, and values are in base 64."""
+    link_group: Id | None = None
+    """Shared by the names that were hard links to one file."""
+
+
+class Metadata(NamedTuple):
+    """All that a writer says of a version, but its bytes."""
+
+    mtime_ns: int | None = None
+    """None is the time of publishing."""
+    mode: int | None = None
+    type: keys.FileType = "file"
+    attributes: Attributes | None = None
+
+
+NO_METADATA = Metadata()
+
+
 class Manifest(Record):
     """One version of a path. An inline version's content is the attachment."""
 
     pool_id: Id
     escaped_path: str
     entry_name: str
-    digest: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")] | None = None
-    mode: Annotated[int, Field(ge=0, le=0o7777)] | None = None
+    digest: Digest | None = None
+    mode: Mode | None = None
     striping: Striping | None = None
+    attributes: Attributes | None = None
 
     @property
     def path(self) -> str:
@@ -127,6 +169,11 @@ class Manifest(Record):
         if entry := keys.parse_entry(self.entry_name):
             return entry
         raise ValueError(f"{self.entry_name!r} is not an entry")
+
+    @property
+    def metadata(self) -> Metadata:
+        entry = self.entry
+        return Metadata(entry.mtime_ns, self.mode, entry.type, self.attributes)
 
     @property
     def key(self) -> str:
@@ -146,6 +193,10 @@ class Manifest(Record):
             raise CorruptRecordError("it contradicts its key")
         if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
             raise CorruptRecordError("its size is out of range")
+        if entry.live and (entry.type == "folder") != (
+            names.recorded_folder(self.path) is not None
+        ):
+            raise CorruptRecordError("its type contradicts its path")
         return self
 
 
@@ -178,6 +229,8 @@ class Descriptor(Record):
     slots: Annotated[tuple[Slot, ...], Field(min_length=1, max_length=MAX_SLOTS)]
     keep_seconds: Count = 0
     grace_seconds: Annotated[int, Field(ge=1, lt=2**32)] = GRACE_SECONDS
+    upgrading: bool | None = None
+    """Set in the first of an upgrade's two descriptors, which only stops clients of format 1."""
 
     @model_validator(mode="after")
     def _slots_are_distinct(self) -> Self:
@@ -185,6 +238,10 @@ class Descriptor(Record):
         if not len(ids) == len(node_ids) == len(self.slots):
             raise ValueError("a slot or node is listed twice")
         return self
+
+    @property
+    def writes_format_2(self) -> bool:
+        return self.format >= 2 and not self.upgrading
 
     @property
     def key(self) -> str:
@@ -212,7 +269,7 @@ def _refuse_newer(header: bytes) -> None:
     except (ValueError, RecursionError):
         return
     match fields:
-        case {"format": int(number)} if number != FORMAT:
+        case {"format": int(number)} if number not in FORMATS:
             raise UnsupportedFormatError(f"format {number}")
         case {"features": {"read": [feature, *_]}}:
             raise UnsupportedFormatError(f"the read feature {feature!r}")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 from ecstore.coding.code import Code
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, Metadata
 from ecstore.store.pool import Pool
 from ecstore.store.read.readahead import ReadAhead
 from ecstore.store.read.reader import Reader, open_version
@@ -128,7 +128,7 @@ class Content:
         async def upload() -> Reader:
             async with await Writer.open(pool, path, code) as writer:
                 await streams.send(pool, spool, writer, size, _unwatched)
-                made = await writer.commit(mtime_ns=mtime_ns, mode=mode, precondition=precondition)
+                made = await writer.commit(Metadata(mtime_ns, mode), precondition=precondition)
             return await open_version(pool, made)
 
         spool.seek(0)

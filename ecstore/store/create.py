@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ecstore.coding.registry import get_code
 from ecstore.format import keys
-from ecstore.format.records import GRACE_SECONDS, MAX_SLOTS, Descriptor, Slot
+from ecstore.format.records import FORMATS, GRACE_SECONDS, MAX_SLOTS, Descriptor, Slot
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
@@ -44,7 +44,11 @@ class PoolCreation:
         self._creating = asyncio.Lock()
 
     async def create(
-        self, spec: str | None, keep_seconds: int = 0, grace_seconds: int = GRACE_SECONDS
+        self,
+        spec: str | None,
+        keep_seconds: int = 0,
+        grace_seconds: int = GRACE_SECONDS,
+        format: int = FORMATS[-1],
     ) -> Definition:
         runtime, nodes = self._runtime, self._nodes
         await runtime.compute(admission.refuse_overlap, [node.driver for node in nodes])
@@ -62,6 +66,7 @@ class PoolCreation:
         check_fit(code, slots)
         await runtime.compute(vet, code)
         descriptor = Descriptor(
+            format=format,
             pool_id=runtime.random(16).hex(),
             epoch=1,
             id=runtime.timed_id(),

@@ -12,7 +12,7 @@ from typing import Any
 from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, Metadata
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, open_version, with_current
@@ -57,8 +57,8 @@ async def upload(
             async with streams.steady_file(source, seen, live=live) as (file, found):
                 size = found.st_size if stat.S_ISREG(found.st_mode) else None
                 if seen:  # by the time from before the read, a sync sees that a live file changed
-                    size, write.mtime_ns = seen.size, seen.mtime_ns
-                    write.permissions = stat.S_IMODE(found.st_mode)
+                    size = seen.size
+                    write.metadata = Metadata(seen.mtime_ns, stat.S_IMODE(found.st_mode))
                 callback.set_size(size)
                 limit = size if live else None
                 await streams.send(pool, file, write.writer, size, progress, limit=limit)

@@ -40,8 +40,8 @@ def test_a_whole_manifest_in_the_wrong_place_is_refused(pool, folder):
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"format": 2}, "format 2"),
-        ({"format": 2, "novelty": 1}, "format 2"),
+        ({"format": 3}, "format 3"),
+        ({"format": 3, "novelty": 1}, "format 3"),
         ({"features": {"read": ["signed"]}, "signature": "x"}, "'signed'"),
         ({"striping": {"checksum": "crc99"}}, "'crc99'"),
     ],

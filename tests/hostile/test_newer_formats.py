@@ -24,7 +24,7 @@ CHANGES = [
     ["node", "replace", "vault", "node0", "new"],
 ]
 SURVEYS = [["ls", "ecstore://vault"], ["status", "vault"], ["scrub", "ecstore://vault"]]
-NEWER = {"format 2": {"format": 2}, "read feature 'x'": {"features": {"read": ["x"]}, "x": 1}}
+NEWER = {"format 3": {"format": 3}, "read feature 'x'": {"features": {"read": ["x"]}, "x": 1}}
 
 
 @pytest.fixture

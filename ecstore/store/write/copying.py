@@ -17,7 +17,7 @@ from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.same_pool import same_pool
 from ecstore.store.write import deleting
 from ecstore.store.write.publish import Draft, Order
-from ecstore.store.write.writer import Precondition, Writer
+from ecstore.store.write.writer import Precondition, Writer, write_folder
 from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded, together
 
 
@@ -58,6 +58,9 @@ async def copy_version(
     precondition: Precondition | None = None,
 ) -> Manifest:
     """Copy on the nodes where that gives a whole version, else by reading and writing."""
+    if reader.entry.type == "folder":
+        metadata = reader.manifest.metadata._replace(mtime_ns=mtime_ns)
+        return await write_folder(target.pool, target.path.rpartition("/")[0], metadata)
     code = await _code_for(reader, target)
     striped = reader.striped
     if target.pool is reader.pool and striped and code.fingerprint == striped.code.fingerprint:
@@ -82,9 +85,8 @@ async def rewrite(
         async with target.pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
             await writer.write_all(pieces)
             await writer.finish()
-        return await writer.commit(
-            mtime_ns=mtime_ns, mode=reader.manifest.mode, precondition=precondition, order=order
-        )
+        metadata = reader.manifest.metadata._replace(mtime_ns=mtime_ns)
+        return await writer.commit(metadata, precondition=precondition, order=order)
 
 
 async def _code_for(reader: Reader, target: Target) -> Code:
@@ -143,8 +145,7 @@ async def _copy_on_nodes(
             draft.successor(seen),
             keys.STRIPED,
             source.entry.size,
-            mtime_ns,
-            mode=source.manifest.mode,
+            source.manifest.metadata._replace(mtime_ns=mtime_ns),
             digest=source.manifest.digest,
             striping=source.striping,
         )

@@ -1,6 +1,7 @@
 """A version on its way to being current: shards first, then manifests, then reclaiming."""
 
 import asyncio
+import errno
 import logging
 import warnings
 from collections.abc import Callable, Collection
@@ -10,7 +11,7 @@ from typing import Any
 from ecstore.errors import DegradedWriteWarning, UnavailableError, describe_answers
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, Slot
+from ecstore.format.records import NO_METADATA, Manifest, Metadata, Slot
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
 from ecstore.store.cluster.identity import TRUST_SECONDS
@@ -101,16 +102,27 @@ class Draft:
         return stamp, self._pool.runtime.random(8).hex(), 0
 
     def manifest(
-        self, order: Order, kind: str, size: int = 0, mtime_ns: int | None = None, **fields: Any
+        self,
+        order: Order,
+        kind: str,
+        size: int = 0,
+        metadata: Metadata = NO_METADATA,
+        **fields: Any,
     ) -> Manifest:
-        mtime_ns = self._pool.runtime.now_ns() if mtime_ns is None else mtime_ns
-        entry = Entry(*order, self.version_id, kind, size, mtime_ns)
+        mtime_ns = self._pool.runtime.now_ns() if metadata.mtime_ns is None else metadata.mtime_ns
+        entry = Entry(*order, self.version_id, kind, size, mtime_ns, metadata.type)
         if keys.parse_entry(str(entry)) != entry:
             raise ValueError(f"{self._subject}: its size or time is out of range: {entry}")
+        is_plain_file = metadata.type == "file" and metadata.attributes is None
+        if not is_plain_file:
+            require_format_2(self._pool, "links, folders, owners or other attributes", self.path)
         return Manifest(
+            format=1 if is_plain_file else 2,
             pool_id=self._members.descriptor.pool_id,
             escaped_path=names.escape(self.path),
             entry_name=str(entry),
+            mode=metadata.mode,
+            attributes=metadata.attributes,
             **fields,
         )
 
@@ -206,6 +218,12 @@ class Draft:
                 self._subject,
                 holders.problems(),
             )
+
+
+def require_format_2(pool: Pool, feature: str, path: str = "") -> None:
+    if not pool.members.descriptor.writes_format_2:
+        problem = f"A format 1 pool cannot hold {feature}; run 'ecstore upgrade {pool.name}'"
+        raise OSError(errno.ENOTSUP, problem, pool.catalog.full_path(path))
 
 
 def warn_of_missed(pool: Pool, nodes: Collection[str]) -> None:

@@ -5,7 +5,7 @@ import errno
 from contextlib import aclosing
 from typing import Self
 
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, Metadata
 from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_version
@@ -21,8 +21,7 @@ class Upload:
         self.writer = writer
         self.start = 0
         """The size of what is being appended to."""
-        self.mtime_ns: int | None = None
-        self.permissions: int | None = None
+        self.metadata = Metadata()
         self.ended = False
         """Whether it has been published or aborted."""
         self._pool, self._path = pool, path
@@ -46,7 +45,7 @@ class Upload:
             must_be_new(pool, path)(await pool.catalog.lookup(path))
             return cls(pool, path, await Writer.open(pool, path, code), must_be_new(pool, path))
         if earlier:
-            staged = earlier.writer.staged(mode=earlier.permissions)
+            staged = earlier.writer.staged(earlier.metadata)
             upload = await cls._append(pool, staged, code, earlier._still_current)
             upload._earlier = earlier
             return upload
@@ -62,7 +61,7 @@ class Upload:
         upload = cls(
             pool, base.path, await Writer.open(pool, base.path, code or reader.code), precondition
         )
-        upload.permissions, upload.start = base.mode, reader.size
+        upload.metadata, upload.start = base.metadata._replace(mtime_ns=None), reader.size
         try:
             async with aclosing(reader.stream()) as pieces:
                 await upload.writer.write_all(pieces)
@@ -105,7 +104,7 @@ class Upload:
         self.ended = True
         async with self.writer:
             self._published = await self.writer.commit(
-                mtime_ns=self.mtime_ns, mode=self.permissions, precondition=self._precondition
+                self.metadata, precondition=self._precondition
             )
 
     async def abort(self) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from blake3 import blake3
 
 from ecstore.coding.code import Code
-from ecstore.format import keys
-from ecstore.format.records import Manifest, Striping
+from ecstore.format import keys, names
+from ecstore.format.records import NO_METADATA, Manifest, Metadata, Striping
 from ecstore.nodes.base import Bytes
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import check_fit, place
@@ -20,6 +20,8 @@ from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
 from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
+
+EMPTY_DIGEST = blake3().hexdigest()
 
 _SHARDS_PER_SEGMENT = 7  # with more, each is smaller, so that wide codes need no more memory
 _FIRST_BUFFER = 64 * 1024
@@ -182,25 +184,24 @@ class Writer:
 
     async def commit(
         self,
+        metadata: Metadata = NO_METADATA,
         *,
-        mtime_ns: int | None = None,
-        mode: int | None = None,
         precondition: Precondition | None = None,
         order: Order | None = None,
     ) -> Manifest:
         """Publish. With an `order`, the version takes that place and not the top one."""
         self._advance("finished", "publishing")
         seen = await self._draft.predecessors(precondition)
-        manifest = self._manifest(order or self._draft.successor(seen), mtime_ns, mode)
+        manifest = self._manifest(order or self._draft.successor(seen), metadata)
         if self._journal:
             await self._journal.seal()
         await self._draft.publish(manifest, seen)
         return manifest
 
-    def staged(self, *, mode: int | None) -> Manifest:
+    def staged(self, metadata: Metadata) -> Manifest:
         """A manifest by which to read what is finished but unpublished. It is never stored."""
         self._advance("finished", "finished")
-        return self._manifest(self._draft.successor(PathVersions("")), None, mode)
+        return self._manifest(self._draft.successor(PathVersions("")), metadata)
 
     async def abort(self) -> None:
         """Drop what was not published. Harmless after `commit`."""
@@ -215,13 +216,12 @@ class Writer:
         if not (self._journal and self._journal.resumable):
             await self._draft.discard()
 
-    def _manifest(self, order: Order, mtime_ns: int | None, mode: int | None) -> Manifest:
+    def _manifest(self, order: Order, metadata: Metadata) -> Manifest:
         return self._draft.manifest(
             order,
             keys.STRIPED if self._striping else keys.INLINE,
             self.size,
-            mtime_ns,
-            mode=mode,
+            metadata,
             digest=None if self._code.secrecy else self._hasher.hexdigest(),
             striping=self._striping,
             attachment=self._inline,
@@ -305,6 +305,16 @@ class Writer:
                 await node.write(segment.key(shard), shards[shard])
 
         await self._draft.place(segment, put)
+
+
+async def write_folder(pool: Pool, directory: str, metadata: Metadata) -> Manifest:
+    """Store a folder's own record."""
+    await pool.members.connect()
+    draft, metadata = Draft(pool, names.record_path(directory)), metadata._replace(type="folder")
+    seen = await draft.predecessors(None)
+    manifest = draft.manifest(draft.successor(seen), keys.INLINE, 0, metadata, digest=EMPTY_DIGEST)
+    await draft.publish(manifest, seen)
+    return manifest
 
 
 def encode_segment(segment: Segment, payload: memoryview) -> list[list[Bytes]]:
