@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from datetime import timedelta
 from pathlib import Path
 
+from ecstore.format.records import FORMATS
 from ecstore.maintenance.node_status import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
@@ -35,6 +36,7 @@ def create_pool(
     *,
     keep_versions: str | float | timedelta | None = None,
     home: Place | None = None,
+    format: int = 2,
 ) -> PoolStatus:
     """Make a pool on empty directories or S3 prefixes, creating those that are missing.
 
@@ -45,7 +47,10 @@ def create_pool(
         keep_versions: How long replaced and deleted files stay restorable, such as "30d".
             The units are s, min (or m), h, d, w, mo (30 days) and y.
         home: The folder for its local definition, if not the usual one.
+        format: 1 makes a pool that version 0.1.0 can use too, with no packs, links or folders.
     """
+    if type(format) is not int or format not in FORMATS:
+        raise ValueError(f"format must be {' or '.join(map(str, FORMATS))}, not {format!r}")
     folder = home_folder(home)
     path = definition_path(name, folder)
     if os.path.lexists(path):
@@ -53,7 +58,7 @@ def create_pool(
     keep_seconds = 0 if keep_versions is None else parse_duration(keep_versions)
     if doubt := doubt_about_duration(keep_versions):
         warnings.warn(f"the time to keep versions: {doubt}", stacklevel=2)
-    report = run(_create(name, _urls(nodes), code, keep_seconds, folder))
+    report = run(_create(name, _urls(nodes), code, keep_seconds, format, folder))
     report.warnings += [
         f"{len(names)} nodes are on one disk, and will be lost with it: {', '.join(names)}"
         for names in shared_disks(report.nodes)
@@ -79,11 +84,11 @@ def attach_pool(name: str, nodes: Iterable[Place], *, home: Place | None = None)
 
 
 async def _create(
-    name: str, urls: list[str], code: str | None, keep: int, home: Path
+    name: str, urls: list[str], code: str | None, keep: int, format: int, home: Path
 ) -> PoolStatus:
     creation = PoolCreation(name, urls, Settings(), Runtime())
     try:
-        definition = await creation.create(code, keep)
+        definition = await creation.create(code, keep, format=format)
         await blocking(save_definition, definition, home)
     except BaseException:
         await creation.undo()

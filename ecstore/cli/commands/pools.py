@@ -32,13 +32,18 @@ def init(
             metavar="TIME", help="Keep replaced and deleted files this long, as in 30d or 6mo."
         ),
     ] = None,
+    format: Annotated[
+        int, typer.Option(metavar="1|2", help="Format 1 can also be used by ecstore 0.1.0.")
+    ] = 2,
     as_json: Json = False,
 ) -> None:
     """Make a pool, creating missing folders and buckets.
 
     Example: ecstore init vault /mnt/a /mnt/b s3://bucket/vault --code rs:k=2,m=1
     """
-    report = ecstore.create_pool(pool_name(pool), nodes, code, keep_versions=keep_versions)
+    report = ecstore.create_pool(
+        pool_name(pool), nodes, code, keep_versions=keep_versions, format=format
+    )
     step = f"ecstore cp FILE {SCHEME}{report.pool}/"
     _report(report, as_json, f"Created {SCHEME}{report.pool}.", [step])
 
