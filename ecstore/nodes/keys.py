@@ -1,10 +1,11 @@
 """The one check that keeps every request inside its node's root."""
 
-import os
+import random
 import re
 import time
 
 from ecstore.nodes.base import NodeError
+from ecstore.util.forks import PerProcess
 
 MAX_KEY_BYTES = 768
 
@@ -12,6 +13,7 @@ _PART = r"[a-z0-9_@=!+-][a-z0-9._@=!+-]{0,254}"
 _KEY = re.compile(rf"{_PART}(?:/{_PART})*")
 # The name holds the time, since a hard link shows the mtime of its source.
 _TEMP_NAME = re.compile(r"\.tmp-([0-9]+)-[0-9a-f]{16}")
+_random = PerProcess(random.Random)  # `os.urandom` would hand the GIL to another thread each time
 
 
 def is_key(text: str) -> bool:
@@ -48,7 +50,7 @@ def parent_of(key_or_folder: str) -> str:
 
 
 def temp_name() -> str:
-    return f".tmp-{time.time_ns()}-{os.urandom(8).hex()}"
+    return f".tmp-{time.time_ns()}-{_random.get().getrandbits(64):016x}"
 
 
 def is_old_temp(name: str, before_ns: int) -> bool:

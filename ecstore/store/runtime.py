@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from ecstore.format import keys
 from ecstore.nodes.base import Node, Timeouts
 from ecstore.nodes.urls import open_node
-from ecstore.util.threads import DaemonExecutor, blocking
+from ecstore.util.threads import DaemonExecutor
 
 T = TypeVar("T")
 
@@ -45,4 +45,4 @@ class Runtime:
         """Run CPU work off the event loop, unless its `size` in bytes is not worth the hop."""
         if size is not None and size < _WORTH_A_THREAD:
             return work(*args)
-        return await blocking(work, *args, threads=self._workers)
+        return await self._workers.run(work, *args)

@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -29,6 +29,10 @@ class FairQueue(ABC):
         self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
 
     async def enter(self, size: int) -> None:
+        if not self._waiting and self._fits(size):
+            self._count += 1
+            self._bytes += size
+            return
         admitted = asyncio.get_running_loop().create_future()
         self._waiting.append((size, admitted))
         self._admit()
@@ -96,8 +100,10 @@ def spawn(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
 
 def _take_error(task: asyncio.Task[Any]) -> None:
     """For a cancelled task this also lets go of its frames, and the buffers in them."""
-    with suppress(asyncio.CancelledError):
+    try:  # noqa: SIM105 (`suppress` costs several times as much, and this runs for every task)
         task.exception()
+    except asyncio.CancelledError:
+        pass
 
 
 async def stop(tasks: Iterable[asyncio.Task[Any]]) -> None:

@@ -1,5 +1,6 @@
 """Worker threads that never hold up process exit."""
 
+import asyncio
 import contextvars
 import faulthandler
 import operator
@@ -7,10 +8,12 @@ import queue
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
 
 from aiofiles.os import wrap
 
@@ -37,7 +40,7 @@ class DaemonExecutor(Executor):
     def __init__(self, size: int, name: str) -> None:
         self._size = size
         self._name = name
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._threads = 0
         self._unfinished = 0
@@ -48,9 +51,22 @@ class DaemonExecutor(Executor):
         call = partial(contextvars.copy_context().run, fn, *args, **kwargs)
         if sys.is_finalizing():
             self._run_at_exit(future, call)
-        elif not self._enqueue((future, call)):
+        elif not self._enqueue(partial(_settle, future, call)):
             _settle(future, call)
         return future
+
+    async def run(self, work: Callable[..., T], *args: Any) -> T:
+        """Await a call. This costs a fraction of `run_in_executor`, which small requests notice."""
+        loop = asyncio.get_running_loop()
+        inbox = _inboxes.get(loop) or _inboxes.setdefault(loop, _Inbox())
+        future: asyncio.Future[T] = loop.create_future()
+        call = partial(contextvars.copy_context().run, work, *args)
+        if sys.is_finalizing() or not self._enqueue(partial(inbox.run, future, call)):
+            return await loop.run_in_executor(self, call)
+        try:
+            return await future
+        finally:
+            del future  # or an error's frames would lead back to the error
 
     def _run_at_exit(self, future: Future[Any], call: Callable[[], Any]) -> None:
         """Nothing can time a call out, so a silent node gets one wait and no second call."""
@@ -64,7 +80,7 @@ class DaemonExecutor(Executor):
         if time.monotonic() - began > _SILENT_AT_EXIT_SECONDS:
             self._failure_at_exit = future.exception()
 
-    def _enqueue(self, job: tuple[Future[Any], Callable[[], Any]]) -> bool:
+    def _enqueue(self, job: Callable[[], None]) -> bool:
         with self._lock:
             if self._threads <= self._unfinished and self._threads < self._size:
                 try:
@@ -80,18 +96,18 @@ class DaemonExecutor(Executor):
     def _work(self) -> None:
         while True:
             try:
-                self._run(*self._jobs.get(timeout=IDLE_SECONDS))
+                self._run(self._jobs.get(timeout=IDLE_SECONDS))
             except queue.Empty:
                 with self._lock:
                     if self._unfinished < self._threads:
                         self._threads -= 1
                         return
 
-    def _run(self, future: Future[Any], call: Callable[[], Any]) -> None:
+    def _run(self, job: Callable[[], None]) -> None:
         try:
-            _settle(future, call)
+            job()
         finally:
-            del future, call  # as in `_settle`
+            del job  # as in `_settle`
             with self._lock:
                 self._unfinished -= 1
 
@@ -105,10 +121,49 @@ def _settle(future: Future[Any], call: Callable[[], Any]) -> None:
         del future, call  # or the traceback would hold the call's buffers in a cycle
 
 
+class _Inbox:
+    """Outcomes on their way from threads to one loop, which is woken once for all that wait."""
+
+    def __init__(self) -> None:
+        self._outcomes: deque[tuple[asyncio.Future[Any], Any, BaseException | None]] = deque()
+        self._woken = False
+
+    def run(self, future: asyncio.Future[Any], call: Callable[[], Any]) -> None:
+        if future.cancelled():
+            return
+        loop = future.get_loop()
+        try:
+            self._outcomes.append((future, call(), None))
+        except BaseException as error:
+            self._outcomes.append((future, None, error))
+        del future, call  # as in `_settle`
+        if not self._woken:
+            self._woken = True
+            try:
+                loop.call_soon_threadsafe(self._deliver, context=contextvars.Context())
+            except RuntimeError:  # the loop is closed
+                self._woken = False
+                self._outcomes.clear()
+
+    def _deliver(self) -> None:
+        self._woken = False  # first, so that whatever comes too late for this wakes the loop again
+        while self._outcomes:
+            future, result, error = self._outcomes.popleft()
+            if future.cancelled():
+                continue
+            if error is None:
+                future.set_result(result)
+            elif isinstance(error, StopIteration):  # which a future refuses
+                future.set_exception(RuntimeError("a call raised StopIteration"))
+            else:
+                future.set_exception(error)
+
+
+_inboxes: WeakKeyDictionary[asyncio.AbstractEventLoop, _Inbox] = WeakKeyDictionary()
 _shared = PerProcess(lambda: DaemonExecutor(32, "ecstore-transfer"))
 
 
-async def blocking(work: Callable[..., T], *args: Any, threads: Executor | None = None) -> T:
-    """Run a blocking call on a daemon thread: one of `threads`, or of those that all share."""
-    result: T = await _on_thread(work, *args, executor=threads or _shared.get())
+async def blocking(work: Callable[..., T], *args: Any) -> T:
+    """Run a blocking call on one of the daemon threads that all share."""
+    result: T = await _on_thread(work, *args, executor=_shared.get())
     return result

@@ -37,8 +37,8 @@ def test_a_stream_of_any_pieces_round_trips(disks, piece, kind):
 
 
 def test_a_buffer_is_free_again_even_if_a_thread_is_late_to_drop_it(disks, monkeypatch):
-    kept, submit = [], DaemonExecutor.submit
-    monkeypatch.setattr(DaemonExecutor, "submit", lambda *call: kept.append(call) or submit(*call))
+    kept, run = [], DaemonExecutor.run
+    monkeypatch.setattr(DaemonExecutor, "run", lambda *call: kept.append(call) or run(*call))
     buffer = bytearray(DATA)
     disks.fs.pipe_file("vault/a", buffer)
     with disks.fs.open("vault/b", "wb") as file:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ecstore.nodes.client.latency import Latency
-from ecstore.nodes.client.line import LONG_BYTES, SentRequest, current_line
+from ecstore.nodes.client.line import LONG_BYTES, Line, SentRequest, current_line
 from ecstore.nodes.client.window import TRANSFER_BYTES, Window
 
 SILENT_SECONDS = 1.0
@@ -42,6 +42,7 @@ class Rate(NamedTuple):
 @dataclass(eq=False, kw_only=True)
 class Request(SentRequest):
     work: Work
+    line: Line
     usual_gap: float
     """How long such a request normally goes without moving."""
     window: Window
@@ -54,7 +55,8 @@ class Request(SentRequest):
     late_since: float = _NEVER
     """Once late, it stays so until it moves, whatever fills the line afterwards."""
     abandoned: bool = False
-    limit: asyncio.Timeout | None = None
+    time_out: Callable[[], object] | None = None
+    """Stops it, once it has not moved for too long. Cleared when it is called."""
 
     @property
     def is_unseen_upload(self) -> bool:
@@ -90,6 +92,7 @@ class Activity:
             started=now,
             on_tick=lambda now: self._tick(request, now),
             work=work,
+            line=line,
             usual_gap=self.latency.patience(work.operation, work.size),
             window=window,
             observed_at=now,
@@ -110,7 +113,7 @@ class Activity:
         return note
 
     def end(self, request: Request, *, answered: bool) -> None:
-        line, work = current_line(), request.work
+        line, work = request.line, request.work
         now = line.now()
         request.on_tick = lambda now: None  # it forms a cycle
         if answered:
@@ -128,9 +131,10 @@ class Activity:
         """When the first read or listing in flight becomes late, on the loop's clock."""
         if not self._requests:
             return _NEVER
-        now, first = current_line().now(), _NEVER
+        now, first = self._now(), _NEVER
         for each in self._requests:
-            if not each.work.is_change:
+            soonest = min(each.late_since, each.moved_at + each.usual_gap)
+            if not each.work.is_change and (soonest < first or soonest <= now):
                 late_at = min(each.late_since, self._late_at(each, each.moved_at))
                 each.late_since = late_at if late_at <= now else _NEVER
                 first = min(first, late_at)
@@ -138,7 +142,7 @@ class Activity:
 
     def is_silent(self, overdue: float, unseen_overdue: float) -> bool:
         """Whether a request is that many seconds late, and nothing else shows the node at work."""
-        return bool(self._requests) and bool(self._stalled(overdue, unseen_overdue))
+        return bool(self._stalled(overdue, unseen_overdue))
 
     def abandon(self) -> None:
         """Count the node as silent until its stalled requests move or end."""
@@ -177,12 +181,18 @@ class Activity:
         downloads = (each for each in self._requests if each.work.is_download)
         return sum(max(0, each.work.size - each.moved_bytes) for each in downloads)
 
+    def _now(self) -> float:
+        """Only while a request is in flight."""
+        return next(iter(self._requests)).line.now()
+
     def _moved(self, request: Request, size: int, now: float) -> None:
         if request.work.is_change and request.moved_bytes < LONG_BYTES:
             request.flowing_since = now
         request.longest_gap = max(request.longest_gap, now - request.moved_at)
         request.moved_at, request.late_since, request.abandoned = now, _NEVER, False
         request.moved_bytes += size
+        if request.is_long_transfer:
+            request.line.has_long_transfers = True
         self._answered_at = now
         if request.work.is_change or request.work.is_transfer:
             self._worked_at = now
@@ -200,23 +210,27 @@ class Activity:
             self.latency.small.add(seconds)
 
     def _was_crowded(self, request: Request) -> bool:
-        return bool(request.paused_seconds) or current_line().full_until(self) > request.started
+        return bool(request.paused_seconds) or request.line.full_until(self) > request.started
 
     def _rate_during(self, request: Request, now: float) -> Rate:
         seconds = max(now - request.started, 1e-6)
         return Rate((self._downloaded - request.downloaded_before) / seconds, seconds, now)
 
     def _stalled(self, overdue: float, unseen_overdue: float) -> list[Request]:
-        now = current_line().now()
-
-        def is_stalled(request: Request) -> bool:
-            since = now - (unseen_overdue if request.is_unseen_upload else overdue)
-            return request.abandoned or (
-                since > request.moved_at  # which spares healthy nodes the rest
-                and since > self._late_at(request, self._last_sign_of_life(request))
+        if not self._requests:
+            return []
+        now = self._now()
+        latest = now - min(overdue, unseen_overdue)  # which spares healthy nodes the rest
+        return [
+            each
+            for each in self._requests
+            if each.abandoned
+            or (
+                each.moved_at < latest
+                and now - (unseen_overdue if each.is_unseen_upload else overdue)
+                > self._late_at(each, self._last_sign_of_life(each))
             )
-
-        return list(filter(is_stalled, self._requests))
+        ]
 
     def _last_sign_of_life(self, request: Request) -> float:
         """A node that is stuck on writes may still answer small reads."""
@@ -228,7 +242,7 @@ class Activity:
 
     def _quiet_since(self, request: Request, moved_at: float, most_excused: float) -> float:
         # A small request that waits behind its own node's transfers is better sent elsewhere.
-        full_until = current_line().full_until(None if request.work.is_transfer else self)
+        full_until = request.line.full_until(None if request.work.is_transfer else self)
         return max(moved_at, min(full_until, moved_at + most_excused))
 
     def _tick(self, request: Request, now: float) -> None:
@@ -239,8 +253,9 @@ class Activity:
         allowed = self._timeout + work.extra_seconds
         if not request.reports or request.is_unseen_upload:
             allowed += work.size / _SLOWEST_BYTES_PER_SECOND
-        if now - request.moved_at > allowed and request.limit and request.limit.when() is None:
+        if now - request.moved_at > allowed and (time_out := request.time_out):
             earlier = (each.moved_at for each in self._requests if each.started < request.started)
             moved_at = max([request.moved_at, request.queued_until, *earlier])
             if now - self._quiet_since(request, moved_at, self._timeout) > allowed:
-                request.limit.reschedule(now)
+                request.time_out = None
+                time_out()

@@ -46,6 +46,8 @@ class Line:
         self._requests: dict[SentRequest, None] = {}
         self._next_tick: float | None = None
         self._drained_at = float("-inf")
+        self.has_long_transfers = False
+        """Set, on any thread, as one moves. Until then `full_until` need not look at each."""
 
     def add(self, request: SentRequest) -> None:
         self._requests[request] = None
@@ -71,6 +73,8 @@ class Line:
 
     def full_until(self, but_for: object) -> float:
         """Until when long transfers, other than one owner's, may be all that the line carries."""
+        if not self.has_long_transfers:
+            return self._drained_at
         others = (r for r in self._requests if r.owner is not but_for and r.is_long_transfer)
         return max([self._drained_at, *(r.moved_at + _MOVING_SECONDS for r in others)])
 
@@ -82,6 +86,9 @@ class Line:
         now, self._next_tick = self.now(), None
         if self._requests:
             self._schedule(now)
+        self.has_long_transfers = False  # first, so that what a thread sets meanwhile stays
+        if any(request.is_long_transfer for request in self._requests):
+            self.has_long_transfers = True
         for request in list(self._requests):
             request.on_tick(now)
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ecstore.nodes import progress
 from ecstore.nodes.base import (
@@ -258,21 +258,32 @@ class NodeClient:
             error = asyncio.CancelledError() if task.cancelled() else task.exception()
             self._record(request, error)
             limits.leave(work)
+            if task.cancelled() or outcome.cancelled():
+                outcome.cancel()
+            elif error:
+                outcome.set_exception(error)
+            else:
+                outcome.set_result(task.result())
 
-        task = asyncio.get_running_loop().create_task(self._watched(request, call))
+        # As `asyncio.shield`, with one callback rather than three.
+        loop = asyncio.get_running_loop()
+        outcome: asyncio.Future[T] = loop.create_future()
+        task = loop.create_task(self._watched(request, call))
         self._tasks.add(task)
         task.add_done_callback(ended)
         for traffic in self._counters():
             traffic.requests += 1
-        return await asyncio.shield(task)
+        return await outcome
 
     async def _watched(self, request: Request, call: Callable[[], Awaitable[T]]) -> T:
         progress.listener.set(self.activity.listener(request))
+        # No local name for the task, or an error's frames would lead back to the error.
+        request.time_out = cast("asyncio.Task[T]", asyncio.current_task()).cancel
         try:
-            # No local name for it, or an error's frames would lead back to the error.
-            async with asyncio.timeout(None) as request.limit:
-                return await call()
-        except TimeoutError:
+            return await call()
+        except (asyncio.CancelledError, TimeoutError) as error:
+            if request.time_out is not None and isinstance(error, asyncio.CancelledError):
+                raise
             waited = asyncio.get_running_loop().time() - request.moved_at
             raise NodeUnreachableError(f"no answer in {waited:.0f} s") from None
         except NodeUnreachableError as error:
@@ -281,7 +292,7 @@ class NodeClient:
                 raise TransientNodeError(str(error)) from None
             raise
         finally:
-            request.limit = None
+            request.time_out = None
 
     def _record(self, request: Request, error: BaseException | None) -> None:
         answered = error is None or isinstance(error, KeyMissingError)

@@ -32,7 +32,7 @@ from ecstore.nodes.progress import report_progress
 from ecstore.nodes.reserve import may_use_reserve
 from ecstore.nodes.urls import directory_url, parse_directory
 from ecstore.util import temp_files
-from ecstore.util.threads import DaemonExecutor, blocking
+from ecstore.util.threads import DaemonExecutor
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -65,7 +65,7 @@ def _on_thread(
     @wraps(request)
     async def run(node: "LocalNode", /, *args: P.args, **kwargs: P.kwargs) -> T:
         try:
-            return await blocking(partial(request, node, *args, **kwargs), threads=node._executor)
+            return await node._executor.run(partial(request, node, *args, **kwargs))
         except OSError as error:
             raise _node_error(error) from error
 
@@ -167,7 +167,7 @@ class LocalNode(Node):
         check_key(target)
         self._check_anchor()
         self._fill_reserve()
-        self._publish(target, lambda temp: self._clone(source, temp))
+        self._publish(target, lambda temp: self._clone(source, temp), is_link=True)
 
     @_on_thread
     def space(self) -> tuple[int, int]:
@@ -261,7 +261,7 @@ class LocalNode(Node):
             self._read(source, 0, 1, bool)  # tells a missing source from a missing folder
             raise
 
-    def _publish(self, key: str, make_file: Callable[[str], None]) -> None:
+    def _publish(self, key: str, make_file: Callable[[str], None], is_link: bool = False) -> None:
         """Have `make_file` fill a temp file beside the key, then move that durably into place."""
         folder = parent_of(key)
         temp = self._root + folder + temp_name()
@@ -276,8 +276,9 @@ class LocalNode(Node):
             self._prune(folder)
             self._check_anchor()
             raise
-        with suppress(FileNotFoundError):
-            os.unlink(temp)  # renaming a link over another link to the same file does nothing
+        if is_link:  # renaming a link over another link to the same file does nothing
+            with suppress(FileNotFoundError):
+                os.unlink(temp)
         with suppress(FileNotFoundError):  # already deleted and pruned by someone else
             disk.sync_folder(self._root + folder)
         self._check_anchor()
@@ -285,6 +286,9 @@ class LocalNode(Node):
 
     def _make_in_folder(self, folder: str, temp: str, make_file: Callable[[str], None]) -> None:
         """Until the temp file is in it, a delete may prune the folder again."""
+        if folder and folder not in self._key_below:  # most keys get a folder of their own
+            with suppress(OSError):  # it may be there, and the attempts show any other cause
+                disk.make_folder(self._root + folder)
         for attempt in range(_MAX_PRUNE_RACES):
             try:
                 if attempt:

@@ -11,7 +11,7 @@ from ecstore.nodes.remote.address import RemoteAddress
 from ecstore.nodes.remote.connections import Connections
 from ecstore.nodes.remote.session import Session
 from ecstore.nodes.remote.tree import RemoteTree
-from ecstore.util.threads import DaemonExecutor, blocking
+from ecstore.util.threads import DaemonExecutor
 
 T = TypeVar("T")
 
@@ -102,6 +102,6 @@ class RemoteNode(Node):
             raise NodeUnreachableError("its library cannot run while the interpreter exits")
         self._connections.enqueue(call)
         try:
-            return await blocking(self._connections.use, call, threads=threads)
+            return await threads.run(self._connections.use, call)
         finally:
             self._connections.dequeue(call)

@@ -50,7 +50,7 @@ class Workers:
                 _this_thread.cancelled = None
 
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._executor, run)
+            return await self._executor.run(run)
         finally:
             cancelled.set()
 

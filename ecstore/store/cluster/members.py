@@ -54,8 +54,9 @@ class Members:
     async def connect(self) -> None:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
         if self.identities.descriptor is not None:
-            for node in self.nodes_to_avoid():
-                if self._proofs[node].started < self.identities.trusted_since():
+            since = self.identities.trusted_since()
+            if expired := [k for k in self.nodes.values() if self._proofs[k].started < since]:
+                for node in filter(self.nodes_to_avoid().__contains__, expired):
                     self.identities.probe(node)
             return
         defined = self.clients.defined

@@ -64,11 +64,14 @@ class Hedging:
 
     def due(self, node: NodeClient, started: float) -> float:
         """When to look again at a request that has been waiting on `node` since `started`."""
+        now = asyncio.get_running_loop().time()
+        if now < started + MIN_PATIENCE:  # most requests end before the node need be looked at
+            return started + MIN_PATIENCE
         late_at = node.late_at()
         if late_at == float("inf"):  # between requests
-            return asyncio.get_running_loop().time() + MIN_PATIENCE
+            return now + MIN_PATIENCE
         # With no allowance left, only a node that has gone silent is worth the extra load.
-        return max(started + MIN_PATIENCE, late_at + (0 if self._allowance > 0 else SILENT_SECONDS))
+        return late_at + (0 if self._allowance > 0 else SILENT_SECONDS)
 
     def write_off(self, node: NodeClient, started: float, *, outrun: bool = False) -> bool:
         """`outrun` says that the request is moving, but that asking elsewhere would be quicker."""
