@@ -3,12 +3,17 @@
 import ctypes
 import mmap
 import sys
+import time
 from collections.abc import Awaitable, Callable
+from functools import cache
 
 import numpy as np
 
 _WORTH_IT = 256 * 1024
 _HUGE_PAGE = 2 * 2**20
+_WORTH_TIMING = 32 * 2**20
+_MOST_SLOW_PAGES = 4
+_POPULATE_WRITE = 23  # since Linux 5.14; older ones refuse it, which does no harm
 
 
 class _Unshared:
@@ -27,6 +32,34 @@ class _Unshared:
             "typestr": "|u1",
             "version": 3,
         }
+        self.pages = _Pages(self.address, size) if size >= 2 * _HUGE_PAGE else None
+
+
+class _Pages:
+    """Faulting in small pages one by one costs more than reading, checking and decoding together.
+
+    Huge pages cost a fifth as much, unless a hypervisor took them back while they lay free. They
+    then cost three times as much, and small pages that are asked for in bulk are the cheapest.
+    """
+
+    def __init__(self, address: int, size: int) -> None:
+        self._range = address, size
+        self._slow = 0
+        self._small_seconds = float("inf")
+        if sys.platform == "linux":
+            if size >= _WORTH_TIMING:
+                self._small_seconds = _advise(address, _HUGE_PAGE, _POPULATE_WRITE)
+            _advise(address, size, mmap.MADV_HUGEPAGE)
+
+    def fault_in(self, address: int, size: int) -> None:
+        if (
+            sys.platform == "linux"
+            and _advise(address, size, _POPULATE_WRITE) > self._small_seconds
+        ):
+            self._slow += 1
+            if self._slow >= _MOST_SLOW_PAGES:
+                self._small_seconds = float("inf")
+                _advise(*self._range, mmap.MADV_NOHUGEPAGE)
 
 
 async def filled_bytes(size: int, fill: Callable[[memoryview], Awaitable[None]]) -> bytes:
@@ -35,16 +68,26 @@ async def filled_bytes(size: int, fill: Callable[[memoryview], Awaitable[None]])
         await fill(memoryview(small := bytearray(size)))
         return bytes(small)
     result = _Unshared(size)
-    if size >= 2 * _HUGE_PAGE:
-        _ask_for_huge_pages(result.address, size)
     await fill(np.asarray(result).data)
     return result.value
 
 
-def _ask_for_huge_pages(address: int, size: int) -> None:
-    """Faulting in small pages costs more than reading, checking and decoding together."""
-    if sys.platform == "linux":
-        skipped = -address % mmap.PAGESIZE
-        length = (size - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
-        start = ctypes.c_void_p(address + skipped)
-        ctypes.pythonapi.madvise(start, ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+def fault_in(part: memoryview) -> None:
+    """Get the memory for up to 2 MiB that are about to be filled, if they are of a large result."""
+    result = getattr(part.obj, "base", None)
+    if isinstance(result, _Unshared) and result.pages:
+        result.pages.fault_in(np.asarray(part).ctypes.data, len(part))
+
+
+def _advise(address: int, size: int, advice: int) -> float:
+    """`madvise` on the whole pages of a range, without the GIL. Returns its CPU seconds."""
+    skipped = -address % mmap.PAGESIZE
+    length = max(0, size - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
+    started = time.thread_time()
+    _libc().madvise(ctypes.c_void_p(address + skipped), ctypes.c_size_t(length), advice)
+    return time.thread_time() - started
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)

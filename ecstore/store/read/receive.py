@@ -11,6 +11,7 @@ from ecstore.nodes.base import NodeError, NodeUnreachableError, Take
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.requests import detached
+from ecstore.store.data.buffers import fault_in
 from ecstore.store.data.layout import Segment
 from ecstore.store.pool import Pool
 from ecstore.store.read.decode import Blocks, make_room
@@ -59,6 +60,7 @@ class Receiver:
             with self._lock:
                 if self._out is None:
                     return Receipt(list(blocks), None)
+                fault_in(self._out[at : at + size])
                 damaged += grid.unframe(framed, piece, self._seed, self._out[at:])
         trailer = bytes(take(self._trailer_size)) if self._trailer_size else b""
         return Receipt(damaged, None if missing else trailer)
