@@ -48,9 +48,9 @@ def large_files(root, size):
     # A hypervisor may take back memory that lies idle, and huge pages are then slow to get.
     idle = partial(time.sleep, 3)
     read = compare(
-        lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=3, before=idle
+        lambda: fs.cat_file("vault/a"), (raw / "whole").read_bytes, rounds=5, before=idle
     )
-    yield speed(f"read {name}, cached, after 3 s idle", "`open().read()`", size, read)
+    yield speed(f"read {name}, cached, after 3 s idle", "`open().read()`", size, read, 1)
     places = [str(root / "gone" / str(i) if i in (1, 4) else node) for i, node in enumerate(nodes)]
     degraded = new_fs(pools={"vault": places})
     if degraded.cat_file("vault/a") != data:
