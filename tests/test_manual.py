@@ -26,6 +26,7 @@ HOW_TO = {
     "docs/archiving.md": False,
     "docs/choosing-a-code.md": False,
     "docs/drills.md": False,
+    "docs/upgrading.md": False,
     "docs/filesystem.md": True,
     "docs/mount.md": True,
     "docs/dask.md": True,

@@ -19,6 +19,7 @@ COMMANDS = {
     "init": "pools.init",
     "attach": "pools.attach",
     "status": "pools.status",
+    "upgrade": "pools.upgrade",
     "cp": "files.cp",
     "sync": "sync.sync",
     "mv": "files.mv",

@@ -232,6 +232,16 @@ class Admin(Base):
     status = blocking_twin(_status)
 
     @on_io_loop
+    async def _upgrade(self, pool: str) -> PoolStatus:
+        """Take a pool to format 2, which 0.1.0 cannot use. If that is cut short, call it again."""
+        from ecstore.maintenance.membership.upgrade import upgrade
+
+        await upgrade(self._whole_pool(pool))
+        return await self._status(pool)
+
+    upgrade = blocking_twin(_upgrade)
+
+    @on_io_loop
     async def _describe(self, path: str) -> dict[str, Any]:
         """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
         reader = await open_path(*self._locate_file(path))

@@ -223,6 +223,9 @@ class PoolStatus(Report):
     survives_domains: int | None = None
     """These two count from a pool with every node online and nothing to repair."""
     keep_versions_seconds: int | None = None
+    format: int | None = None
+    upgrading: bool = False
+    """Whether an upgrade has begun and is not finished."""
     readable: bool
     writable: bool
     nodes: list[NodeStatus]

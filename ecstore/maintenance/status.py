@@ -25,6 +25,8 @@ async def status(pool: Pool) -> PoolStatus:
         pool=pool.name,
         code=descriptor.spec,
         keep_versions_seconds=descriptor.keep_seconds,
+        format=descriptor.format,
+        upgrading=bool(descriptor.upgrading),
         readable=quorum.can_read(voters),
         writable=quorum.can_read(voters) and quorum.can_write(takers),
         nodes=nodes,
@@ -99,6 +101,8 @@ def _advice(pool: Pool, report: PoolStatus, voters: list[int]) -> list[str]:
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
+    if report.upgrading:
+        advice.append(f"finish the upgrade to format {report.format}: ecstore upgrade {pool.name}")
     if not pool.members.quorum.can_read(voters):
         advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(

@@ -13,9 +13,11 @@ from typing import NamedTuple
 from ecstore.maintenance import recode
 from ecstore.maintenance.gc.collector import Collector
 from ecstore.maintenance.gc.survey import Survey
+from ecstore.maintenance.membership import paxos
 from ecstore.maintenance.membership.handover import Handover
 from ecstore.maintenance.membership.paxos import Election
 from ecstore.maintenance.membership.replace import Replacement
+from ecstore.maintenance.membership.upgrade import upgrade
 from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
 from ecstore.store.cluster import proof, replication, voting
@@ -34,6 +36,7 @@ from ecstore.store.write.writer import Writer
 from tests.simulator import replacements as r
 from tests.simulator import scenarios as s
 from tests.simulator import shortcuts as c
+from tests.simulator import upgrades as u
 
 
 class Rule(NamedTuple):
@@ -110,7 +113,7 @@ rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
      (Election._ask, "self._quorum", "Quorum(self._base, allow_stale=True)"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
-     (Replacement._outwait_trust, "2 * TRUST_SECONDS", "0"))
+     (paxos.outwait_trust, "2 * TRUST_SECONDS", "0"))
 rule("new-node-id", r.replaced_node_comes_back, "stale",
      (Replacement._successor, "runtime.random(16).hex()", "old.node_id"))
 rule("filling-node-has-no-vote", r.lookup_meets_filling_node, "false absence",
@@ -130,6 +133,17 @@ rule("needed-voter-stays", r.last_spare_voter_is_replaced, "unreadable",
      (Replacement._check, "not quorum.can_read(others)", "False"))
 rule("secrets-after-joining", r.replacement_with_secrets_fails_to_be_announced, "no record",
      (Handover.copy_shards, "segment.striping.secret and not member", "False"))
+
+# A change that would be unsafe if it lost takes two descriptors.
+rule("two-descriptors", u.upgrade_reaches_one_node, "an old client uses",
+     (upgrade, "None if base.writes_format_2 else True", "None"))
+rule("second-outwaits-trust", u.old_client_still_trusts_its_descriptor, "an old client uses",
+     (paxos.elect_in_two_steps, "await outwait_trust()", "pass"))
+rule("first-is-announced-again", u.resumed_upgrade_reaches_one_node, "an old client uses",
+     (paxos.elect_in_two_steps, "await elect(pool, first)",
+      "pool.members.descriptor.upgrading or await elect(pool, first)"))
+rule("second-must-win", u.second_descriptor_reaches_one_node, "does not hold",
+     (upgrade, "not await Election(pool).base_has_won()", "False"))
 
 # Requests that are sent early, and answers that are reused.
 rule("known-version-is-checked", c.known_file_is_replaced_but_not_reclaimed, "stale",

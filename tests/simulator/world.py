@@ -42,6 +42,7 @@ class Shape:
     specs: tuple[str, ...] = ("rs:k=2,m=1",)
     """The default code, and then others that fit."""
     keep: int = 0
+    format: int = 2
 
 
 class Machine(Runtime):
@@ -248,6 +249,6 @@ def _found(shape):
 
     async def create():
         creation = PoolCreation("vault", list(world.disks), SETTINGS, client.machine)
-        return await creation.create(shape.specs[0], shape.keep, GRACE)
+        return await creation.create(shape.specs[0], shape.keep, GRACE, shape.format)
 
     return client.run(create()), [disk.node.values for disk in world.slots]

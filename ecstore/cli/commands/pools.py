@@ -1,4 +1,4 @@
-"""Commands that make a pool, find it again, and show its nodes."""
+"""Commands that make a pool, find it again, upgrade it, and show its nodes."""
 
 from typing import Annotated
 
@@ -74,6 +74,17 @@ def status(pool: PoolName, as_json: Json = False) -> int:
     return report.exit_status
 
 
+def upgrade(pool: PoolName, as_json: Json = False) -> None:
+    """Take a pool to format 2, after which ecstore 0.1.0 cannot use it.
+
+    It rewrites no data, and there is no way back. If it is cut short, run it again.
+
+    Example: ecstore upgrade vault
+    """
+    report = connect().upgrade(pool_name(pool))
+    _report(report, as_json, f"{SCHEME}{report.pool} is up to date.", report.advice)
+
+
 def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[str]) -> None:
     for warning in report.warnings:
         warn(warning)
@@ -89,6 +100,10 @@ def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[st
             f"When whole, it survives losing {report.survives_nodes} of "
             f"{counted(len(report.nodes), 'node')}, or {report.survives_domains} of {domains}."
         )
+    if report.upgrading:
+        say(f"Its upgrade to format {report.format} is not finished.")
+    elif report.format:
+        say(f"It has format {report.format}.")
     if seconds := report.keep_versions_seconds:
         span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else spell_duration(seconds)
         say(f"Replaced and deleted files are kept for {span}.")

@@ -1,11 +1,12 @@
-"""Makes a new descriptor the pool's, so that no rival or interrupted replacement can undo it.
+"""Makes a new descriptor the pool's, so that no rival or interrupted change can undo it.
 
 This is Paxos with the nodes as shared disks. Claim the descriptor's key on a majority, then see
 that the descriptor it builds on is still the newest. Write it to a majority, then see that no claim
-is higher. So of two replacements, the higher builds on the lower, or the lower learns that it lost.
+is higher. So of two changes, the higher builds on the lower, or the lower learns that it lost.
 """
 
-from collections.abc import Iterable, Sequence
+import asyncio
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
@@ -14,22 +15,76 @@ from ecstore.format import keys
 from ecstore.format.records import MAX_EPOCH, Descriptor
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.identity import TRUST_SECONDS
 from ecstore.store.cluster.quorum import Quorum
 from ecstore.store.cluster.requests import Request
 from ecstore.store.pool import Pool
 
 T = TypeVar("T")
 
+Change = Callable[[Descriptor], Mapping[str, object]]
+"""The fields in which a successor differs from the descriptor that it is given."""
 
-def overtaken(pool: Pool) -> UnavailableError:
-    return UnavailableError("another replacement overtook this one; run it again", pool.name)
+_ATTEMPTS = 5
+
+
+class OvertakenError(UnavailableError):
+    """A rival has claimed a higher epoch."""
+
+
+def overtaken(pool: Pool) -> OvertakenError:
+    return OvertakenError("another change of the pool overtook this one; run it again", pool.name)
+
+
+async def elect(pool: Pool, change: Change) -> None:
+    """Have a changed descriptor win. If a rival gets in between, the change is made to its one."""
+    members = pool.members
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        await members.confirm_afresh()
+        election, base = Election(pool), members.descriptor
+        base.features.require("write")
+        identity = {"epoch": await election.next_epoch(), "id": pool.runtime.timed_id()}
+        try:
+            await election.announce(base.model_copy(update={**change(base), **identity}))
+            break
+        except OvertakenError:
+            if not attempts_left:
+                raise
+        await asyncio.sleep(pool.runtime.random(1)[0] / 256)  # so that one rival gets ahead
+    await members.confirm_afresh()
+
+
+async def elect_in_two_steps(pool: Pool, first: Change, second: Change) -> None:
+    """For a change that would be unsafe if it lost: clients obey a descriptor before it has won.
+
+    `first` must be safe to lose, and `second` safe once every client knows `first`. Whoever
+    resumes the change begins with `first` again, since seeing it does not show that it has won.
+    """
+    await elect(pool, first)
+    await outwait_trust()
+    await elect(pool, second)
+
+
+async def outwait_trust() -> None:
+    """After this, no client acts on a descriptor older than one that had won before."""
+    await asyncio.sleep(2 * TRUST_SECONDS)
 
 
 class Election:
-    """Chooses the successor of the descriptor that the pool has now."""
+    """Chooses the successor of the descriptor that the pool has now, which is its base."""
 
-    def __init__(self, pool: Pool, outgoing: Sequence[NodeClient], allow_stale: bool) -> None:
-        """`outgoing` stands for a slot from which an interrupted replacement has dropped it."""
+    def __init__(
+        self,
+        pool: Pool,
+        outgoing: Sequence[NodeClient] = (),
+        allow_stale: bool = False,
+        advice: str = "Bring the others back, or replace them",
+    ) -> None:
+        """`outgoing` stands for a slot from which an interrupted replacement has dropped it.
+
+        `advice` says what to do if too few nodes answer.
+        """
+        self._advice = advice
         self._pool = pool
         self._members = pool.members
         self._base = pool.members.descriptor
@@ -47,6 +102,12 @@ class Election:
                 self._pool.name,
             )
         return newest + 1
+
+    async def base_has_won(self) -> bool:
+        """Whether a majority holds the base, and nothing higher has been claimed."""
+        held = await self._ask(lambda node: self._members.holds(node, self._base.key))
+        highest = max(await self._claims(prove=True), default="")
+        return self._quorum.can_write(list(filter(None, held))) and highest <= self._base.key
 
     async def announce(self, descriptor: Descriptor) -> None:
         """Once this returns, every vote shows the descriptor or one that builds on it."""
@@ -83,9 +144,8 @@ class Election:
         self._problems |= answers.problems()
         if not quorum.can_write(answers.values):
             raise UnavailableError(
-                f"a replacement needs {quorum.to_write} of the {quorum.size} nodes. If the others "
-                "are gone for good, allow_stale, or --allow-stale, goes on without the changes "
-                "that only they knew of",
+                f"a change of the pool needs {quorum.to_write} of the {quorum.size} nodes. "
+                + self._advice,
                 self._pool.name,
                 self._members.describe(answers) | self._problems,
             )

@@ -1,6 +1,5 @@
 """Puts a new node in a slot, then has it filled. Every step can be run again."""
 
-import asyncio
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,14 +9,13 @@ from ecstore.format import keys, names
 from ecstore.format.records import Descriptor, PastDomain, Slot
 from ecstore.maintenance.membership.fill import Fill, on_new_node
 from ecstore.maintenance.membership.handover import Handover, Survey
-from ecstore.maintenance.membership.paxos import Election, overtaken
+from ecstore.maintenance.membership.paxos import Election, outwait_trust, overtaken
 from ecstore.maintenance.repair.pool_records import check_records, stored_codes
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.base import Node, NodeError
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.store.cluster import admission
-from ecstore.store.cluster.identity import TRUST_SECONDS
 from ecstore.store.cluster.placement import check_fit, overexposure
 from ecstore.store.cluster.records import read_identity
 from ecstore.store.data.layout import load_striped
@@ -68,7 +66,7 @@ class Replacement:
         """Refuse what `run` would, as far as reading shows it, and report the pool as it is."""
         slot, handover = await self._begin()
         if not await self._is_installed(slot):
-            election = Election(self._pool, self._outgoing(slot), self._how.allow_stale)
+            election = self._election(slot)
             await self._check(*self._successor(slot, await election.next_epoch()), handover)
             with suppress(NodeError):  # it may not exist yet
                 if not await self._spent_markers(self._new, slot):
@@ -132,7 +130,7 @@ class Replacement:
         return slot.node_id in identity.pools.get(self._members.descriptor.pool_id, ())
 
     async def _install(self, old: Slot, handover: Handover) -> Slot:
-        election = Election(self._pool, self._outgoing(old), self._how.allow_stale)
+        election = self._election(old)
         descriptor, slot = self._successor(old, await election.next_epoch())
         survey = await self._check(descriptor, slot, handover)
         try:
@@ -147,7 +145,7 @@ class Replacement:
             with suppress(NodeError):
                 await self._new.call(lambda driver: driver.undo_create())
             raise
-        await self._outwait_trust()
+        await outwait_trust()  # then no client still counts the old node
         await self._members.confirm_afresh()
         if slot not in self._members.descriptor.slots:
             raise overtaken(self._pool)
@@ -252,6 +250,13 @@ class Replacement:
         except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
             return False
 
+    def _election(self, slot: Slot) -> Election:
+        advice = (
+            "If the others are gone for good, allow_stale, or --allow-stale, goes on without the "
+            "changes that only they knew of"
+        )
+        return Election(self._pool, self._outgoing(slot), self._how.allow_stale, advice)
+
     def _outgoing(self, slot: Slot) -> list[NodeClient]:
         """The old node, if an interrupted run gave its slot to the new place and got no further."""
         members, old, new = self._members, self._old.location(), self._new.driver.location()
@@ -274,10 +279,6 @@ class Replacement:
         if not (in_use or identity.ready or identity.descriptors):
             return [keys.marker_key(descriptor.pool_id, each) for each in node_ids]
         return []
-
-    async def _outwait_trust(self) -> None:
-        """After this, no client still counts the old node."""
-        await asyncio.sleep(2 * TRUST_SECONDS)
 
     async def _take_inventory(self) -> Inventory:
         return await take_inventory(self._pool, [names.NAMES], allow_stale=self._how.allow_stale)
