@@ -67,6 +67,10 @@ def recorded_folder(path: str) -> str | None:
     return directory if name == _ITSELF else None
 
 
+def suits(path: str, file_type: str) -> bool:
+    return (file_type == "folder") == (recorded_folder(path) is not None)
+
+
 def is_storable(path: str) -> bool:
     """Whether it is a normal path, or a folder's record."""
     if path == _ITSELF:

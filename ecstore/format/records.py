@@ -193,9 +193,7 @@ class Manifest(Record):
             raise CorruptRecordError("it contradicts its key")
         if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
             raise CorruptRecordError("its size is out of range")
-        if entry.live and (entry.type == "folder") != (
-            names.recorded_folder(self.path) is not None
-        ):
+        if entry.live and not names.suits(self.path, entry.type):
             raise CorruptRecordError("its type contradicts its path")
         return self
 

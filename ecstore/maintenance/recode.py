@@ -48,9 +48,10 @@ async def recode(
     with metered() as traffic:
         code = await pool.codes.choose(spec)
         check_fit(code, pool.members.descriptor.slots)
-        files = sorted(await tree.find(pool.catalog, path))
-        if path and not files:
+        found = await tree.find(pool.catalog, path)
+        if path and not found:
             raise pool.catalog.not_found(path)
+        files = sorted(file for file, entry in found.items() if entry.type != "folder")
         outcomes = await runner(
             pool, recode_file, [Job(file, spec, drop_secrecy, dry_run) for file in files]
         )

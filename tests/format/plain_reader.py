@@ -162,7 +162,7 @@ def read_record(files):
         if checksum.decode("latin-1") == blake3(rest).hexdigest(16):
             line, _, attachment = rest.partition(b"\n")
             fields = json.loads(line)
-            if fields["format"] != 1 or fields["features"]["read"]:
+            if fields["format"] not in (1, 2) or fields["features"]["read"]:
                 raise UnreadableError("a newer format")
             return fields, attachment
     raise UnreadableError("no sound copy")
