@@ -6,7 +6,7 @@ import random
 import pytest
 
 import ecstore
-from ecstore.maintenance.membership import replace
+from ecstore.maintenance.membership import paxos
 from ecstore.nodes.s3 import bucket
 from tests.support.pools import new_fs, noise
 from tests.support.proxy import Cut, Hang, Response
@@ -75,7 +75,7 @@ def test_requests_for_each_call(wired, unhedged):
 def test_replacing_a_node_reads_what_theory_says(
     busy_server, prefix, monkeypatch, spec, megabytes, share
 ):
-    monkeypatch.setattr(replace, "TRUST_SECONDS", 0)  # no other client is connected
+    monkeypatch.setattr(paxos, "TRUST_SECONDS", 0)  # no other client is connected
     code = ecstore.get_code(spec)
     with wired_pool([busy_server.endpoint] * code.n, prefix, spec) as wired:
         wired.fs.pipe_file("vault/a", noise(megabytes * 2**20))

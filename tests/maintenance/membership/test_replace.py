@@ -4,7 +4,7 @@ import pytest
 
 import ecstore
 from ecstore.cli.app import execute
-from ecstore.maintenance.membership import replace
+from ecstore.maintenance.membership import paxos, replace
 from ecstore.maintenance.membership.fill import Fill
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.local.node import LocalNode
@@ -18,12 +18,12 @@ FILES = {"vault/a": noise(600_000), "vault/d/tiny": b"x"}
 
 @pytest.fixture(autouse=True)
 def short_trust(monkeypatch):
-    for module in (identity, replace):
+    for module in (identity, paxos):
         monkeypatch.setattr(module, "TRUST_SECONDS", 0.1)
 
 
 def owner_of(step):
-    return Fill if hasattr(Fill, step) else replace.Replacement
+    return next(each for each in (Fill, replace.Replacement, replace) if hasattr(each, step))
 
 
 def states(fs):
@@ -61,7 +61,7 @@ def test_a_replaced_node_that_comes_back_is_never_used(disks, tmp_path):
         disks.fs.replace_node("vault", str(disks.nodes[1]), str(disks.nodes[0]))
 
 
-@pytest.mark.parametrize("step", ["_outwait_trust", "_complete_names", "_mark_ready"])
+@pytest.mark.parametrize("step", ["outwait_trust", "_complete_names", "_mark_ready"])
 def test_a_replacement_cut_short_is_resumed(disks, tmp_path, monkeypatch, step):
     async def crash(*args):
         raise KeyError
@@ -73,7 +73,7 @@ def test_a_replacement_cut_short_is_resumed(disks, tmp_path, monkeypatch, step):
         patch.setattr(owner_of(step), step, crash)
         disks.fs.replace_node("vault", *places)
     fs = disks.client()
-    assert states(fs)[0] == ("offline" if step == "_outwait_trust" else "filling")
+    assert states(fs)[0] == ("offline" if step == "outwait_trust" else "filling")
     fs.pipe_file("vault/meanwhile", FILES["vault/a"])
     assert fs.replace_node("vault", *places).exit_status == 0
     assert states(fs) == ["online"] * 6
@@ -163,7 +163,7 @@ def test_a_healthy_node_that_files_need_is_copied(disks):
     assert_readable(disks)
 
 
-@pytest.mark.parametrize("step", ["_outwait_trust", "_catch_up", "_complete_names"])
+@pytest.mark.parametrize("step", ["outwait_trust", "_catch_up", "_complete_names"])
 def test_a_second_run_still_copies_from_the_old_node(disks, monkeypatch, step):
     async def crash(*args):
         raise KeyError
