@@ -41,6 +41,10 @@ WriteMargin = Annotated[
     ),
 ]
 
+Owner = Annotated[bool, typer.Option("--owner", help="Keep owners, groups and set-id bits.")]
+Xattrs = Annotated[bool, typer.Option("--xattrs", help="Keep all extended attributes.")]
+Sparse = Annotated[bool, typer.Option("--sparse", help="Restore blocks of zeros as holes.")]
+
 
 def connect(*, allow_stale: bool = False, write_margin: int | None = None) -> "ECStoreFileSystem":
     from ecstore.fs.filesystem import ECStoreFileSystem

@@ -36,7 +36,9 @@ def is_slashed(argument: str) -> bool:
     return argument.replace(os.sep, "/").rpartition("/")[2] in ("", ".", "..")
 
 
-def parse_end(fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = True) -> Argument:
+def parse_end(
+    fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = True, archive: bool = False
+) -> Argument:
     slashed = is_slashed(argument)
     if argument == "-":
         return Argument(Pipe(), argument)
@@ -51,7 +53,9 @@ def parse_end(fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = Tr
         return Argument(foreign, foreign.root, slashed)
     else:
         refuse_pool_lookalike(argument, "/:", fs._client.pool_names())
-    disk = ShellDisk(follow_links=follow_links)
+    if archive and slashed:  # as for cp, `link/` means the folder that it leads to
+        argument = os.path.realpath(argument)
+    disk = ShellDisk(follow_links=follow_links, archive=archive)
     return Argument(disk, disk.strip(argument), slashed)
 
 
@@ -64,7 +68,7 @@ def _as_spelled(fs: "ECStoreFileSystem", path: str) -> str:
 def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> int:
     """Run a plan, and return the exit status."""
     for folder in plan.empty_folders:
-        warn(f"{folder}: Not stored: a pool has no empty folders")
+        warn(f"{folder}: Not stored: only cp -a and sync store empty folders")
     for error in plan.refused:
         problems.report(error)
     if warning := run(advice.weak_code(fs._client, plan)):
@@ -73,12 +77,15 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
     total = sum(sizes) if len(sizes) == len(plan.jobs) else None
     piped = isinstance(plan.destination, Pipe)
 
+    failed: list[Job] = []
+
     def go_on(job: Job, error: OSError) -> bool:
         """Not if every file would fail, nor on a pipe, where what follows a gap is misread."""
         unwritable = isinstance(error, UnavailableError) and not isinstance(job.origin, Pools)
         if piped or unwritable or error.errno in (errno.ENOSPC, errno.EDQUOT):
             return False
         problems.report(error)
+        failed.append(job)
         return True
 
     shown = bar and not (piped and sys.stdout.isatty())
@@ -91,7 +98,7 @@ def show_transfer(fs: "ECStoreFileSystem", plan: Plan, *, bar: bool = True) -> i
     if done < files > 1:
         verb = "moved" if plan.moving else "copied"
         tell(f"{counted(done, 'file')} {verb}; {files - done:,} not, as listed above.")
-    return problems.FAILED if done < files else 0
+    return problems.FAILED if done < files or failed else 0
 
 
 class _Progress(Callback):  # type: ignore[misc]

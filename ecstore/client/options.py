@@ -27,7 +27,7 @@ _FSSPEC_OPTIONS = (
 )
 
 # A call passes over keywords that are meant for other filesystems, but never over these.
-_KEYWORDS = ("code", "version_id", "on_drop", "dry_run")
+_KEYWORDS = ("code", "version_id", "on_drop", "dry_run", "archive")
 _NOT_MISSPELT = ("mode", "versions")  # fsspec's, and that of listings in s3fs and gcsfs
 _NEARLY = 0.75
 
@@ -82,7 +82,7 @@ def check_keywords(given: Mapping[str, Any], *taken: str) -> None:
         if key not in _KEYWORDS:
             if key not in _NOT_MISSPELT and (hint := _misspelt(key)):
                 raise ValueError(f"unknown keyword {key!r}; {hint}")
-        elif key in ("version_id", "dry_run") and key not in taken and value not in (None, False):
+        elif key not in ("code", "on_drop", *taken) and value not in (None, False):
             raise ValueError(f"this call does not take {key!r}")
 
 

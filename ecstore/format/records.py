@@ -134,6 +134,8 @@ class Attributes(Model):
     """Names are escaped as the parts of a path are, and values are in base 64."""
     link_group: Id | None = None
     """Shared by the names that were hard links to one file."""
+    mount_point: bool | None = None
+    """Set on a folder that was the top of a mounted disk."""
 
 
 class Metadata(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.fs.base import Base
-from ecstore.fs.listing import file_info
+from ecstore.fs.listing import full_info
 from ecstore.maintenance.drill.sampling import Limits
 from ecstore.maintenance.reports import (
     DrillReport,
@@ -26,6 +26,7 @@ from ecstore.maintenance.runner import runner_for
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_path
+from ecstore.transfer.local.metadata import Keep
 from ecstore.util.loop import blocking_twin, on_io_loop
 from ecstore.util.threads import blocking
 from ecstore.util.units import parse_size
@@ -55,6 +56,11 @@ class Admin(Base):
         scheduler: str | None = None,
         callback: Any = DEFAULT_CALLBACK,
         live: bool = False,
+        sparse: bool = False,
+        max_delete: int | None = None,
+        skip_links: bool = False,
+        owner: bool = False,
+        xattrs: bool = False,
     ) -> SyncReport:
         """Make the contents of `target` match those of `source`.
 
@@ -71,6 +77,11 @@ class Admin(Base):
             scheduler: The address of a Dask cluster to run on.
             callback: An fsspec callback, which counts bytes.
             live: Store files that grow or change while they are read, up to the size they had.
+            sparse: Restore blocks of zeros as holes.
+            max_delete: If more files than this would be deleted, delete none.
+            skip_links: Leave symbolic links alone, on both sides.
+            owner: Store or restore owners and groups, and restore set-id bits.
+            xattrs: Store extended attributes, or restore those outside `user.` too.
         """
         from ecstore.transfer import rate_limit
         from ecstore.transfer.sync import ends
@@ -83,6 +94,9 @@ class Admin(Base):
             dry_run=dry_run,
             checksum=checksum,
             live=live,
+            keep=Keep(owner, xattrs, sparse),
+            skip_links=skip_links,
+            max_delete=max_delete,
             exclude=[exclude] if isinstance(exclude, str) else list(exclude),
             pace=rate_limit.Pace(rate_limit.parse_rate(limit_rate)),
             code=code,
@@ -246,7 +260,7 @@ class Admin(Base):
         """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
         reader = await open_path(*self._locate_file(path))
         striped, members = reader.striped, reader.pool.members
-        return file_info(reader.path, reader.entry) | {
+        return await full_info(reader) | {
             "blake3": await reader.digest(),
             "permissions": reader.manifest.mode,
             "code": striped.code.spec if striped else None,

@@ -16,6 +16,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.read.known import open_known
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.transfer.endpoints.pool import strip_protocol
+from ecstore.transfer.stored import require_file
 from ecstore.util.forks import PerProcess
 from ecstore.util.loop import blocking_twin, io_loop, loop_has_thread, on_spare_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -91,8 +92,9 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
         """Run `use` on a kept version, or with no id on the current one."""
         if version_id is None:
             pool, path = self._locate_file(path)
-            return await with_current(pool, path, use, await open_known(pool, path))
-        return await use(await open_kept(*self._locate_file(path), version_id))
+            first = await open_known(pool, path)
+            return await with_current(pool, path, lambda each: use(require_file(each)), first)
+        return await use(require_file(await open_kept(*self._locate_file(path), version_id)))
 
 
 def _stepwise(method: Callable[..., AsyncIterator[T]]) -> Callable[..., Iterator[T]]:

@@ -15,6 +15,7 @@ from ecstore.transfer.endpoints.base import Endpoint, is_pattern
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import KeptVersion, Pools, SettledPools
 from ecstore.transfer.fsspec_rules import fill_plan
+from ecstore.transfer.local.metadata import Keep, to_keep
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.removal import Removal
 from ecstore.transfer.run import run_plan
@@ -112,11 +113,16 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        keep = _pop_keep(kwargs)
         check_keywords(kwargs, "version_id")
+        recursive = recursive or keep is not None
         listed = recursive and kwargs.get("version_id") is None
         ignoring = (on_error or ("ignore" if listed else "raise")) == "ignore"
         plan = Plan(
-            Pools(self._client), code=kwargs.get("code"), version_id=kwargs.get("version_id")
+            Pools(self._client),
+            code=kwargs.get("code"),
+            version_id=kwargs.get("version_id"),
+            keep=keep,
         )
         await fill_plan(self._client, plan, self._origin(plan), path1, path2, recursive, maxdepth)
         await self._run(plan, ignore_missing=ignoring, **kwargs)
@@ -154,14 +160,17 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        keep = _pop_keep(kwargs)
         check_keywords(kwargs)
         plan = Plan(
             Pools(self._client),
             code=kwargs.get("code"),
             mode=kwargs.get("mode", "overwrite"),
             transaction=Transaction.current(self),
+            keep=keep,
         )
-        await fill_plan(self._client, plan, Disk(), lpath, rpath, recursive, maxdepth)
+        disk, recursive = Disk(archive=keep is not None), recursive or keep is not None
+        await fill_plan(self._client, plan, disk, lpath, rpath, recursive, maxdepth)
         await self._run(plan, callback, batch_size)
 
     @on_io_loop
@@ -174,8 +183,10 @@ class Bulk(Base):
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
+        keep = _pop_keep(kwargs)
         check_keywords(kwargs, "version_id")
-        plan = Plan(Disk(), version_id=kwargs.get("version_id"))
+        plan = Plan(Disk(), version_id=kwargs.get("version_id"), keep=keep)
+        recursive = recursive or keep is not None
         await fill_plan(self._client, plan, self._origin(plan), rpath, lpath, recursive, maxdepth)
         await self._run(plan, callback, **kwargs)
 
@@ -204,6 +215,10 @@ class Bulk(Base):
         size = batch_size or self.batch_size
         at_once = size if size and size > 0 else FILES_AT_ONCE
         await run_plan(plan, callback, at_once=at_once, go_on=go_on)
+
+
+def _pop_keep(kwargs: dict[str, Any]) -> Keep | None:
+    return to_keep(*(kwargs.pop(name, False) for name in ("archive", *Keep._fields)))
 
 
 async def _union(expand: Callable[[str], Awaitable[list[str]]], named: list[str]) -> list[str]:

@@ -28,6 +28,7 @@ from ecstore.transfer import file as one_file
 from ecstore.transfer import guards, removal
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import RecentPools
+from ecstore.transfer.stored import require_file
 from ecstore.transfer.transaction import Transaction, open_upload, uploading
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -61,6 +62,9 @@ class ECStoreFileSystem(Admin, Bulk):
         check_keywords(kwargs)
         if version_id is not None:
             entry = await history.find_version(*self._locate_file(path), version_id)
+            if entry.type == "link":
+                kept = await history.open_kept(*self._locate_file(path), entry.version_id)
+                return await listing.full_info(kept)
             return listing.file_info(self._strip_protocol(path), entry)
         return await listing.info(self._client, self._strip_protocol(path))
 
@@ -73,7 +77,7 @@ class ECStoreFileSystem(Admin, Bulk):
     @on_io_loop
     async def _ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[Any]:
         check_keywords(kwargs)
-        found = await listing.ls(self._client, self._strip_protocol(path))
+        found = await listing.ls(self._client, self._strip_protocol(path), detail)
         return found if detail else [entry["name"] for entry in found]
 
     @on_io_loop
@@ -119,7 +123,8 @@ class ECStoreFileSystem(Admin, Bulk):
 
     @on_io_loop
     async def _isfile(self, path: str) -> bool:
-        return await RecentPools(self._client).entry(self._strip_protocol(path)) is not None
+        entry = await RecentPools(self._client).entry(self._strip_protocol(path))
+        return entry is not None and entry.type == "file"
 
     @on_io_loop
     async def _isdir(self, path: str) -> bool:
@@ -140,9 +145,11 @@ class ECStoreFileSystem(Admin, Bulk):
 
     def modified(self, path: str) -> datetime:
         """A directory is as new as its newest file."""
-        entry = self.info(path)
-        entries = [entry] if "mtime" in entry else self.find(path, detail=True).values()
-        return datetime.fromtimestamp(max((each["mtime"] for each in entries), default=0), UTC)
+        seconds = run(self._modified(path))
+        return datetime.fromtimestamp(seconds, UTC)
+
+    async def _modified(self, path: str) -> float:
+        return await listing.modified(self._client, self._strip_protocol(path))
 
     def created(self, path: str) -> datetime:
         """Every write makes a new file, so this is `modified`."""
@@ -161,8 +168,12 @@ class ECStoreFileSystem(Admin, Bulk):
         **kwargs: Any,
     ) -> bytes:
         check_keywords(kwargs)
-        if version_id is None:
-            return await read_range(*self._locate_file(path), start, end)
+        pool, inside = self._locate_file(path)
+        if version_id is None and inside in pool.recent.manifests:
+            data = await read_range(pool, inside, start, end)
+            # Whatever has taken the place of the file that was last read may be a link.
+            if (last := pool.recent.manifests.get(inside)) and last.entry.type == "file":
+                return data
         return await self._with_version(path, version_id, lambda reader: reader.read(start, end))
 
     @on_io_loop
@@ -201,7 +212,7 @@ class ECStoreFileSystem(Admin, Bulk):
         check_keywords(kwargs)
         pool, path = self._locate_file(rpath)
         if not hasattr(lpath, "read") and await Disk().is_directory(lpath := Disk().strip(lpath)):
-            return  # fsspec passes directories too, and a pool has no empty ones
+            return  # fsspec passes directories too, which need no making
         await one_file.upload(lpath, pool, path, callback, mode, code, Transaction.current(self))
 
     @on_io_loop
@@ -294,9 +305,9 @@ class ECStoreFileSystem(Admin, Bulk):
         if version_id is not None:
             if mode != "rb":
                 raise ValueError("a version never changes, so 'version_id' is only for reading")
-            return await history.open_kept(*self._locate_file(path), version_id)
+            return require_file(await history.open_kept(*self._locate_file(path), version_id))
         if mode == "rb":
-            return await self._open_reader(path)
+            return require_file(await self._open_reader(path))
         transaction = None if autocommit else Transaction.current(self)
         upload = await open_upload(*self._locate_file(path), mode[0], code, transaction)
         if transaction:
@@ -362,9 +373,13 @@ class ECStoreFileSystem(Admin, Bulk):
         super().touch(path, truncate, **kwargs)
 
     def rmdir(self, path: str) -> None:
-        """A directory goes with its last file, so there is never an empty one to remove."""
-        if "/" in self._strip_protocol(path) and self.isdir(path):
-            raise OSError(errno.ENOTEMPTY, "Directory not empty", path)
+        """Only a folder that has a record can be empty. Any other goes with its last file."""
+        if "/" in self._strip_protocol(path):
+            run(self._rmdir(path))
+
+    @on_io_loop
+    async def _rmdir(self, path: str) -> None:
+        await removal.remove_empty_folder(self._client, self._strip_protocol(path))
 
     # Transactions
 

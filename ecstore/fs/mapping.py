@@ -1,6 +1,6 @@
 """fsspec's mapper, without its habit of taking any error for a missing key."""
 
-from collections.abc import Iterable, MutableMapping
+from collections.abc import Iterable, Iterator, MutableMapping
 from typing import Any
 
 from fsspec.mapping import FSMap
@@ -20,6 +20,14 @@ class Mapper(FSMap):  # type: ignore[misc]
             if default is None:
                 raise KeyError(key) from error
             return default
+
+    def __iter__(self) -> Iterator[str]:
+        """A link has no value, so it is no key."""
+        found = self.fs.find(self.root, detail=True)
+        return (self._str_to_key(path) for path, info in found.items() if info["type"] == "file")
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
     pop = MutableMapping.pop  # older releases of fsspec take a default of None for no default
 
@@ -52,6 +60,7 @@ class Mapper(FSMap):  # type: ignore[misc]
         async def remove_all() -> None:
             found = await SettledPools(self.fs._client).look(self.root, None)
             await self._remove(found.files.keys() - {self.root})
+            await Removal(self.fs._client).remove_records(found.records)
 
         run(remove_all())
 

@@ -174,6 +174,9 @@ class SyncReport(Work):
     updated: list[str] = []
     """Their content was right, and only their time or permissions were set."""
     deleted: list[str] = []
+    folders_updated: list[str] = []
+    """Made, or given another time or mode. The other fields count only files and links."""
+    folders_deleted: list[str] = []
     unchanged: int = 0
     bytes_copied: int = 0
     bytes_resumed: int = 0

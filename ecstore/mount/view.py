@@ -107,7 +107,7 @@ class View:
             pools = SettledPools(OnePool(self.pool))
             top, root = map(self.pool.catalog.full_path, (old, new))
             plan = Plan(pools, moving=True)
-            plan.add(pools, top, (await pools.look(top, None)).files, root, inside=False)
+            plan.add(pools, top, await pools.look(top, None), root, inside=False)
             await run_plan(plan)
 
         with self.changing(old, new):

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import signal
 import stat
 import warnings
 from collections.abc import Iterator
@@ -11,20 +10,21 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, Metadata
+from ecstore.format.records import Attributes, Manifest, Metadata
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_path, open_version, with_current
+from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.write import copying, deleting
 from ecstore.store.write.upload import unchanged
-from ecstore.transfer import streams
-from ecstore.transfer.local import attributes
+from ecstore.transfer import restore, streams
+from ecstore.transfer.local import attributes, links, metadata
 from ecstore.transfer.local.attributes import OnDisk
+from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.resume import FileJournal
+from ecstore.transfer.stored import relabeled, require_file
 from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
-from ecstore.util.files import replacing
+from ecstore.util.files import make_folders
 from ecstore.util.threads import blocking
 
 
@@ -38,15 +38,16 @@ async def upload(
     transaction: Transaction | None = None,
     *,
     seen: OnDisk | None = None,
+    extra: Attributes | None = None,
     live: bool = False,
     journal: FileJournal | None = None,
     progress: streams.Progress | None = None,
 ) -> OnDisk | None:
     """`source` is a local path, or a binary file object of any length.
 
-    A file that was `seen` earlier must still be that one, and keeps its time and permissions.
-    If it is `live` it may change, and is stored up to the size that it had. Returns
-    how such a file looked after the read.
+    A file that was `seen` earlier must still be that one, and keeps its time, its permissions and
+    any `extra` attributes. If it is `live` it may change, and is stored up to the size that it had.
+    Returns how such a file looked after the read.
     """
     progress = progress or _reporter(callback)
     async with uploading(pool, path, mode, code, transaction, journal) as write:
@@ -58,7 +59,9 @@ async def upload(
                 size = found.st_size if stat.S_ISREG(found.st_mode) else None
                 if seen:  # by the time from before the read, a sync sees that a live file changed
                     size = seen.size
-                    write.metadata = Metadata(seen.mtime_ns, stat.S_IMODE(found.st_mode))
+                    write.metadata = Metadata(
+                        seen.mtime_ns, stat.S_IMODE(found.st_mode), "file", extra
+                    )
                 callback.set_size(size)
                 limit = size if live else None
                 await streams.send(pool, file, write.writer, size, progress, limit=limit)
@@ -67,6 +70,35 @@ async def upload(
             if journal and error.errno == errno.ESTALE:
                 await journal.forget()
             raise
+
+
+async def upload_link(
+    source: str, pool: Pool, path: str, wanted: Metadata, code: str | None, mode: str = "overwrite"
+) -> None:
+    target = await blocking(links.read_link, source)
+    async with uploading(pool, path, mode, code) as write:
+        write.metadata = wanted
+        await write.writer.finish(memoryview(target))
+
+
+async def archive(
+    source: str,
+    pool: Pool,
+    path: str,
+    callback: Any,
+    mode: str,
+    code: str | None,
+    keep: Keep,
+    link_group: str | None,
+) -> None:
+    """Store a file or a link with its metadata."""
+    status = await blocking(long_paths.status, source)
+    wanted = await blocking(lambda: metadata.read(source, status, keep, link_group=link_group))
+    if wanted.type == "link":
+        await upload_link(source, pool, path, wanted, code, mode)
+    else:
+        seen = OnDisk.of(status)
+        await upload(source, pool, path, callback, mode, code, seen=seen, extra=wanted.attributes)
 
 
 async def move_in(source: str, pool: Pool, path: str, callback: Any, code: str | None) -> None:
@@ -78,61 +110,95 @@ async def move_in(source: str, pool: Pool, path: str, callback: Any, code: str |
 
 
 async def download(
-    pool: Pool, path: str, target: Any, callback: Any, version_id: str | None
-) -> None:
-    """`target` is a local path, which is replaced whole or not at all, or a binary file object."""
-    kept = None if version_id is None else await open_kept(pool, path, version_id)
+    pool: Pool,
+    path: str,
+    target: Any,
+    callback: Any,
+    version_id: str | None,
+    *,
+    keep: Keep | None = None,
+    take_links: bool = False,
+    follow: bool = True,
+) -> Reader:
+    """`target` is a local path, which is replaced whole or not at all, or a binary file object.
 
-    async def stream_to(file: Any, reader: Reader) -> None:
+    If it is a link, that is replaced unless it is to `follow` it. Returns what was saved.
+    """
+    first = await (
+        open_path(pool, path) if version_id is None else open_kept(pool, path, version_id)
+    )
+
+    def begin(reader: Reader) -> streams.Progress:
         callback.set_size(reader.size)
         callback.absolute_update(0)
-        await streams.receive(reader, file, _reporter(callback))
+        return _reporter(callback)
 
-    async def replace(reader: Reader) -> None:
-        # A program that SIGTERM ends at once has no chance to remove a partial file.
-        unnamed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        async with replacing(target, unnamed=unnamed) as file:
-            await stream_to(file, reader)
+    async def replace(reader: Reader) -> Reader:
+        place = real or target
+        if take_links and reader.entry.type == "link":
+            place = target
+            await blocking(make_folders, os.path.dirname(target))
+        else:
+            require_file(reader)
+        for warning in await restore.save(reader, place, keep, begin(reader)):
+            warnings.warn(warning, stacklevel=1)
+        return reader
 
     if hasattr(target, "write"):
-        await stream_to(target, kept or await open_path(pool, path))
-    elif (real := await blocking(_replaceable, target)) is None:
-        reader = kept or await open_path(pool, path)
-        with await blocking(long_paths.open_file, target, "wb") as file:
-            await stream_to(file, reader)
-    else:
-        target = real
-        await (replace(kept) if kept else with_current(pool, path, replace))
-
-
-async def move_out(pool: Pool, path: str, target: str, callback: Any) -> None:
-    """Save a file with its time and permissions, and delete exactly the version that was saved."""
-    if (real := await blocking(_replaceable, target)) is None:
+        await streams.receive(require_file(first), target, begin(first))
+    elif real := await blocking(_replaceable, target, follow and first.entry.type != "link"):
+        return await (replace(first) if version_id else with_current(pool, path, replace, first))
+    elif keep is not None:
         raise OSError(errno.EINVAL, "Is not a regular file, so the source stays", target)
-
-    async def save(reader: Reader) -> Entry:
-        callback.absolute_update(0)
-        for warning in await streams.receive_with_attributes(reader, real, _reporter(callback)):
-            warnings.warn(warning, stacklevel=1)
-        return reader.entry
-
-    saved = await with_current(pool, path, save)
-    with _staying_if_changed(f"ecstore://{pool.catalog.full_path(path)}"):
-        await deleting.remove_version(pool, path, saved)
-
-
-async def copy(pool: Pool, path: str, target: copying.Target, version_id: str | None) -> None:
-    if version_id is None:
-        await copying.copy(pool, path, target)
     else:
-        await copying.copy_version(await open_kept(pool, path, version_id), target)
+        require_file(first)
+        with await blocking(long_paths.open_file, target, "wb") as file:
+            await streams.receive(first, file, begin(first))
+    return first
+
+
+async def remove_moved(saved: Reader) -> None:
+    """Delete exactly the version that was saved."""
+    with _staying_if_changed(f"ecstore://{saved.path}"):
+        await deleting.remove_version(saved.pool, saved.manifest.path, saved.entry)
+
+
+async def copy(
+    pool: Pool, path: str, target: copying.Target, version_id: str | None, root: str | None = None
+) -> None:
+    """With the `root` of an archive copy in the target's pool, it keeps its time and hard links."""
+
+    async def copy_one(reader: Reader) -> None:
+        await target.pool.members.connect()
+        wanted = for_copy(reader, target.pool, root)
+        source = await relabeled(reader, wanted)
+        await copying.copy_version(source, target, mtime_ns=wanted.mtime_ns)
+
+    if version_id is None:
+        await with_current(pool, path, copy_one)
+    else:
+        await copy_one(await open_kept(pool, path, version_id))
+
+
+def for_copy(reader: Reader, pool: Pool, root: str | None) -> Metadata:
+    """The metadata of a copy in `pool`. See `copy` for the `root`."""
+    wanted = reader.manifest.metadata
+    if root is None:
+        wanted = wanted._replace(mtime_ns=None)
+    if not pool.members.descriptor.writes_format_2:
+        return wanted._replace(attributes=None)
+    group = wanted.attributes.link_group if wanted.attributes else None
+    if group and (root is None or pool is reader.pool):  # a copy is no hard link to its source
+        group = None if root is None else links.group_id(f"{root}/{group}")
+        return metadata.changed(wanted, link_group=group)
+    return wanted
 
 
 async def set_stored_attributes(
-    reader: Reader, mtime_ns: int, mode: int | None, progress: streams.Progress | None = None
+    reader: Reader, mtime_ns: int | None, mode: int | None, progress: streams.Progress | None = None
 ) -> Manifest:
     """Replace a version by a copy with another time and mode. `ESTALE` if it is not current."""
-    source = await open_version(reader.pool, reader.manifest.model_copy(update={"mode": mode}))
+    source = await relabeled(reader, reader.manifest.metadata._replace(mode=mode))
     return await copying.copy_version(
         streams.MeteredReader(source, progress) if progress else source,
         copying.Target(reader.pool, reader.manifest.path),
@@ -152,10 +218,12 @@ def _staying_if_changed(source: str) -> Iterator[None]:
         raise OSError(errno.ESTALE, problem, source) from None
 
 
-def _replaceable(target: str) -> str | None:
-    """The real path to replace. None for a device or a pipe, which must not be renamed over."""
-    found = long_paths.find(target, follow_links=True)
-    return None if found and not stat.S_ISREG(found.st_mode) else os.path.realpath(target)
+def _replaceable(target: str, follow: bool) -> str | None:
+    """The path to replace. None for a device or a pipe, which must not be renamed over."""
+    found = long_paths.find(target, follow_links=follow)
+    if found and not (stat.S_ISREG(found.st_mode) or stat.S_ISLNK(found.st_mode)):
+        return None
+    return os.path.realpath(target) if follow else os.path.join(os.curdir, target)
 
 
 def _reporter(callback: Any) -> streams.Progress:

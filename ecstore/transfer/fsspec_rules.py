@@ -8,7 +8,6 @@ from ecstore.client.client import Client
 from ecstore.transfer import guards
 from ecstore.transfer.endpoints.base import (
     Endpoint,
-    Item,
     Listing,
     is_pattern,
     needs_recursive,
@@ -28,7 +27,7 @@ async def fill_plan(
     recursive: bool,
     maxdepth: int | None,
 ) -> None:
-    known = None
+    known, plan.recursive = None, recursive
     if is_many(source) and is_many(target):
         await _add_pairs(plan, origin, source, target, recursive)
     else:
@@ -39,7 +38,7 @@ async def fill_plan(
             chosen = await selecting
         else:
             chosen, into = await together(selecting, _is_folder(plan, target))
-        files = _all_files(chosen.found)
+        files = _all_or_none(chosen.found).files
         if plan.moving and not recursive and chosen.found.folders:
             raise needs_recursive(min(chosen.found.folders))
         if is_many(target):
@@ -52,10 +51,10 @@ async def fill_plan(
             if not ends_in_slash(target):
                 known = Listing(folders={root} if into else set())
             inside = into and (list(files) == [chosen.root] or not ends_in_slash(source))
-            plan.add(origin, chosen.root, files, root, inside=inside)
+            plan.add(origin, chosen.root, chosen.found, root, inside=inside)
     await guards.check(client, plan)
     # Looking for clashes costs requests, which a call on one file or on listed targets is spared.
-    if len(plan.jobs) > 1 and not is_many(target):
+    if (len(plan.jobs) > 1 or plan.folders) and not is_many(target):
         await guards.refuse_clashes(plan, known)
 
 
@@ -74,6 +73,10 @@ def _add_matches(
         for source, target in zip(sources, targets, strict=True):
             if source in chosen.found.files:
                 plan.jobs.append(Job(origin, source, target, root, chosen.found.files[source]))
+            if source in chosen.found.records and not flatten:
+                plan.folders.append(Job(origin, source, target, root, chosen.found.records[source]))
+            elif source in chosen.found.records and plan.moving:
+                plan.emptied.append(Job(origin, source, target, root, chosen.found.records[source]))
 
 
 async def _add_pairs(
@@ -82,20 +85,21 @@ async def _add_pairs(
     if len(sources) != len(targets):
         raise ValueError(f"{len(sources)} sources cannot go to {len(targets)} targets")
 
-    async def files_at(source: str) -> dict[str, Item]:
+    async def files_at(source: str) -> Listing:
         if not (found := await origin.look(source, None if recursive else 0)):
             raise not_found(source)
-        return _all_files(found)
+        return _all_or_none(found)
 
     sources = list(map(origin.strip, sources))
     listed = await map_bounded(files_at, sources, FILES_AT_ONCE)
-    for source, files, target in zip(sources, listed, targets, strict=True):
-        plan.add(origin, source, files, plan.destination.strip(target), inside=False)
+    for source, found, target in zip(sources, listed, targets, strict=True):
+        plan.add(origin, source, found, plan.destination.strip(target), inside=False)
     plan.jobs = list({(job.source, job.target): job for job in plan.jobs}.values())
 
 
-def _all_files(found: Listing) -> dict[str, Item]:
+def _all_or_none(found: Listing) -> Listing:
     """fsspec's calls have no way to report a file that they left out, so they take all or none."""
     if found.refused:
         raise found.refused[0]
-    return dict(sorted(found.files.items()))
+    found.files = dict(sorted(found.files.items()))
+    return found

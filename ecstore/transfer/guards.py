@@ -3,16 +3,17 @@
 import errno
 import os
 import posixpath
-import warnings
 from collections import Counter
 from collections.abc import Iterable
+from itertools import chain
 
 from ecstore.client.client import Client
+from ecstore.format import names
 from ecstore.store.namespace import tree
 from ecstore.transfer.endpoints.base import Listing
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
-from ecstore.transfer.local.walk import join, parents
+from ecstore.transfer.local.walk import parents
 from ecstore.transfer.node_guard import keep_out, node_folders
 from ecstore.transfer.plan import Plan
 from ecstore.util.threads import blocking
@@ -35,15 +36,19 @@ async def check(client: Client, plan: Plan) -> None:
             raise ValueError(f"{label} is both a source and a target; use two steps")
     if to_disk:
         await keep_out_of_nodes(client, counts, may_hold=not plan.moving)
-    if to_disk and not plan.moving:
-        for link in await blocking(_links_below_roots, plan):
-            warnings.warn(f"{link} is a symbolic link; writing where it leads", stacklevel=1)
+        folders = {job.target for job in plan.folders}
+        deepest = folders - {posixpath.dirname(path) for path in chain(folders, counts)}
+        await keep_out_of_nodes(client, deepest, may_hold=True)
+        _refuse_roots_in_links(plan)
 
 
-def _links_below_roots(plan: Plan) -> list[str]:
-    below = (job for job in plan.jobs if job.name)
-    paths = {join(job.root, name) for job in below for name in (job.name, *parents(job.name))}
-    return sorted(filter(os.path.islink, paths))
+def _refuse_roots_in_links(plan: Plan) -> None:
+    """A target that was named is followed, so none may lead through a link that the plan makes."""
+    if links := {job.target.casefold(): job for job in plan.jobs if job.item.type == "link"}:
+        for job in *plan.jobs, *plan.folders:
+            root = job.root.casefold()
+            if any(links.get(path, job) is not job for path in (root, *parents(root))):
+                raise ValueError(f"{job.target} would be written through a link that is copied too")
 
 
 async def keep_out_of_nodes(client: Client, paths: Iterable[str], *, may_hold: bool) -> None:
@@ -64,9 +69,10 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     found at the plan's root, and shows at least whether that is a folder.
     """
     pools, targets = plan.destination, {job.target for job in plan.jobs}
+    targets.update(names.record_path(job.target) for job in plan.folders)
     if not (isinstance(pools, Pools) and targets and (top := posixpath.commonpath(list(targets)))):
         return
-    (pool, inside), root = pools.client.locate(top), plan.jobs[0].root
+    (pool, inside), root = pools.client.locate(top), (plan.jobs or plan.folders)[0].root
     catalog, needed = pool.catalog, {folder for target in targets for folder in parents(target)}
     if targets == {top}:
         there = known if known is not None and top == root else await pools.look(top, 0)

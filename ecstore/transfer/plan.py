@@ -1,12 +1,12 @@
 """What a copy, a move or a sync will do, decided before anything is written."""
 
 import posixpath
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.store.data.shards import Shards
-from ecstore.transfer.endpoints.base import Endpoint, Item
+from ecstore.transfer.endpoints.base import Endpoint, Item, Listing
+from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.local.walk import join
 from ecstore.transfer.transaction import Transaction
 
@@ -23,6 +23,8 @@ class Job(NamedTuple):
     """What the target has under this name, if it was listed."""
     shards: Shards | None = None
     """Those of the existing version. None if they are still to be listed."""
+    link_group: str | None = None
+    """If other names in an upload are hard links to this file."""
 
     @property
     def name(self) -> str:
@@ -38,20 +40,27 @@ class Plan:
     mode: str = "overwrite"
     version_id: str | None = None
     transaction: Transaction | None = None
+    recursive: bool = False
+    """Without it, a link is not put on a disk, where a caller that wants a file would follow it."""
+    keep: Keep | None = None
+    """Set for an archive copy, which keeps times, modes and hard links."""
     jobs: list[Job] = field(default_factory=list)
+    folders: list[Job] = field(default_factory=list)
+    """One for each folder that has a record. They are not counted as files."""
+    emptied: list[Job] = field(default_factory=list)
+    """Recorded folders that a move takes the files from, without making their like."""
     refused: list[OSError] = field(default_factory=list)
     empty_folders: list[str] = field(default_factory=list)
     moved_folders: dict[str, set[str]] = field(default_factory=dict)
     """Each local folder that is being moved, with those in it that hold its files."""
 
-    def add(
-        self, origin: Endpoint, top: str, files: Mapping[str, Item], root: str, *, inside: bool
-    ) -> None:
-        """Add the files at and under `top`, which becomes `root` or goes `inside` that."""
+    def add(self, origin: Endpoint, top: str, found: Listing, root: str, *, inside: bool) -> None:
+        """Add what is at and under `top`, which becomes `root` or goes `inside` that."""
         base = join(root, self.respell(origin, posixpath.basename(top))) if inside else root
-        for file, item in files.items():
-            target = join(base, self.respell(origin, file[len(top) :].lstrip("/")))
-            self.jobs.append(Job(origin, file, target, root, item))
+        for jobs, items in (self.jobs, found.files), (self.folders, found.records):
+            for path, item in items.items():
+                target = join(base, self.respell(origin, path[len(top) :].lstrip("/")))
+                jobs.append(Job(origin, path, target, root, item))
 
     def respell(self, origin: Endpoint, name: str) -> str:
         """A name of the origin's, as the destination spells it."""

@@ -1,9 +1,12 @@
 """`rm`: which files it means, and deleting them or only saying so."""
 
+import errno
 from collections.abc import Container, Iterable
 from contextlib import suppress
+from functools import partial
 
 from ecstore.client.client import Client
+from ecstore.format import names
 from ecstore.store.write import deleting
 from ecstore.transfer.endpoints.base import is_pattern, needs_recursive, not_found
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
@@ -18,6 +21,22 @@ async def remove_file(client: Client, path: str) -> None:
         if await Pools(client).is_directory(path):
             raise needs_recursive(path) from None
         raise
+
+
+async def remove_record(client: Client, folder: str) -> None:
+    pool, path = client.locate(folder)
+    with suppress(FileNotFoundError):
+        await deleting.remove(pool, names.record_path(path))
+
+
+async def remove_empty_folder(client: Client, path: str) -> None:
+    if await Pools(client).is_directory(path):
+        found = await Pools(client).children(path)
+        if not (found.files or found.folders):  # nor may a file come back whose delete was cut off
+            found = await SettledPools(client).look(path, None)
+        if found.files.keys() - {path} or found.folders - {path}:
+            raise OSError(errno.ENOTEMPTY, "Directory not empty", path)
+        await remove_record(client, path)
 
 
 class Removal:
@@ -44,6 +63,7 @@ class Removal:
         pools = Pools(self._client, removing=True) if self._dry_run else SettledPools(self._client)
         missing: list[FileNotFoundError] = []
         listed: set[str] = set()
+        folders: set[str] = set()
 
         async def expand(each: str) -> list[str]:
             if not (self._recursive or is_pattern(each, wary=True)):
@@ -54,12 +74,18 @@ class Removal:
                 missing.append(error)
                 return []
             listed.update(chosen.files)
+            folders.update(chosen.found.records)
             return chosen.files if self._recursive or chosen.root is None else [each]
 
         expanded = await map_bounded(expand, named, FILES_AT_ONCE)
         missing += await self.remove_files(sorted({f for fs in expanded for f in fs}), listed)
+        await self.remove_records(folders)
         if missing:
             raise missing[0]
+
+    async def remove_records(self, folders: Iterable[str]) -> None:
+        if not self._dry_run:
+            await map_bounded(partial(remove_record, self._client), sorted(folders), FILES_AT_ONCE)
 
     async def remove_files(
         self, files: Iterable[str], listed: Container[str] = ()

@@ -1,18 +1,33 @@
 """The loop that runs a plan."""
 
+import errno
+import os
+import warnings
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.store.write import copying
+from ecstore.format import names
+from ecstore.format.keys import Entry
+from ecstore.format.records import Metadata
+from ecstore.store.write import copying, deleting
+from ecstore.store.write.publish import require_format_2
+from ecstore.store.write.writer import write_folder
 from ecstore.transfer import file
 from ecstore.transfer.endpoints.base import Endpoint
+from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
-from ecstore.transfer.local import rooted
+from ecstore.transfer.local import links, metadata, rooted
+from ecstore.transfer.local.metadata import Keep
+from ecstore.transfer.local.walk import parents
 from ecstore.transfer.plan import Job, Plan
+from ecstore.transfer.restore import Tree
+from ecstore.transfer.stored import folder_metadata
 from ecstore.util import long_paths
+from ecstore.util.files import make_folders
+from ecstore.util.local_names import to_stored
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
 
@@ -31,26 +46,116 @@ async def run_plan(
     A `runner` takes the jobs elsewhere, with its own progress, and says which succeeded.
     """
 
+    keep = Keep() if plan.moving else plan.keep
+    tree, staying = Tree(keep), set[str]()
+
+    async def succeeds(job: Job, work: Awaitable[object]) -> bool:
+        try:
+            await work
+        except OSError as error:
+            if not go_on(job, error):
+                raise
+            staying.update((job.source, *parents(job.source)))
+            return False
+        return True
+
     async def attempt(job: Job) -> bool:
-        done = True
         with callback.branched(job.source, job.target) as branch:
-            try:
-                await _transfer(plan, job, branch)
-            except OSError as error:
-                if not go_on(job, error):
-                    raise
-                done = False
+            done = await succeeds(job, _transfer(plan, job, branch, keep, tree))
         callback.relative_update(1)
         return done
 
+    if plan.keep and isinstance(plan.destination, Pools):
+        await _prepare_archive(plan, plan.destination)
     callback.set_size(len(plan.jobs))
-    done = await (runner(plan.jobs) if runner else map_bounded(attempt, plan.jobs, at_once))
+    for level in _levels(plan):
+        await map_bounded(lambda job: succeeds(job, _copy_folder(plan, job, tree)), level, at_once)
+    try:
+        done = await (runner(plan.jobs) if runner else map_bounded(attempt, plan.jobs, at_once))
+    finally:
+        failures = (
+            await blocking(_finish, tree) if keep and isinstance(plan.destination, Disk) else {}
+        )
+    for job in plan.folders if failures else ():
+        if (error := failures.pop(to_stored(job.name), None)) and not go_on(job, error):
+            raise error
+    if plan.moving:
+        moved = [job for job in plan.folders + plan.emptied if job.source not in staying]
+        await map_bounded(lambda job: succeeds(job, _remove_record(job)), moved, at_once)
     if plan.moved_folders:
         await blocking(_remove_moved_folders, plan)
     return sum(done)
 
 
-async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
+async def _prepare_archive(plan: Plan, pools: Pools) -> None:
+    if plan.transaction:
+        raise ValueError("an archive copy cannot be part of a transaction")
+    for root in {job.root for job in plan.jobs + plan.folders}:
+        pool, _ = pools.client.locate(root)
+        await pool.members.connect()
+        require_format_2(pool, "an archive copy's links and folders")
+    groups = links.link_groups({job.target.partition("/")[2]: job.item for job in plan.jobs}, "")
+    if groups:
+        plan.jobs = [
+            j._replace(link_group=groups.get(j.target.partition("/")[2])) for j in plan.jobs
+        ]
+
+
+def _levels(plan: Plan) -> list[list[Job]]:
+    """On a disk, a folder must be made before those in it, or it would get the default mode."""
+    levels: dict[int, list[Job]] = {}
+    for job in plan.folders:
+        depth = job.target.count("/") if isinstance(plan.destination, Disk) else 0
+        levels.setdefault(depth, []).append(job)
+    return [levels[depth] for depth in sorted(levels)]
+
+
+async def _copy_folder(plan: Plan, job: Job, tree: Tree) -> None:
+    def read_local() -> Metadata:
+        status, mounted = long_paths.status(job.source), os.path.ismount(job.source)
+        return metadata.read(job.source, status, plan.keep or Keep(), mount_point=mounted)
+
+    def make_local() -> None:
+        make_folders(job.root if job.name else os.path.dirname(job.root))
+        tree.make_folder(os.path.realpath(job.root), to_stored(job.name), wanted)
+
+    if not isinstance(job.origin, Pools):
+        wanted = await blocking(read_local)
+    elif stored := await folder_metadata(*job.origin.client.locate(job.source), job.item):
+        wanted = stored if plan.moving or plan.keep else stored._replace(mtime_ns=None)
+    else:
+        return
+    if isinstance(plan.destination, Disk):
+        await blocking(make_local)
+    elif isinstance(plan.destination, Pools):
+        pool, path = plan.destination.client.locate(job.target)
+        await pool.members.connect()
+        if plan.moving or pool.members.descriptor.writes_format_2:
+            await write_folder(pool, path, wanted)
+
+
+async def _remove_record(job: Job) -> None:
+    if isinstance(job.origin, Pools) and isinstance(job.item, Entry) and job.source != job.target:
+        pool, path = job.origin.client.locate(job.source)
+        try:
+            await deleting.remove_version(pool, names.record_path(path), job.item)
+        except OSError as error:
+            if error.errno not in (
+                errno.ENOENT,
+                errno.ESTALE,
+            ):  # or another client had the last word
+                raise
+
+
+def _finish(tree: Tree) -> dict[str, OSError]:
+    tree.join_hard_links()
+    failures = tree.finish_folders()
+    for warning in tree.warnings:
+        warnings.warn(warning, stacklevel=1)
+    return failures
+
+
+async def _transfer(plan: Plan, job: Job, callback: Any, keep: Keep | None, tree: Tree) -> None:
     match job.origin, plan.destination:
         case Pools() as origin, Pools() as destination:
             pool, path = origin.client.locate_file(job.source)
@@ -58,25 +163,48 @@ async def _transfer(plan: Plan, job: Job, callback: Any) -> None:
             if plan.moving:
                 await copying.move(pool, path, target)
             else:
-                await file.copy(pool, path, target, plan.version_id)
+                root = destination.client.locate(job.root)[1] if keep else None
+                await file.copy(pool, path, target, plan.version_id, root)
+        case Pools() as origin, Disk():
+            pool, path = origin.client.locate_file(job.source)
+            saved = await file.download(
+                pool,
+                path,
+                await blocking(_reach, job),
+                callback,
+                plan.version_id,
+                keep=keep,
+                take_links=plan.recursive,
+                follow=not job.name,
+            )
+            tree.add_file(job.root, to_stored(job.name), saved.manifest.metadata)
+            if plan.moving:
+                await file.remove_moved(saved)
         case Pools() as origin, outside:
             async with outside.opened(job.target, "wb") as local:
                 pool, path = origin.client.locate_file(job.source)
-                if plan.moving:
-                    await file.move_out(pool, path, local, callback)
-                else:
-                    await file.download(pool, path, local, callback, plan.version_id)
+                await file.download(pool, path, local, callback, plan.version_id)
         case Endpoint() as outside, Pools() as destination:
             pool, path = destination.client.locate_file(job.target)
             async with outside.opened(job.source, "rb") as local:
                 if plan.moving:
                     await file.move_in(local, pool, path, callback, plan.code)
+                elif keep:
+                    await file.archive(
+                        local, pool, path, callback, plan.mode, plan.code, keep, job.link_group
+                    )
                 else:
                     await file.upload(
                         local, pool, path, callback, plan.mode, plan.code, plan.transaction
                     )
         case _:
             raise TypeError("neither endpoint is a pool")
+
+
+def _reach(job: Job) -> str:
+    if job.name:
+        make_folders(job.root)
+    return rooted.reach(job.root, to_stored(job.name), create=True)
 
 
 def _remove_moved_folders(plan: Plan) -> None:

@@ -12,6 +12,7 @@ from ecstore.transfer.endpoints.base import Endpoint, Listing
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.foreign import Pipe
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
+from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.local.walk import parents
 from ecstore.transfer.plan import Plan
 from ecstore.transfer.selection import Selection, select
@@ -36,8 +37,9 @@ async def make_plan(
     recursive: bool = False,
     moving: bool = False,
     code: str | None = None,
+    keep: Keep | None = None,
 ) -> Plan:
-    plan = Plan(target.endpoint, moving, code)
+    plan = Plan(target.endpoint, moving, code, recursive=recursive, keep=keep)
     _check_usage(plan, sources)
     if moving:
         settled = SettledPools(client)
@@ -68,7 +70,7 @@ async def make_plan(
             # In a pool, a file can have others under it.
             deep = is_folder or (recursive and not piped and isinstance(origin, Pools))
             found = await origin.look(top, None) if deep else Listing({top: named.files[top]})
-            plan.add(origin, top, found.files, target.path, inside=inside)
+            plan.add(origin, top, found, target.path, inside=inside)
             plan.refused += found.refused
             plan.empty_folders += map(origin.label, found.empty_folders)
             if moving and isinstance(origin, Disk) and is_folder and found.files:
@@ -86,8 +88,9 @@ def _check_usage(plan: Plan, sources: Sequence[Argument]) -> None:
     for pair in ((source.endpoint, plan.destination) for source in sources):
         if not any(isinstance(endpoint, Pools) for endpoint in pair):
             raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
-        if plan.moving and not all(isinstance(endpoint, Pools | Disk) for endpoint in pair):
-            raise UsageError("mv works on pools and local paths; for anything else, use cp")
+        if (plan.moving or plan.keep) and not all(isinstance(end, Pools | Disk) for end in pair):
+            command = "mv" if plan.moving else "cp -a"
+            raise UsageError(f"{command} works on pools and local paths; for anything else, use cp")
 
 
 async def _select(source: Argument) -> Selection:

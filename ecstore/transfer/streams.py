@@ -23,16 +23,15 @@ from ecstore.transfer.local.attributes import (
     OnDisk,
     changed_while_read,
     seconds_until_steady,
-    set_attributes,
 )
 from ecstore.util import long_paths
-from ecstore.util.files import replacing
 from ecstore.util.threads import blocking
 
 Progress = Callable[[int], Awaitable[None]]
 """Told of each piece's size as it is moved. It may wait, to limit the rate."""
 
 _PROGRESS_BYTES = 8 * 2**20
+_HOLE_BYTES = 4096
 
 
 @asynccontextmanager
@@ -89,7 +88,11 @@ async def send(
             size = writer.segment_size
 
 
-async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None:
+async def receive(
+    reader: Reader, target: IO[bytes], progress: Progress, *, sparse: bool = False
+) -> None:
+    """A `sparse` target, which must be a new file, gets holes in place of blocks of zeros."""
+    write = _write_sparsely if sparse else _write_fully
     async with (
         _room_for(reader.pool, target, reader.stream_footprint),
         aclosing(reader.stream()) as pieces,
@@ -97,7 +100,7 @@ async def receive(reader: Reader, target: IO[bytes], progress: Progress) -> None
         async for piece in pieces:
             for start in range(0, len(piece), _PROGRESS_BYTES):
                 part = piece[start : start + _PROGRESS_BYTES]
-                await blocking(_write_fully, target, part)
+                await blocking(write, target, part)
                 await progress(len(part))
 
 
@@ -113,15 +116,6 @@ class MeteredReader(Reader):
             async for piece in pieces:
                 await self._progress(len(piece))
                 yield piece
-
-
-async def receive_with_attributes(reader: Reader, path: str, progress: Progress) -> list[str]:
-    """Replace a local file with a version, its time and permissions too. Returns warnings."""
-    async with replacing(path, private=reader.manifest.mode is not None) as file:
-        await receive(reader, file, progress)
-        return await blocking(
-            set_attributes, file.name, reader.entry.mtime_ns, reader.manifest.mode
-        )
 
 
 def _room_for(pool: Pool, file: IO[bytes], size: int) -> AbstractAsyncContextManager[None]:
@@ -155,3 +149,14 @@ def _write_fully(target: Any, data: memoryview) -> None:
         if count is None and isinstance(target, io.RawIOBase):
             raise BlockingIOError(errno.EAGAIN, "The target is non-blocking and is full")
         data = data[len(data) if count is None else count :]
+
+
+def _write_sparsely(target: IO[bytes], data: memoryview) -> None:
+    start = target.tell()
+    cuts = np.unique([0, *range(-start % _HOLE_BYTES, len(data), _HOLE_BYTES)])
+    filled = np.maximum.reduceat(np.frombuffer(data, np.uint8), cuts) > 0
+    edges = np.append(cuts, len(data))[np.diff(filled, prepend=False, append=False)]
+    for low, high in edges.reshape(-1, 2).tolist():
+        target.seek(start + low)
+        _write_fully(target, data[low:high])
+    target.truncate(target.seek(start + len(data)))

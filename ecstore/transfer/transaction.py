@@ -8,6 +8,7 @@ from typing import Self
 from ecstore.store.pool import Pool
 from ecstore.store.write.upload import Upload
 from ecstore.store.write.writer import Journal, Writer
+from ecstore.transfer.stored import is_a_link
 from ecstore.util.forks import Origin
 from ecstore.util.loop import hop, run
 
@@ -79,7 +80,11 @@ async def open_upload(
     pool: Pool, path: str, mode: str, code: str | None, transaction: Transaction | None
 ) -> Upload:
     earlier = transaction.last_write(pool.catalog.full_path(path)) if transaction else None
-    return await Upload.open(pool, path, mode, code, earlier)
+    upload = await Upload.open(pool, path, mode, code, earlier)
+    if upload.metadata.type == "link":  # which an append would lengthen
+        await upload.abort()
+        raise is_a_link(upload.full_path)
+    return upload
 
 
 @asynccontextmanager

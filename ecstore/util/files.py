@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import stat
 import sys
 import threading
 import time
@@ -50,10 +51,10 @@ def sync_folder(path: str) -> None:
         os.close(fd)
 
 
-def make_folder(path: str) -> None:
+def make_folder(path: str, mode: int = 0o777) -> None:
     """Durably. It may exist already, or be made by another process meanwhile."""
     try:
-        long_paths.mkdir(path)
+        long_paths.mkdir(path, mode)
     except FileExistsError:
         return
     with suppress(PermissionError):  # the folder above may be one that cannot be read
@@ -162,7 +163,9 @@ class _Replacement:
 
     def begin(self, private: bool, unnamed: bool) -> IO[bytes]:
         make_folders(self._folder)
-        old = None if private else long_paths.find(self._path, follow_links=True)
+        old = None if private else long_paths.find(self._path)
+        if old and stat.S_ISLNK(old.st_mode):  # it is replaced, and its own mode means nothing
+            old = None
         mode = 0o600 if private or old else 0o666
         with self._unless_abandoned():
             file = long_paths.open_unnamed(self._folder, mode) if unnamed else None

@@ -4,8 +4,10 @@ A disk holds trees far deeper than the longest path that the system takes in one
 is followed in stages, each relative to the folder that the last one opened.
 """
 
+import errno
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
@@ -91,9 +93,9 @@ def list_folder(path: str) -> list[str]:
         return os.listdir(folder)
 
 
-def mkdir(path: str) -> None:
+def mkdir(path: str, mode: int = 0o777) -> None:
     with _near(path) as (rest, start):
-        os.mkdir(rest, **start)
+        os.mkdir(rest, mode, **start)
 
 
 def remove_folder(path: str) -> None:
@@ -112,10 +114,70 @@ def replace(source: str, target: str) -> None:
 
 
 def set_times(path: str, atime_ns: int, mtime_ns: int) -> None:
+    """Those of a link itself, if it is one."""
     with _near(path) as (rest, start):
-        os.utime(rest, ns=(atime_ns, mtime_ns), **start)
+        if os.utime in os.supports_follow_symlinks:
+            os.utime(rest, ns=(atime_ns, mtime_ns), follow_symlinks=False, **start)
+        elif not os.path.islink(path):
+            os.utime(rest, ns=(atime_ns, mtime_ns), **start)
 
 
 def set_mode(path: str, mode: int) -> None:
     with _near(path) as (rest, start):
         os.chmod(rest, mode, **start)
+
+
+def set_owner(path: str, uid: int, gid: int) -> None:
+    if sys.platform == "win32":
+        raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP), path)
+    with _near(path) as (rest, start):
+        os.chown(rest, uid, gid, follow_symlinks=False, **start)
+
+
+def read_link(path: str) -> str:
+    with _near(path) as (rest, start):
+        return os.readlink(rest, **start)
+
+
+def make_link(target: str, path: str) -> None:
+    with _near(path) as (rest, start):
+        os.symlink(target, rest, **start)
+
+
+def make_hard_link(existing: str, path: str) -> None:
+    itself = {"follow_symlinks": False} if os.link in os.supports_follow_symlinks else {}
+    with _near(existing, "src_dir_fd") as (old, start), _near(path, "dst_dir_fd") as (new, end):
+        os.link(old, new, **start, **end, **itself)
+
+
+def xattrs(path: str) -> dict[str, bytes]:
+    """A file's or link's own extended attributes. Python reaches them only on Linux."""
+    if sys.platform != "linux":
+        return {}
+    with _short(path) as short:
+        try:
+            found = os.listxattr(short, follow_symlinks=False)
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOSYS):
+                raise
+            return {}
+        return {name: os.getxattr(short, name, follow_symlinks=False) for name in found}
+
+
+def set_xattr(path: str, name: str, value: bytes | None) -> None:
+    """None removes it."""
+    if sys.platform != "linux":
+        raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP), path)
+    with _short(path) as short:
+        if value is None:
+            os.removexattr(short, name, follow_symlinks=False)
+        else:
+            os.setxattr(short, name, value, follow_symlinks=False)
+
+
+@contextmanager
+def _short(path: str) -> Iterator[str]:
+    """For the calls that take no folder to start from."""
+    with _near(path) as (rest, start):
+        folder = start.get("dir_fd")
+        yield rest if folder is None else f"{_OPEN_FILES}/{folder}/{rest}"

@@ -50,14 +50,10 @@ def test_it_prints_one_line_and_is_otherwise_quiet(cli, disks, src):
 
 
 def test_failures_are_named_and_set_the_status(cli, disks, src):
-    (src / "li\nnk\udcff").symlink_to("a")
-    (src / "hollow").mkdir()
+    os.mkfifo(src / "pi\npe\udcff")
     result = cli("sync", src, URL, "--json", status=1)
-    assert result.err.splitlines() == [
-        "warning: hollow: skipped: a pool has no empty folders",
-        "error: li\\nnk\\xff: not stored: it is a symbolic link",
-    ]
-    assert list(result.json["errors"]) == ["li\nnk\udcff"]
+    assert result.err.splitlines() == ["error: pi\\npe\\xff: not stored: it is a special file"]
+    assert list(result.json["errors"]) == ["pi\npe\udcff"]
     assert "No such file" in cli("sync", "none", URL, "--delete", status=1).err
     assert stored(disks.fs, "vault/t") == FILES
 

@@ -20,7 +20,7 @@ from ecstore.maintenance.runner import runner_for
 from ecstore.transfer.sync import run as sync_run
 from ecstore.util.loop import run
 from tests.support.pools import SMALL_SEGMENT, flip, noise
-from tests.support.trees import contents, metadata, plant, stored
+from tests.support.trees import contents, metadata, plant, plant_whole, stored, survey
 
 URL = "ecstore://vault/t"
 FILES = {f"d{i % 3}/f{i}": noise(20_000 + i, i) for i in range(12)} | {
@@ -87,6 +87,13 @@ def test_sync_in_every_direction(disks, src, tmp_path, address, travelled):
     assert sum(node["bytes_read"] + node["bytes_written"] for node in here) < size / 10
     assert len(travelled) < 4 * len(FILES)
     assert not any(data[:20] in sent for data in FILES.values() for sent in travelled)
+
+
+def test_a_whole_tree_goes_up_and_down(disks, tmp_path, address):
+    src = plant_whole(tmp_path / "tree")
+    for ends in (src, URL), (URL, tmp_path / "back"):
+        assert not disks.fs.sync(*ends, scheduler=address).errors
+    assert survey(tmp_path / "back") == survey(src)
 
 
 def test_scrub_repair_and_recode(disks, src, address, travelled, capsys):

@@ -1,7 +1,6 @@
 """Each guard holds on every route that it applies to."""
 
 import os
-import warnings
 from pathlib import Path
 
 import pytest
@@ -82,21 +81,17 @@ def test_a_node_can_be_backed_up(fs):
 
 
 @pytest.mark.parametrize("route", [route for route in DOWNLOADS if route != "sync"])
-def test_a_link_below_the_target_is_followed(fs, route, capsys):
+def test_a_link_below_the_target_is_never_followed(fs, route):
     fs.pipe_file("vault/d/sub/c", b"3")
     for folder in "real", "outside":
         os.mkdir(folder)
     os.symlink("real", "named")
     os.symlink("../outside", "real/sub")
     os.symlink("../outside/a", "real/a")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert DOWNLOADS[route](fs, "named")
-    assert on_disk("outside") == {"a": b"1", "b": b"2", "c": b"3"}
-    assert os.path.islink("real/sub") and os.path.islink("real/a")
-    said = " ".join([*(str(each.message) for each in caught), *capsys.readouterr().err.split()])
-    counts = [said.count(f"named{name} is a symbolic link") for name in ("/sub", "/a", "")]
-    assert counts == ([0, 0, 0] if route == "mv" else [1, 1, 0])
+    assert not DOWNLOADS[route](fs, "named") and os.path.islink("real/sub")
+    os.unlink("real/sub")
+    assert DOWNLOADS[route](fs, "named") and os.path.islink("named")
+    assert on_disk("outside") == {} and on_disk("real") == FILES | {"sub/c": b"3"}
 
 
 @pytest.mark.parametrize("route", DOWNLOADS)

@@ -29,6 +29,8 @@ def ls(
     path = "" if url == SCHEME else stored_path(url)
     fs = connect(allow_stale=allow_stale)
     entries = _files(fs, path) if recursive else fs.ls(path, detail=True)
+    if recursive and (long or as_json):
+        entries = [fs.info(each["name"]) if each["type"] == "link" else each for each in entries]
     if as_json:
         say_json(entries)
     else:
@@ -38,7 +40,7 @@ def ls(
 def _files(fs: Any, path: str) -> list[dict[str, Any]]:
     found = list(fs.find(path, detail=True).values())
     if not found:
-        fs.info(path)  # raises, unless it is an empty pool
+        fs.info(path)  # raises, unless it is an empty pool or folder
     return found
 
 
@@ -49,7 +51,8 @@ def _url(entry: dict[str, Any]) -> str:
 def _long_line(entry: dict[str, Any]) -> str:
     if entry["type"] == "directory":
         return f"{'-':>13}  {'-':<10} {'-':<8}  {_url(entry)}"
-    return f"{entry['size']:>13}  {moment(entry['mtime'])}  {_url(entry)}"
+    leads_to = f" -> {entry['destination']}" if "destination" in entry else ""
+    return f"{entry['size']:>13}  {moment(entry['mtime'])}  {_url(entry)}{leads_to}"
 
 
 def stat(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> None:
@@ -60,13 +63,15 @@ def stat(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> No
     path = stored_path(url)
     fs = connect(allow_stale=allow_stale)
     entry = fs.info(path)
-    if entry["type"] == "file":
+    if entry["type"] != "directory":
         entry = fs.describe(path)
     if as_json:
         say_json(entry)
         return
     rows = [("name", _url(entry)), ("type", entry["type"])]
-    if entry["type"] == "file":
+    if "destination" in entry:
+        rows.append(("destination", entry["destination"]))
+    if entry["type"] != "directory":
         rows += [
             ("size", f"{entry['size']} bytes ({size(entry['size'])})"),
             ("modified", moment(entry["mtime"])),

@@ -12,15 +12,19 @@ from ecstore.cli.arguments import (
     AllowStale,
     DryRun,
     Json,
+    Owner,
+    Sparse,
     Url,
     Urls,
     WriteMargin,
+    Xattrs,
     connect,
     stored_path,
 )
 from ecstore.cli.output import counted, moment, say, say_json, size, tell
 from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
 from ecstore.errors import cause
+from ecstore.transfer.local.metadata import to_keep
 from ecstore.transfer.removal import Removal, emptied_pools
 from ecstore.transfer.shell_rules import make_plan
 from ecstore.util.local_names import to_local
@@ -41,6 +45,12 @@ def cp(
     code: Code = None,
     write_margin: WriteMargin = None,
     allow_stale: AllowStale = False,
+    archive: Annotated[
+        bool, typer.Option("--archive", "-a", help="As -r, with links, folders, times and modes.")
+    ] = False,
+    owner: Owner = False,
+    xattrs: Xattrs = False,
+    sparse: Sparse = False,
 ) -> int:
     """Copy files into, out of or between pools.
 
@@ -53,8 +63,9 @@ def cp(
       tar c docs | ecstore cp - ecstore://vault/docs.tar --code clay:k=4,m=2
     """
     fs = connect(allow_stale=allow_stale, write_margin=write_margin)
-    ends = [parse_end(fs, source) for source in sources]
-    plan = run(make_plan(fs._client, ends, parse_end(fs, target), recursive=recursive, code=code))
+    keep, recursive = to_keep(archive, owner, xattrs, sparse), recursive or archive
+    ends, end = [parse_end(fs, each, archive=archive) for each in sources], parse_end(fs, target)
+    plan = run(make_plan(fs._client, ends, end, recursive=recursive, code=code, keep=keep))
     return show_transfer(fs, plan)
 
 

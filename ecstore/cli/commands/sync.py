@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from fsspec.callbacks import Callback
 
-from ecstore.cli.arguments import DryRun, Json, Scheduler, WriteMargin, connect
+from ecstore.cli.arguments import Json, Owner, Scheduler, Sparse, WriteMargin, Xattrs, connect
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
 from ecstore.cli.progress import Advance, transfer_bar
 from ecstore.cli.transfer import parse_end
@@ -14,6 +14,7 @@ from ecstore.errors import UsageError
 from ecstore.maintenance.reports import SyncReport
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
+from ecstore.transfer.local.walk import parents
 from ecstore.util.local_names import to_stored
 
 
@@ -23,7 +24,9 @@ def sync(
     delete: Annotated[
         bool, typer.Option("--delete", help="Delete the files that SRC does not have.")
     ] = False,
-    dry_run: DryRun = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", "-n", help="Only show what would be done.")
+    ] = False,
     checksum: Annotated[
         bool, typer.Option("--checksum", help="Compare contents even if size and time agree.")
     ] = False,
@@ -43,11 +46,20 @@ def sync(
     scheduler: Scheduler = None,
     write_margin: WriteMargin = None,
     as_json: Json = False,
+    max_delete: Annotated[
+        int | None, typer.Option(metavar="N", help="If more files would be deleted, delete none.")
+    ] = None,
+    skip_links: Annotated[
+        bool, typer.Option("--skip-links", help="Leave symbolic links alone on both sides.")
+    ] = False,
+    owner: Owner = False,
+    xattrs: Xattrs = False,
+    sparse: Sparse = False,
 ) -> int:
     """Make the contents of DST match those of SRC.
 
     One side is in a pool, and the other in a pool or on a disk. Only what differs is copied, with
-    its time and permissions. If it is cut short, run it again.
+    its time and permissions. Links and folders are kept. If it is cut short, run it again.
 
     Examples:
       ecstore sync photos ecstore://vault/photos --exclude '*.tmp'
@@ -66,6 +78,11 @@ def sync(
             dry_run=dry_run,
             checksum=checksum,
             live=live,
+            max_delete=max_delete,
+            skip_links=skip_links,
+            owner=owner,
+            xattrs=xattrs,
+            sparse=sparse,
             exclude=map(to_stored, exclude or ()),
             limit_rate=limit_rate,
             code=code,
@@ -98,22 +115,39 @@ class _Bar(Callback):  # type: ignore[misc]
 def _complain(report: SyncReport) -> None:
     for warning in report.warnings:
         warn(warning)
+    from ecstore.transfer.sync.report import SKIPPED_LINK
+
     for name, why in report.skipped.items():
-        warn(f"{name}: skipped: {why}")
+        if why != SKIPPED_LINK:  # that was asked for
+            warn(f"{name}: skipped: {why}")
     for name, problem in report.errors.items():
         tell(f"error: {problem}" if name == "." else f"error: {name}: {problem}")
 
 
 def _show(report: SyncReport) -> None:
+    # A folder whose files change goes without saying.
+    files = *report.copied, *report.updated, *report.deleted
+    implied = {folder for name in files for folder in (".", *parents(name))}
+    updated, deleted = (
+        [f"{name}/" for name in folders if name not in implied]
+        for folders in (report.folders_updated, report.folders_deleted)
+    )
     if report.dry_run:
-        steps = {"copy": report.copied, "update": report.updated, "delete": report.deleted}
+        steps = {
+            "copy": report.copied,
+            "update": report.updated + updated,
+            "delete": report.deleted + deleted,
+        }
         for step, names in steps.items():
             for name in names:
                 say(f"would {step:<6} {name}")
+    others = (
+        f"{counted(len(updated + deleted), 'other folder')} changed, " if updated or deleted else ""
+    )
     resumed = f", {size(report.bytes_resumed)} of it earlier" if report.bytes_resumed else ""
     say(
         f"{'Dry run: ' if report.dry_run else ''}{counted(len(report.copied), 'file')} copied "
         f"({size(report.bytes_copied)}{resumed}), {len(report.updated):,} updated, "
-        f"{len(report.deleted):,} deleted, {report.unchanged:,} unchanged, "
+        f"{len(report.deleted):,} deleted, {report.unchanged:,} unchanged, {others}"
         f"{counted(len(report.errors), 'error')}."
     )

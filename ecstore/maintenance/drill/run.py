@@ -74,6 +74,7 @@ class _Drill:
         if path and not (found or report.errors):
             raise catalog.not_found(path)
         files = {p: e for p, e in found.items() if catalog.full_path(p) not in report.errors}
+        files = {p: e for p, e in files.items() if e.type != "folder"}
         damaged = {p for p in files if catalog.full_path(p) in self._damaged}
         report.unsampled = max(0, len(files) - self._limits.max_files)
         return sampling.pick_files(files, damaged, self._limits.max_files, self._random)

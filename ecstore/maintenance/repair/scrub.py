@@ -83,6 +83,7 @@ async def _check_and_repair(
         results = await options.runner(pool, repair, due)
         outcomes |= dict(zip(map(id, due), results, strict=True))
     files = [h for h in healths if h.version.current and h.version.entry.live]
+    files = [h for h in files if h.version.entry.type != "folder"]
     return files, [(health, outcomes[id(health)]) for health in unhealthy]
 
 

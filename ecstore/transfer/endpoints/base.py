@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ecstore.format.keys import Entry
+from ecstore.format.keys import Entry, FileType
 from ecstore.transfer.local.attributes import OnDisk
 
 
@@ -17,6 +17,7 @@ class Stream(NamedTuple):
 
     size: int | None = None
     mtime_ns: None = None
+    type: FileType = "file"
 
 
 Item = Entry | OnDisk | Stream
@@ -26,17 +27,21 @@ Item = Entry | OnDisk | Stream
 @dataclass
 class Listing:
     files: dict[str, Item] = field(default_factory=dict)
+    """Links too."""
     folders: set[str] = field(default_factory=set)
+    records: dict[str, Item] = field(default_factory=dict)
+    """By folder, those whose own time and mode are known, and which exist even when empty."""
     empty_folders: list[str] = field(default_factory=list)
     refused: list[OSError] = field(default_factory=list)
     """What is there but cannot be stored."""
 
     def __bool__(self) -> bool:
-        return bool(self.files or self.folders or self.refused)
+        return bool(self.files or self.folders or self.records or self.refused)
 
     def add(self, other: "Listing") -> None:
         self.files |= other.files
         self.folders |= other.folders
+        self.records |= other.records
         self.empty_folders += other.empty_folders
         self.refused += other.refused
 

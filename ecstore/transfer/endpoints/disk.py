@@ -5,6 +5,7 @@ import glob
 import math
 import os
 import re
+import stat
 
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.utils import glob_translate
@@ -17,7 +18,7 @@ from ecstore.util.local_names import to_local, to_stored
 from ecstore.util.threads import blocking
 
 _REFUSALS = {
-    "link": (errno.EINVAL, "Not moved: a pool cannot hold a symbolic link"),
+    "link": (errno.EINVAL, "Not moved: it is a symbolic link, which cp -a or sync can store"),
     "broken link": (errno.EINVAL, "Not stored: it is a broken link"),
     "special": (errno.EINVAL, "Not stored: it is a special file"),
     "loop": (errno.ELOOP, "Not stored: it links back to its own parent"),
@@ -25,10 +26,11 @@ _REFUSALS = {
 
 
 class Disk(Endpoint):
-    """Takes paths as fsspec does."""
+    """Takes paths as fsspec does. To `archive`, it lists links as such, and folders' records."""
 
-    def __init__(self, *, follow_links: bool = True) -> None:
-        self._follow_links = follow_links
+    def __init__(self, *, follow_links: bool = True, archive: bool = False) -> None:
+        self._follow_links = follow_links and not archive
+        self._archive = archive
 
     async def look(self, path: str, depth: int | None) -> Listing:
         return await blocking(self._look, path, depth)
@@ -83,7 +85,9 @@ class Disk(Endpoint):
             path = join(root, seen.name)
             if seen.kind == "folder":
                 found.folders.add(path)
-            elif seen.kind == "file":
+                if self._archive:
+                    found.records[path] = OnDisk.of(seen.status)
+            elif seen.kind == "file" or (self._archive and stat.S_ISLNK(seen.status.st_mode)):
                 found.files[path] = OnDisk.of(seen.status)
             elif seen.kind == "special" and self._follow_links and not seen.name:
                 found.files[path] = Stream()  # a pipe or device that was named is read, as by cp
@@ -92,7 +96,8 @@ class Disk(Endpoint):
             return depth is None or depth > (seen.name.count("/") + 1 if seen.name else 0)
 
         walked = walk(root, visit, follow_links=self._follow_links)
-        found.empty_folders += [join(root, name) for name in walked.empty_folders]
+        if not self._archive:
+            found.empty_folders += [join(root, name) for name in walked.empty_folders]
         found.refused += walked.failures.values()
         found.refused += (
             OSError(errno.ENOENT, "Not stored: it vanished", join(root, name))

@@ -4,12 +4,13 @@ import glob
 import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any, TypeVar
 
 from fsspec.utils import glob_translate, stringify_path
 
 from ecstore.client.client import Client
+from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import Catalog
@@ -90,7 +91,9 @@ class Pools(Endpoint):
             return Listing(folders=set(self.client.pool_names()))
         pool, inside = self.client.locate(path)
         files, folders = await self._ask(pool, tree.children, inside)
-        return Listing(dict(_full_paths(pool, files)), set(map(pool.catalog.full_path, folders)))
+        found = sort_out(_full_paths(pool, files))
+        found.folders.update(map(pool.catalog.full_path, folders))
+        return found
 
     async def is_directory(self, path: str) -> bool:
         if not path:
@@ -178,6 +181,7 @@ class SettledPools(Pools):
         return Listing(
             {file: entry for file, entry in found.files.items() if file.count("/") <= most},
             {folder for folder in found.folders if folder.count("/") <= most},
+            {folder: entry for folder, entry in found.records.items() if folder.count("/") < most},
         )
 
     async def _candidates(self, root: str, depth: int, matches: Callable[[str], object]) -> Listing:
@@ -186,7 +190,7 @@ class SettledPools(Pools):
             return await self.look(root, depth)
         pool, inside = self.client.locate(root)
         files, folders = await settling.settle_directory(pool, inside)
-        found = Listing(dict(_full_paths(pool, files)))
+        found = sort_out(_full_paths(pool, files))
         possible = filter(matches, map(pool.catalog.full_path, folders))
         for each in await map_bounded(lambda path: self.look(path, 0), possible, NAMES_AT_ONCE):
             found.folders |= each.folders
@@ -207,10 +211,22 @@ def _full_paths(pool: Pool, files: dict[str, Entry]) -> Files:
     return [(pool.catalog.full_path(path), entry) for path, entry in files.items()]
 
 
+def sort_out(versions: Iterable[tuple[str, Entry]]) -> Listing:
+    """The store lists folders' records among the files."""
+    found = Listing()
+    for path, entry in versions:
+        if entry.type == "folder":
+            found.records[names.recorded_folder(path) or ""] = entry
+        else:
+            found.files[path] = entry
+    return found
+
+
 def _with_folders(tops: list[str], files: Iterable[tuple[str, Entry]]) -> Listing:
     """The files, and the folders between them and the tops. A file hides a folder of its name."""
-    found = Listing(dict(files), {top for top in tops if "/" not in top})
-    for path in found.files:
+    found = sort_out(files)
+    found.folders = {top for top in tops if "/" not in top}
+    for path in chain(found.files, map(names.record_path, found.records)):
         while path not in tops and (path := path.rpartition("/")[0]) not in found.folders:
             found.folders.add(path)
     found.folders -= found.files.keys()

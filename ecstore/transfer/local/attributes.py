@@ -1,4 +1,4 @@
-"""A local file's time and permissions, and how to tell that it has changed."""
+"""How to tell that a local file has changed."""
 
 import errno
 import os
@@ -6,10 +6,10 @@ import stat
 import time
 from typing import NamedTuple, Self
 
+from ecstore.format.keys import FileType
 from ecstore.util import long_paths
 
-PERMISSIONS = 0o777  # owners are not kept, so setuid would lend the wrong one's rights
-
+_TYPES: dict[int, FileType] = {stat.S_IFLNK: "link", stat.S_IFDIR: "folder"}
 _NS = 10**9
 _COARSE_TICK_NS = 2 * _NS  # FAT's
 _FINE_TICK_NS = _NS // 50  # above exFAT's, and that of the clock which Linux stamps files with
@@ -22,10 +22,12 @@ class OnDisk(NamedTuple):
     mtime_ns: int
     inode: int
     device: int = 0
+    type: FileType = "file"
 
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
-        return cls(status.st_size, status.st_mtime_ns, status.st_ino, status.st_dev)
+        kind = _TYPES.get(stat.S_IFMT(status.st_mode), "file")
+        return cls(status.st_size, status.st_mtime_ns, status.st_ino, status.st_dev, kind)
 
 
 class ChangedError(OSError):
@@ -44,23 +46,8 @@ def seconds_until_steady(mtime_ns: int) -> float:
 
 
 def remove(path: str, seen: OnDisk | None) -> None:
-    """Delete the file that was seen earlier or, with None, a link or special file."""
+    """Delete what was seen earlier or, with None, any link or special file."""
     status = long_paths.status(path)
-    if seen != (OnDisk.of(status) if stat.S_ISREG(status.st_mode) else None):
+    if seen != (OnDisk.of(status) if seen or stat.S_ISREG(status.st_mode) else None):
         raise OSError(errno.ESTALE, "It was written meanwhile", path)
     long_paths.unlink(path)
-
-
-def set_attributes(path: str, mtime_ns: int, mode: int | None) -> list[str]:
-    """Set a file's time and permissions. Returns warnings of what could not be kept."""
-    long_paths.set_times(path, time.time_ns(), mtime_ns)
-    if mode is None:
-        return []
-    warnings = ["setuid, setgid and sticky bits were not restored"] if mode & ~PERMISSIONS else []
-    try:
-        long_paths.set_mode(path, mode & PERMISSIONS)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
-            raise
-        warnings.append("the target's disk refuses to set permissions")
-    return warnings

@@ -3,30 +3,16 @@
 import asyncio
 import os
 
-from blake3 import blake3
-
 from ecstore.errors import DataLossError
-from ecstore.format import names
-from ecstore.format.keys import Entry
 from ecstore.store.data.shards import Faults, Shards, held_shards, list_shards
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_version
+from ecstore.store.read.reader import Reader
 from ecstore.store.read.verdict import check_segment
 from ecstore.transfer.endpoints.base import Item
-from ecstore.transfer.local.attributes import seconds_until_steady
-from ecstore.util import long_paths
+from ecstore.transfer.local import links
+from ecstore.transfer.local.attributes import OnDisk, seconds_until_steady
+from ecstore.transfer.stored import open_listed
 from ecstore.util.threads import blocking
-
-_PIECE_BYTES = 2**20
-
-
-async def open_listed(pool: Pool, path: str, listed: Item) -> Reader | None:
-    """The version that was listed or its successor, with no lookup if it is still there."""
-    if not isinstance(listed, Entry):
-        raise TypeError(f"{path} was not listed in a pool")
-    manifest = await pool.catalog.current(PathVersions(names.folder_of(path), {listed: []}), path)
-    return await open_version(pool, manifest) if manifest else None
 
 
 async def reusable(pool: Pool, path: str, listed: Item, spec: str | None) -> Reader | None:
@@ -67,17 +53,13 @@ async def decodes(reader: Reader, shards: Shards | None, warnings: list[str]) ->
 
 async def same_content(path: str, status: os.stat_result, reader: Reader, checksum: bool) -> bool:
     """Times that differ prove nothing: the file was touched, or its disk rounds them."""
+    if OnDisk.of(status).type != reader.entry.type:
+        return False
+    if reader.entry.type == "link":
+        return await blocking(links.digest, path, status) == await reader.digest()
     if status.st_size != reader.size:
         return False
     if status.st_mtime_ns == reader.entry.mtime_ns and not checksum:
         return True
     await asyncio.sleep(seconds_until_steady(status.st_mtime_ns))
-    return await blocking(_digest, path) == await reader.digest()
-
-
-def _digest(path: str) -> str:
-    hasher = blake3()
-    with long_paths.open_file(path, "rb") as file:
-        while piece := file.read(_PIECE_BYTES):
-            hasher.update(piece)
-    return hasher.hexdigest()
+    return await blocking(links.digest, path, status) == await reader.digest()

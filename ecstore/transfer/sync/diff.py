@@ -15,6 +15,8 @@ from ecstore.util.local_names import canonical
 Fold = Callable[[str], str]
 """Gives one spelling to all the names that the target takes for the same."""
 
+_LEFT_ALONE = "something that sync must leave alone is in its way"
+
 
 @dataclass
 class Diff:
@@ -25,11 +27,16 @@ class Diff:
     refused: dict[str, str] = field(default_factory=dict)
     extra: list[str] = field(default_factory=list)
     """What `delete` removes from the target."""
+    folders: list[str] = field(default_factory=list)
+    """The source's recorded folders that nothing is in the way of."""
+    blocked_folders: list[str] = field(default_factory=list)
+    extra_folders: list[str] = field(default_factory=list)
+    """Those that `delete` removes from the target, if that leaves nothing in them."""
     folders_in_the_way: list[str] = field(default_factory=list)
     leftovers: list[str] = field(default_factory=list)
     """Partial downloads."""
     kept: dict[str, str] = field(default_factory=dict)
-    """Links and special files in the target: a pool could not have held them, so they stay."""
+    """Links and special files in the target, which stay: the source could not have held them."""
 
 
 def loosely(name: str) -> str:
@@ -41,9 +48,14 @@ def lookalikes(source: Inventory, target: Inventory) -> Iterator[list[str]]:
     """The groups of names, folders included, that some disks take for one."""
     names = {*source.files, *target.files, *target.others, *target.excluded, *target.folders}
     groups: dict[str, list[str]] = {}
-    for name in names | _folders_of(source.files):
+    for name in names | _folders_of(source.files) | source.folders:
         groups.setdefault(loosely(name), []).append(name)
-    return (group for group in groups.values() if len(group) > 1)
+    # A disk that holds two of them has shown that it tells them apart.
+    return (
+        group
+        for group in groups.values()
+        if len(group) > 1 and sum(n in target.files or n in target.folders for n in group) < 2
+    )
 
 
 def adopt_spellings(disk: Inventory, pool: Inventory) -> None:
@@ -68,7 +80,9 @@ def drop_older_spellings(pool: Inventory) -> dict[str, str]:
 def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold = str) -> Diff:
     plan = Diff()
     wanted = Counter(map(fold, source.files))
-    needed_folders = _folders_of(wanted)
+    recorded = set(map(fold, source.records))
+    implied = _folders_of(wanted) | _folders_of(recorded)
+    needed_folders = implied | recorded
     # Of these, and of all below them, the source says nothing.
     silent = *source.others, *source.unlisted, *source.guarded, *source.excluded, *source.vanished
     unknown = {fold(canonical(name)) for name in silent}
@@ -91,7 +105,7 @@ def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold
 
     theirs = {fold(name): file for name, file in target.files.items()}
     to_delete = set(map(fold, plan.extra))
-    movable = _Obstacles(to_delete, map(fold, target.folders))
+    movable = _Obstacles(to_delete, set(map(fold, target.folders)) - needed_folders)
     staying = (theirs.keys() | set(map(fold, target.others))) - to_delete - wanted.keys()
     staying -= set(map(fold, plan.leftovers))
     fixed = _Obstacles(
@@ -104,11 +118,29 @@ def make_plan(source: Inventory, target: Inventory, *, to_disk: bool, fold: Fold
         elif to_disk and key in needed_folders:
             plan.refused[name] = "the source has a folder of the same name"
         elif fixed.blocking(key):
-            plan.refused[name] = "something that sync must leave alone is in its way"
+            plan.refused[name] = _LEFT_ALONE
         else:
             plan.pairs[name] = theirs.get(key)
             if obstacle := movable.blocking(key):
                 plan.blocked[name] = obstacle
+    for name in source.records:
+        key = fold(name)
+        if name in source.unlisted or not unknown.isdisjoint(("", *parents(key))):
+            continue
+        if fixed.holds(key):
+            if key not in implied:  # or what is in it says so
+                plan.refused[name] = _LEFT_ALONE
+        else:
+            (plan.blocked_folders if movable.holds(key) else plan.folders).append(name)
+    if source.whole or not to_disk:
+        needed = needed_folders | _folders_of(unknown)
+        plan.extra_folders = [
+            name
+            for name in sorted(target.records)
+            if name
+            and fold(name) not in needed
+            and unknown.isdisjoint(_self_and_parents(fold(canonical(name))))
+        ]
     blocked = set(map(fold, plan.blocked))
     plan.folders_in_the_way = [
         f for f in target.folders if not blocked.isdisjoint(_self_and_parents(fold(f)))
@@ -124,7 +156,11 @@ class _Obstacles:
     def blocking(self, file: str) -> str | None:
         if file in self._folders:
             return "a folder"
-        return None if self._names.isdisjoint(_self_and_parents(file)) else "a file or link"
+        return "a file or link" if self.holds(file) else None
+
+    def holds(self, name: str) -> bool:
+        """Whether this name, or one above it, is taken."""
+        return not self._names.isdisjoint(_self_and_parents(name))
 
 
 def _self_and_parents(name: str) -> Iterator[str]:

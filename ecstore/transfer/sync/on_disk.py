@@ -1,6 +1,7 @@
 """Partial files in the target of a sync: those left behind, and one that probes its disk."""
 
 import os
+import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -14,7 +15,10 @@ from ecstore.util.local_names import to_local
 def remove_abandoned(root: str, name: str) -> None:
     """Delete a partial download, unless its process is still at work on it."""
     with suppress(FileNotFoundError):
-        path, _ = look(root, name)
+        if stat.S_ISLNK(long_paths.status(path := reach(root, name)).st_mode):
+            long_paths.unlink(path)  # it has no lock, and its maker tries again if it is gone
+            return
+        look(root, name)
         with long_paths.open_file(path, "r+b") as file:
             if not try_lock(file.fileno()):
                 return

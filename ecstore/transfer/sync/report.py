@@ -3,13 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ecstore.format.records import Metadata
 from ecstore.maintenance.reports import SyncReport
+from ecstore.transfer.local.walk import parents
 from ecstore.transfer.sync.diff import (
     Diff,
 )
-from ecstore.transfer.sync.inventory import Inventory
+from ecstore.transfer.sync.inventory import LINK, Inventory
 
 Verdict = Literal["unchanged", "updated", "copied", "failed"]
+
+SKIPPED_LINK = "it is a symbolic link, and links are skipped"
 
 
 @dataclass
@@ -25,6 +29,8 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     shown: int = 0
     """How much of `size` the progress has counted."""
+    linked: Metadata | None = None
+    """That of a restored file which may have to be joined to its hard links."""
 
 
 @dataclass
@@ -37,21 +43,29 @@ class Findings:
     incomplete: str | None = None
     """Why it is not safe to delete."""
 
-    def add_diff(self, delete: bool) -> None:
+    def add_diff(self, delete: bool, skip_links: bool, old_pool: str | None) -> None:
+        """`old_pool` names the target's, if that is of format 1."""
+        step = f"; run 'ecstore upgrade {old_pool}'" if old_pool else ""
         ours, theirs, plan, report = self.ours, self.theirs, self.diff, self.report
         self.vanished.update(ours.vanished)
         for side, found in ("source", ours), ("target", theirs):
             for name, why in found.unlisted.items():
-                report.errors[name] = f"cannot be listed in the {side}: {why}"
+                report.errors[name or "."] = f"cannot be listed in the {side}: {why}"
                 self.incomplete = f"part of the {side} could not be listed"
             report.skipped |= {name: f"it is {what}" for name, what in found.guarded.items()}
         for name, what in ours.others.items():
-            report.errors[name] = f"not stored: it is {what}"
+            if what == LINK and skip_links:
+                report.skipped[name] = SKIPPED_LINK
+            else:
+                report.errors[name] = f"not stored: it is {what}{step if what == LINK else ''}"
         report.errors |= plan.refused
-        report.skipped |= dict.fromkeys(ours.empty_folders, "a pool has no empty folders")
+        report.skipped |= dict.fromkeys(
+            ours.empty_folders, f"a format 1 pool has no empty folders{step}"
+        )
         if delete:
             for name, what in plan.kept.items():
-                report.skipped[name] = f"not deleted: it is {what}, which no pool could have held"
+                why = f"not deleted: it is {what}, which the source could not have held"
+                report.skipped[name] = SKIPPED_LINK if what == LINK and skip_links else why
         if plan.refused:
             self.incomplete = "some files could not be copied"
         if not ours.files:
@@ -75,5 +89,10 @@ class Findings:
 
     def add_blocked(self, delete: bool) -> None:
         step = "" if delete else "; delete, or --delete, would remove it"
-        for name, obstacle in self.diff.blocked.items():
+        diff = self.diff
+        told = {
+            folder for name in (*diff.blocked, *diff.blocked_folders) for folder in parents(name)
+        }
+        empty = [name for name in diff.blocked_folders if name not in told]
+        for name, obstacle in (diff.blocked | dict.fromkeys(empty, "a file or link")).items():
             self.report.errors[name] = f"{obstacle} in the target is in its way{step}"

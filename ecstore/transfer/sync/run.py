@@ -13,9 +13,10 @@ from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
 from ecstore.store.weakness import weakness
-from ecstore.store.write.publish import Draft
+from ecstore.store.write.publish import Draft, require_format_2
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import OnePool, Pools
+from ecstore.transfer.local.links import link_groups
 from ecstore.transfer.node_guard import refuse_pool_lookalike
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.run import run_plan
@@ -30,6 +31,7 @@ from ecstore.transfer.sync.diff import (
     make_plan,
 )
 from ecstore.transfer.sync.excludes import Excludes
+from ecstore.transfer.sync.folders import FolderSync, set_aside_unmounted
 from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
 from ecstore.transfer.sync.report import Findings, Outcome
 from ecstore.transfer.sync.task import SyncTask
@@ -43,6 +45,8 @@ from ecstore.util.threads import blocking
 async def sync(source: Root, target: Root, options: Options) -> SyncReport:
     if options.code is not None and target.pool is None:
         raise UsageError("a code needs a target in a pool: ecstore://POOL/PATH")
+    if (most := options.max_delete) is not None and (type(most) is not int or most < 0):
+        raise UsageError(f"--max-delete is a number of files, 0 or more, and not {most!r}")
     Excludes(text for text in options.exclude if ".." not in text)  # refuse bad ones before any I/O
     for end in source, target:
         if end.pool is None:
@@ -73,6 +77,8 @@ class _Sync:
         self._pool = next(end.pool for end in (target, source) if end.pool)
         self._report = SyncReport(dry_run=options.dry_run)
         self._found = Findings(self._report)
+        self._folders = FolderSync(source, target, options, self._found)
+        self._link_groups: dict[str, str] = {}
 
     async def run(self) -> SyncReport:
         options, found = self._options, self._found
@@ -81,26 +87,43 @@ class _Sync:
             await self._compare()
             diff = found.diff
             options.callback.set_size(sum(found.ours.files[name].size or 0 for name in diff.pairs))
-            async with self._task() as task:
-                await self._remove_leftovers()
-                await self._copy(runner, task, [n for n in diff.pairs if n not in diff.blocked])
-                await vanished.check_source(self._source, found, options.delete)
-                if options.delete and await deletion.delete(self._target, found):
-                    await self._copy(runner, task, list(diff.blocked))
-                else:
-                    found.add_blocked(options.delete)
+            try:
+                await self._change(runner)
+            finally:  # or a folder that was opened for writing would stay so
+                await blocking(self._folders.finish)
         self._report.skipped |= dict.fromkeys(sorted(found.vanished), "it vanished during the sync")
-        self._report.copied.sort()
-        return self._report
+        report = self._report
+        for names in report.copied, report.updated, report.folders_updated, report.folders_deleted:
+            names.sort()
+        return report
+
+    async def _change(self, runner: Runner) -> None:
+        options, found, diff = self._options, self._found, self._found.diff
+        if not (self._target.pool or options.dry_run):
+            await blocking(make_folders, self._target.root)
+        await self._folders.update(diff.folders)
+        async with self._task() as task:
+            await self._remove_leftovers()
+            await self._copy(runner, task, [n for n in diff.pairs if n not in diff.blocked])
+            await vanished.check_source(self._source, found, options.delete)
+            if options.delete and await deletion.delete(self._target, found, options.max_delete):
+                await self._folders.update(diff.blocked_folders)
+                await self._copy(runner, task, list(diff.blocked))
+            else:
+                found.add_blocked(options.delete)
 
     async def _copy(self, runner: Runner, task: SyncTask, names: list[str]) -> None:
         async def run_jobs(jobs: list[Job]) -> list[bool]:
             outcomes = await runner(self._pool, task, jobs)
             for job, outcome in zip(jobs, outcomes, strict=True):
-                if outcome.missing and await vanished.is_gone(self._source, job.name):
+                if outcome.missing and await vanished.is_gone(
+                    self._source, job.name, job.item.type
+                ):
                     self._found.vanished.add(job.name)
                 else:
                     self._found.add_outcome(job.name, outcome)
+                if outcome.linked:
+                    self._folders.tree.add_file(job.root, job.name, outcome.linked)
             return [outcome.verdict != "failed" for outcome in outcomes]
 
         destination = Pools(OnePool(self._pool)) if self._target.pool else Disk()
@@ -111,6 +134,8 @@ class _Sync:
         if pool := self._target.pool:
             code = await pool.codes.choose(self._options.code)
             check_fit(code, pool.members.descriptor.slots)
+            if self._options.keep.owner or self._options.keep.xattrs:
+                require_format_2(pool, "owners or extended attributes")
             if warning := await weakness(pool, code):
                 self._report.warnings.append(warning)
             if not self._options.dry_run:
@@ -122,7 +147,13 @@ class _Sync:
         ours = await self._list(self._source, settle=options.delete and not options.dry_run)
         theirs = await self._list(self._target, settle=not options.dry_run)
 
+        pool = self._target.pool
+        old_pool = pool.name if pool and not pool.members.descriptor.writes_format_2 else None
+        if pool and not self._source.pool:
+            await set_aside_unmounted(ours, pool, self._target, theirs, delete=options.delete)
+
         def compare() -> Diff:
+            self._narrow(ours, theirs, is_old=old_pool is not None)
             fold: Fold = canonical if to_disk else str
             if to_disk:
                 self._report.skipped |= drop_older_spellings(ours)
@@ -131,15 +162,33 @@ class _Sync:
             elif not (self._source.pool or options.delete):
                 adopt_spellings(ours, theirs)
             plan = make_plan(ours, theirs, to_disk=to_disk, fold=fold)
+            if not (self._source.pool or old_pool):
+                self._link_groups = link_groups(ours.files, self._target.root)
             extra = plan.extra if options.delete else ()
             for reading in self._readings if self._excludes.only is None else ():
                 self._report.warnings += exclude_syntax.review(reading, (ours, theirs), extra)
             return plan
 
         found.ours, found.theirs, found.diff = ours, theirs, await blocking(compare)
-        found.add_diff(options.delete)
+        found.add_diff(options.delete, options.skip_links, old_pool)
         if not ours.files:
             self._report.warnings.append(f"{self._source} has no files to sync")
+
+    def _narrow(self, ours: Inventory, theirs: Inventory, *, is_old: bool) -> None:
+        """Leave out the links and folders that this sync has no say over."""
+        skip_links = self._options.skip_links
+        if self._target.pool is None:
+            if skip_links or not ours.whole:
+                theirs.leave_links()
+        elif skip_links:
+            for name in theirs.files.keys() - ours.files.keys():
+                if theirs.files[name].type == "link":
+                    del theirs.files[name]
+                    theirs.excluded.append(name)
+        if skip_links or is_old:
+            ours.leave_links()
+        if is_old or (theirs.files and not ours.files and len(ours.records) == 1):
+            ours.leave_folders()  # an empty source may be the wrong one
 
     async def _list(self, end: Root, *, settle: bool) -> Inventory:
         if end.pool:
@@ -158,8 +207,6 @@ class _Sync:
         upload_root = None if source.pool else source.root
         pinned = origin.pinned() if origin else None
         task = SyncTask(options, upload_root, pinned, origin is target.pool, origin)
-        if not (target.pool or options.dry_run):
-            await blocking(make_folders, target.root)
         if target.pool or options.dry_run or options.scheduler is None:
             yield task
             return
@@ -183,9 +230,10 @@ class _Sync:
             found = (await list_shards(pool)).versions
             shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
         source, target, root = self._source.path, self._target.path, self._target.root
-        files = self._found.ours.files
+        files, groups = self._found.ours.files, self._link_groups
         return [
-            Job(None, source(n), target(n), root, files[n], pairs[n], shards.get(n)) for n in names
+            Job(None, source(n), target(n), root, files[n], pairs[n], shards.get(n), groups.get(n))
+            for n in names
         ]
 
     def _show_finished(self, outcome: Outcome) -> None:

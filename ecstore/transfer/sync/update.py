@@ -2,7 +2,6 @@
 
 import errno
 import os
-import stat
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,20 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ecstore.format.records import Metadata
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.write.copying import Target, copy_version
-from ecstore.transfer import file, streams
-from ecstore.transfer.local import rooted
-from ecstore.transfer.local.attributes import (
-    PERMISSIONS,
-    OnDisk,
-    set_attributes,
-)
+from ecstore.transfer import file, restore, streams
+from ecstore.transfer.local import metadata, rooted
+from ecstore.transfer.local.attributes import OnDisk
+from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.plan import Job
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.resume import OtherBytesError, journal_folder, journal_for
+from ecstore.transfer.stored import open_listed, relabeled
 from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.report import Outcome, Verdict
 from ecstore.util import long_paths
@@ -36,6 +34,9 @@ class Options:
     dry_run: bool
     checksum: bool
     live: bool
+    keep: Keep
+    skip_links: bool
+    max_delete: int | None
     exclude: Sequence[str]
     pace: Pace
     code: str | None
@@ -58,45 +59,53 @@ class FileSync:
 
     async def upload(self, root: str, remote: bool) -> Verdict:
         options, listed = self._options, self.job.item
-        path, status = await blocking(rooted.look, root, self.job.name)
+        path, status = await blocking(rooted.look, root, self.job.name, listed.type)
         if remote and isinstance(listed, OnDisk):
             same = OnDisk.of(status)[:2] == listed[:2]  # inodes and devices differ between machines
             if not (same or (options.live and listed.inode == status.st_ino)):
                 raise OSError(errno.ESTALE, "The worker sees another file than the one listed")
+        read = partial(metadata.read, path, status, options.keep, link_group=self.job.link_group)
+        wanted = await blocking(read) if options.keep.owner or options.keep.xattrs else read()
         stored = await self._stored(status.st_size)
         if stored and await compare.same_content(path, status, stored, options.checksum):
-            return await self._set_stored_attributes(
-                stored, status.st_mtime_ns, stat.S_IMODE(status.st_mode)
-            )
-        if not options.dry_run:
-            try:
-                await self._send(path, status)
-            except OtherBytesError:  # the journal is gone now, so this starts afresh
-                await self._send(path, status)
+            wanted = metadata.carry_over(wanted, stored.manifest.metadata, options.keep)
+            return await self._set_stored_attributes(stored, wanted)
+        if options.dry_run:
+            return "copied"
+        if wanted.type == "link":
+            await file.upload_link(path, self._pool, self.job.target, wanted, options.code)
+            return "copied"
+        try:
+            await self._send(path, status, wanted)
+        except OtherBytesError:  # the journal is gone now, so this starts afresh
+            await self._send(path, status, wanted)
         return "copied"
 
     async def download(self) -> Verdict:
         options, job = self._options, self.job
-        if job.existing:
+        if job.existing and job.existing.type == job.item.type:
             with suppress(FileNotFoundError):
-                path, status = await blocking(rooted.look, job.root, job.name)
-                reader = await compare.open_listed(self._pool, job.source, job.item)
-                if reader and await compare.same_content(path, status, reader, options.checksum):
-                    return await self._set_local_attributes(path, status, reader)
+                path, status = await blocking(rooted.look, job.root, job.name, job.item.type)
+                reader = await open_listed(self._pool, job.source, job.item)
+                same = reader and await compare.same_content(path, status, reader, options.checksum)
+                if reader and same and (verdict := await self._set_local(path, status, reader)):
+                    self._note_hard_link(reader)
+                    return verdict
         if not options.dry_run:
             await with_current(self._pool, self.job.source, self._receive)
         return "copied"
 
     async def copy(self, origin: Pool) -> Verdict:
         async def copy_reader(reader: Reader) -> Verdict:
-            stored, mtime_ns = await self._stored(reader.size), reader.entry.mtime_ns
-            if stored and await stored.digest() == await reader.digest():
-                return await self._set_stored_attributes(stored, mtime_ns, reader.manifest.mode)
+            stored = await self._stored(reader.size)
+            wanted = file.for_copy(reader, self._pool, self.job.root)
+            alike = stored and stored.entry.type == wanted.type
+            if stored and alike and await stored.digest() == await reader.digest():
+                return await self._set_stored_attributes(stored, wanted)
             if not self._options.dry_run:
                 target = Target(self._pool, self.job.target, self._options.code)
-                await copy_version(
-                    streams.MeteredReader(reader, self._moved), target, mtime_ns=mtime_ns
-                )
+                source = streams.MeteredReader(await relabeled(reader, wanted), self._moved)
+                await copy_version(source, target, mtime_ns=wanted.mtime_ns)
             return "copied"
 
         return await with_current(origin, self.job.source, copy_reader)
@@ -121,37 +130,47 @@ class FileSync:
             return reader
         return None
 
-    async def _set_stored_attributes(
-        self, stored: Reader, mtime_ns: int, mode: int | None
-    ) -> Verdict:
-        """Give a stored file another time and mode. Its shards are copied on the nodes."""
-        if (stored.entry.mtime_ns, stored.manifest.mode) == (mtime_ns, mode):
+    async def _set_stored_attributes(self, stored: Reader, wanted: Metadata) -> Verdict:
+        """Give a stored file other metadata. Its shards are copied on the nodes."""
+        if stored.manifest.metadata == wanted:
             return "unchanged"
         if not self._options.dry_run:
-            await file.set_stored_attributes(stored, mtime_ns, mode, self._moved)
+            source = await relabeled(stored, wanted)
+            await file.set_stored_attributes(source, wanted.mtime_ns, wanted.mode, self._moved)
         return "updated"
 
-    async def _set_local_attributes(
-        self, path: str, status: os.stat_result, reader: Reader
-    ) -> Verdict:
-        def looks(status: os.stat_result) -> tuple[int, int]:
-            return status.st_mtime_ns, status.st_mode & PERMISSIONS
+    async def _set_local(self, path: str, status: os.stat_result, reader: Reader) -> Verdict | None:
+        """None if the file must be replaced, since its other names would change with it."""
+        wanted, keep = reader.manifest.metadata, self._options.keep
 
-        mode = reader.manifest.mode
-        wanted = reader.entry.mtime_ns, (status.st_mode if mode is None else mode) & PERMISSIONS
-        if looks(status) == wanted:
-            return "unchanged"
-        if not self._options.dry_run:
-            self.outcome.warnings += await blocking(set_attributes, path, wanted[0], mode)
-            if looks(await blocking(long_paths.status, path)) == looks(status):
-                return "unchanged"  # its disk can come no closer
-        return "updated"
+        def looks(status: os.stat_result) -> tuple[object, ...]:
+            xattrs = long_paths.xattrs(path) if keep.xattrs or wanted.attributes else None
+            return status.st_mtime_ns, status.st_mode, status.st_uid, status.st_gid, xattrs
+
+        def update() -> Verdict | None:
+            if not metadata.differs(path, status, wanted, keep):
+                return "unchanged"
+            if status.st_nlink > 1:
+                return None
+            if not self._options.dry_run:
+                before = looks(status)
+                self.outcome.warnings += metadata.apply(path, wanted, keep)
+                if looks(long_paths.status(path)) == before:
+                    return "unchanged"  # its disk can come no closer
+            return "updated"
+
+        return await blocking(update)
 
     async def _receive(self, reader: Reader) -> None:
         path = await blocking(lambda: rooted.reach(self.job.root, self.job.name, create=True))
-        self.outcome.warnings += await streams.receive_with_attributes(reader, path, self._moved)
+        self.outcome.warnings += await restore.save(reader, path, self._options.keep, self._moved)
+        self._note_hard_link(reader)
 
-    async def _send(self, path: str, status: os.stat_result) -> None:
+    def _note_hard_link(self, reader: Reader) -> None:
+        if (attributes := reader.manifest.attributes) and attributes.link_group:
+            self.outcome.linked = reader.manifest.metadata
+
+    async def _send(self, path: str, status: os.stat_result, wanted: Metadata) -> None:
         pool, target, options, outcome = self._pool, self.job.target, self._options, self.outcome
         seen, position = OnDisk.of(status), 0
         code, folder = await pool.codes.choose(options.code), journal_folder(options.home)
@@ -168,7 +187,7 @@ class FileSync:
             send = partial(
                 file.upload, seen=seen, live=options.live, journal=journal, progress=read
             )
-            after = await send(path, pool, target, code=options.code)
+            after = await send(path, pool, target, code=options.code, extra=wanted.attributes)
         outcome.sent = position
         if after and after != seen and (after.size <= seen.size or position < seen.size):
             problem = "was rewritten while it was read, so its copy may mix old and new bytes"

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Collection
 
+from ecstore.format.keys import FileType
 from ecstore.store.write import settling
 from ecstore.transfer.local import rooted
 from ecstore.transfer.local.walk import folder_id, parents
@@ -13,13 +14,13 @@ from ecstore.util.local_names import to_local
 from ecstore.util.threads import blocking
 
 
-async def is_gone(source: Root, name: str) -> bool:
+async def is_gone(source: Root, name: str, kind: FileType) -> bool:
     """Asked here, since a worker that does not share the disk sees no file either."""
     try:
         if source.pool:
             path = source.path(name)
             return path not in await settling.settle_tree(source.pool, path)
-        await blocking(rooted.look, source.root, name)
+        await blocking(rooted.look, source.root, name, kind)
     except OSError as error:
         return not source.pool and error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
     return False
@@ -52,7 +53,7 @@ async def _went_away(source: Root, listed: Inventory, vanished: Collection[str])
             return True
     if not vanished:
         return False
-    for name in listed.files:
-        if name not in vanished and not await is_gone(source, name):
+    for name, file in listed.files.items():
+        if name not in vanished and not await is_gone(source, name, file.type):
             return False
     return True

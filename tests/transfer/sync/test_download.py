@@ -31,9 +31,10 @@ def test_links_in_the_target_are_never_followed(disks, dst, tmp_path):
     (dst / "a").symlink_to(outside / "a")
     (dst / "d").symlink_to(outside)
     (dst / "elsewhere").symlink_to(outside)
-    assert set(disks.fs.sync(URL, dst).errors) == {"a", "d/big"}
+    assert set(disks.fs.sync(URL, dst).errors) == {"d/big"}
+    assert not (dst / "a").is_symlink() and (dst / "a").read_bytes() == FILES["a"]
     report = disks.fs.sync(URL, dst, delete=True)
-    assert (report.deleted, list(report.skipped), report.errors) == (["a", "d"], ["elsewhere"], {})
+    assert (report.deleted, report.skipped, report.errors) == (["d", "elsewhere"], {}, {})
     assert not (dst / "d").is_symlink() and (dst / "d/big").read_bytes() == FILES["d/big"]
     assert (contents(outside), metadata(outside)) == before
 

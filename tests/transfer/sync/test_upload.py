@@ -10,7 +10,7 @@ from fsspec.callbacks import Callback
 import ecstore
 from ecstore.transfer.local.attributes import seconds_until_steady
 from ecstore.transfer.sync import run
-from tests.support.pools import SMALL_SEGMENT, noise
+from tests.support.pools import SMALL_SEGMENT, Disks, noise
 from tests.support.trees import OLD_NS, contents, metadata, plant, stored
 
 URL = "ecstore://vault/t"
@@ -118,14 +118,15 @@ def test_a_dry_run_tells_and_changes_nothing(disks, src, tmp_path):
     assert disks.snapshot() == before and not (tmp_path / "back").exists()
 
 
-def test_what_a_pool_cannot_hold_is_reported_and_shields_its_name(disks, src):
+def test_what_a_format_1_pool_cannot_hold_is_reported_and_shields_its_name(src, tmp_path):
+    disks = Disks(tmp_path, format=1)
     disks.fs.pipe({"vault/t/link/inside": b"1", "vault/t/pipe": b"2", "vault/t/old": b"3"})
     (src / "link").symlink_to("d")
     os.mkfifo(src / "pipe")
     (src / "hollow").mkdir()
     report = disks.fs.sync(src, URL, delete=True)
     assert report.errors == {
-        "link": "not stored: it is a symbolic link",
+        "link": "not stored: it is a symbolic link; run 'ecstore upgrade vault'",
         "pipe": "not stored: it is a special file",
     }
     assert (list(report.skipped), report.deleted, report.exit_status) == (["hollow"], ["old"], 1)
