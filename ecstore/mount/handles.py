@@ -85,7 +85,7 @@ class Handles:
         for file in self.at(path):
             if not file.pending and identity not in (
                 file.content,
-                file.content.attributes.identity,
+                file.content.labels.identity,
             ):
                 file.outdated = True
 
@@ -100,7 +100,7 @@ class Handles:
         handle = Handle(OpenFile(path, content), flags)
         with self._lock:
             for file in self.at(path) if handle.writable else ():
-                same = file.content.attributes.identity == content.attributes.identity
+                same = file.content.labels.identity == content.labels.identity
                 if file.pending or (file.writers and same):
                     handle.file = file
             return self._add(handle)
@@ -121,7 +121,7 @@ class Handles:
         with file.content.lock:
             appending = handle.flags & os.O_APPEND  # the kernel's idea of the end may be old
             file.authors = file.authors - {ANYONE} | {author}
-            file.content.write(file.content.attributes.size if appending else start, data)
+            file.content.write(file.content.labels.size if appending else start, data)
             self._changed(file)
 
     def truncate(self, number: int, size: int, *, on_open: bool = False) -> None:
@@ -198,7 +198,7 @@ class Handles:
         file.handles += 1
         file.writers += handle.writable
         self._handles[number := next(self._numbers)] = handle
-        self.show(file.path, file.content.attributes.identity)
+        self.show(file.path, file.content.labels.identity)
         return number
 
     def _changed(self, file: OpenFile) -> None:

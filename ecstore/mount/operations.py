@@ -16,12 +16,14 @@ from typing import Any, NamedTuple
 
 from ecstore.maintenance.status import status
 from ecstore.mount.handles import Handles, OpenFile
+from ecstore.mount.labels import KINDS, XATTR_PREFIX, Labels, no_such_xattr
 from ecstore.mount.space import usable_space
-from ecstore.mount.spool import Attributes, Content
+from ecstore.mount.spool import Content
 from ecstore.mount.view import View
 from ecstore.store.namespace.tree import is_under
 from ecstore.store.read.reader import Reader
 from ecstore.store.write.writer import must_be_new
+from ecstore.transfer.stored import link_target, require_file
 from ecstore.util.loop import run
 
 # libfuse gives an open file such a name in place of unlinking it or renaming over it.
@@ -57,15 +59,16 @@ class Operations:
     def getattr(self, name: str, info: Any = None) -> dict[str, int]:
         path = self._path(name)
         if file := self.handles[info.fh].file if info else self.handles.unstored(path):
-            found = file.content.attributes
+            found = file.content.labels
         else:
-            found = self._view.attributes(path)
+            found = self._view.labels(path)
             self.handles.show(path, found.identity)
+        uid, gid = found.owner
         return {
-            "st_mode": found.mode | (stat.S_IFREG if found.identity else stat.S_IFDIR),
+            "st_mode": found.mode | KINDS[found.type],
             "st_nlink": 1,  # for a folder, this tells `find` that subfolders are not counted
-            "st_uid": os.getuid(),
-            "st_gid": os.getgid(),
+            "st_uid": uid,
+            "st_gid": gid,
             "st_size": found.size,
             "st_blocks": -(-found.size // 512),  # fewer would pass for a file of holes
             "st_blksize": _BEST_IO_SIZE,
@@ -74,12 +77,15 @@ class Operations:
 
     def readdir(self, name: str, number: int) -> list[tuple[str, int, int]]:
         path = self._path(name)
-        unstored = dict.fromkeys(self.handles.names_in(path), False)
-        found = {".": True, "..": True} | self._view.children(path) | unstored
-        return [
-            (posixpath.basename(child), stat.S_IFDIR if is_folder else stat.S_IFREG, 0)
-            for child, is_folder in found.items()
-        ]
+        unstored = dict.fromkeys(self.handles.names_in(path), "file")
+        found = {".": "folder", "..": "folder", **self._view.children(path), **unstored}
+        return [(posixpath.basename(child), KINDS[kind], 0) for child, kind in found.items()]
+
+    def readlink(self, name: str) -> str:
+        reader = self._stored(self._path(name))
+        if reader.entry.type != "link":
+            raise OSError(errno.EINVAL, "It is no longer a link")
+        return run(link_target(reader))
 
     def statfs(self, name: str) -> dict[str, int]:
         report = run(status(self._view.pool))
@@ -103,7 +109,8 @@ class Operations:
         number = self.handles.join(path, info.flags)
         if number is None:
             shown, reader = self._view.last_size(path), self._view.open(path)
-            if not retried and (reader is None or shown not in (None, reader.size)):
+            is_file = reader is not None and reader.entry.type == "file"
+            if not retried and not (reader and is_file and shown in (None, reader.size)):
                 self._retrying[thread] = path
                 raise LookAgainError(errno.ESTALE, "The kernel's attributes are out of date")
             number = self._join(path, info.flags, reader)
@@ -153,21 +160,40 @@ class Operations:
     # Attributes
 
     def chmod(self, name: str, mode: int) -> None:
-        self._relabel(self._path(name), mode=stat.S_IMODE(mode))
+        self._relabel(self._path(name), lambda old: old._replace(mode=stat.S_IMODE(mode)))
 
     def utimens(self, name: str, times: tuple[int, int] | None = None) -> None:
         mtime_ns = times[1] if times else _UTIME_NOW
         if mtime_ns != _UTIME_OMIT:
             mtime_ns = time.time_ns() if mtime_ns == _UTIME_NOW else mtime_ns
-            self._relabel(self._path(name), mtime_ns=mtime_ns)
+            self._relabel(self._path(name), lambda old: old._replace(mtime_ns=mtime_ns))
 
     def chown(self, name: str, user: int, group: int) -> None:
-        """Owners are not stored. Refusing would fail every `tar x` and `cp -a` that root runs."""
+        # In a format 1 pool, refusing would fail every `tar x` and `cp -a` that root runs.
+        if self._view.holds_trees:
+            self._relabel(self._path(name), lambda old: old.with_owner(user, group))
+
+    def listxattr(self, name: str) -> list[str]:
+        self._require_xattr(XATTR_PREFIX)
+        return [key for key in self._labels(name).xattrs if key.startswith(XATTR_PREFIX)]
+
+    def getxattr(self, name: str, key: str) -> bytes:
+        self._require_xattr(key)
+        if (value := self._labels(name).xattrs.get(key)) is None:
+            raise no_such_xattr()
+        return value
+
+    def setxattr(self, name: str, key: str, value: bytes | None, flags: int) -> None:
+        self._require_xattr(key)
+        self._relabel(self._path(name), lambda old: old.with_xattr(key, value, flags))
+
+    def removexattr(self, name: str, key: str) -> None:
+        self.setxattr(name, key, None, os.XATTR_REPLACE)
 
     # Names
 
     def mkdir(self, name: str, mode: int) -> None:
-        self._view.keep_folder(self._path(name), Attributes(0, stat.S_IMODE(mode), time.time_ns()))
+        self._view.set_folder(self._path(name), Labels(0, stat.S_IMODE(mode), time.time_ns()))
 
     def rmdir(self, name: str) -> None:
         self._require_empty(path := self._path(name))
@@ -185,8 +211,9 @@ class Operations:
             self._hide(old, new)
             return
         with self._restoring(new) as deleted:
-            if self.handles.unstored(old) or self._view.attributes(old).identity:
-                self._rename_file(old, new, deleted)
+            if self.handles.unstored(old) or self._view.labels(old).identity:
+                self._store_finished(old)
+                self._view.move_file(old, new, deleted)
             else:
                 self._require_empty(new)
                 self._view.move_folder(old, new)
@@ -194,10 +221,39 @@ class Operations:
             if file.path == old or is_under(file.path, old):
                 self._follow_move(file, new + file.path[len(old) :])
 
-    def symlink(self, *arguments: object) -> None:
-        raise OSError(errno.EPERM, "A pool holds only regular files: no links, pipes or devices")
+    def symlink(self, name: str, target: str) -> None:
+        self._require_links()
+        self._view.make_link(self._path(name), target.encode("utf-8", "surrogateescape"))
 
-    link = mknod = symlink
+    def link(self, new_name: str, old_name: str) -> None:
+        """A copy, in one link group with its source, so that a restore joins the two."""
+        self._require_links()
+        old, group = self._path(old_name), self._view.pool.runtime.random(16).hex()
+        if (file := self.handles.unstored(old)) and file.unlinked:
+            raise self._view.pool.catalog.not_found(old)
+        self._store_finished(old)
+        self._relabel(old, lambda it: it if it.link_group else it.having(link_group=group))
+        self._view.copy_to_new(self._stored(old), self._path(new_name))
+
+    def mknod(self, *arguments: object) -> None:
+        raise OSError(errno.EPERM, "A pool holds no pipes, sockets or devices")
+
+    def _require_links(self) -> None:
+        if not self._view.holds_trees:
+            raise OSError(errno.EPERM, "A format 1 pool holds no links")
+
+    def _require_xattr(self, key: str) -> None:
+        if not (self._view.holds_trees and key.startswith(XATTR_PREFIX)):
+            raise OSError(errno.ENOTSUP, "No such attribute can be stored")
+
+    def _labels(self, name: str) -> Labels:
+        file = self.handles.unstored(path := self._path(name))
+        return file.content.labels if file else self._view.labels(path)
+
+    def _stored(self, path: str) -> Reader:
+        if (reader := self._view.open(path)) is None:
+            raise self._view.pool.catalog.not_found(path)
+        return reader
 
     def _path(self, name: str) -> str:
         return f"{self._view.root}{name}".strip("/")
@@ -205,7 +261,7 @@ class Operations:
     def _join(self, path: str, flags: int, reader: Reader | None) -> int:
         if reader is None:
             raise self._view.pool.catalog.not_found(path)
-        return self.handles.open(path, flags, Content(self._spool_folder, reader))
+        return self.handles.open(path, flags, Content(self._spool_folder, require_file(reader)))
 
     def _hand_over(self, number: int, info: Any) -> None:
         # Past the page cache, where handles on two versions would read each other's pages.
@@ -217,17 +273,23 @@ class Operations:
                 self.handles.release(number)
                 raise
 
-    def _relabel(self, path: str, **labels: int) -> None:
+    def _relabel(self, path: str, change: Callable[[Labels], Labels]) -> None:
+        def changed(old: Labels) -> Labels:
+            """Hard links have all in common, so a name that changes alone is no longer one."""
+            new = change(old)
+            return new.having(link_group=None) if old.link_group and new != old else new
+
         with ExitStack() as locks:
             files = self.handles.at(path)
             for file in files:  # their version is about to be reclaimed
                 locks.enter_context(file.content.lock)
             if unstored := self.handles.unstored(path):
-                unstored.content.attributes = unstored.content.attributes._replace(**labels)
+                unstored.content.labels = changed(unstored.content.labels)
             elif (reader := self._view.open(path)) is None:
-                self._view.keep_folder(path, self._view.attributes(path)._replace(**labels))
-            elif (wanted := (found := Attributes.of(reader.manifest))._replace(**labels)) != found:
-                copy = self._view.relabel(reader, path, wanted.mode, wanted.mtime_ns)
+                if (wanted := change(found := self._view.fresh_folder_labels(path))) != found:
+                    self._view.set_folder(path, wanted)
+            elif (wanted := changed(found := Labels.of(reader.manifest))) != found:
+                copy = self._view.relabel(reader, path, wanted)
                 for file in files:
                     if file.content.base and file.content.base.entry == reader.entry:
                         file.content.follow(copy)
@@ -237,11 +299,11 @@ class Operations:
         if held or self.handles.names_in(folder) or not self._view.is_empty(folder):
             raise OSError(errno.ENOTEMPTY, "Directory not empty")
 
-    def _rename_file(self, old: str, new: str, deleted: Reader | None) -> None:
-        file = self.handles.unstored(old)
+    def _store_finished(self, path: str) -> None:
+        """A program that renames or links what it wrote has finished it."""
+        file = self.handles.unstored(path)
         if file and (file.authors or file.content.base is None):
-            self.handles.commit(file)  # a program that renames what it wrote has finished it
-        self._view.move_file(old, new, deleted)
+            self.handles.commit(file)
 
     def _follow_move(self, file: OpenFile, path: str) -> None:
         file.path = path

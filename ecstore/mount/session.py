@@ -31,6 +31,7 @@ DEVICE = "/dev/fuse"
 
 _RENAME_NOREPLACE = 1  # which the kernel has already checked
 _EVERYDAY_ERRORS = (errno.ENOENT, errno.ENOTEMPTY, errno.EPERM)
+_XATTR_ANSWERS = (errno.ENODATA, errno.ENOTSUP, errno.EEXIST)
 
 
 def serve(
@@ -182,7 +183,8 @@ class _Guarded:
                 return member(path, *arguments)
             except Exception as error:
                 code = getattr(error, "errno", None) or errno.EIO
-                if code not in _EVERYDAY_ERRORS and not isinstance(error, LookAgainError):
+                everyday = code in _EVERYDAY_ERRORS or ("xattr" in name and code in _XATTR_ANSWERS)
+                if not everyday and not isinstance(error, LookAgainError):
                     log.error("%s", plain(f"{name} {path}: {reason(error)}"))
                 raise OSError(code, os.strerror(code)) from error
 

@@ -7,10 +7,10 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, NamedTuple
+from typing import IO
 
 from ecstore.coding.code import Code
-from ecstore.format.records import Manifest, Metadata
+from ecstore.mount.labels import Labels
 from ecstore.store.pool import Pool
 from ecstore.store.read.readahead import ReadAhead
 from ecstore.store.read.reader import Reader, open_version
@@ -19,29 +19,14 @@ from ecstore.store.write.writer import Precondition, Writer, must_be_new
 from ecstore.transfer import streams
 from ecstore.util.loop import run
 
-DEFAULT_MODE = 0o644
-
-
-class Attributes(NamedTuple):
-    size: int
-    mode: int
-    mtime_ns: int
-    identity: object = None
-    """Equal for two files only if their bytes are. None for a folder."""
-
-    @classmethod
-    def of(cls, manifest: Manifest) -> "Attributes":
-        entry = manifest.entry
-        mode = DEFAULT_MODE if manifest.mode is None else manifest.mode
-        return cls(entry.size, mode, entry.mtime_ns, entry.version_id)
-
 
 class Content:
     """Hold `lock` around every call."""
 
-    def __init__(self, spool_folder: str, reader: Reader | None, mode: int = DEFAULT_MODE) -> None:
+    def __init__(self, spool_folder: str, reader: Reader | None, mode: int = 0) -> None:
+        """`mode` is for a file that has no `reader` yet."""
         self.lock = threading.RLock()
-        self.attributes = Attributes(0, mode, time.time_ns(), self)
+        self.labels = Labels(0, mode, time.time_ns(), self, "file")
         self.dirty = reader is None
         """Whether the pool lacks something that is here."""
         self.exclusive = False
@@ -65,10 +50,10 @@ class Content:
             self._ahead.close()
         self._ahead = ReadAhead(reader)
         if not self.dirty:
-            self.attributes = Attributes.of(reader.manifest)
+            self.labels = Labels.of(reader.manifest)
 
     def read(self, start: int, length: int) -> bytes:
-        end = min(start + length, self.attributes.size)
+        end = min(start + length, self.labels.size)
         if start >= end:
             return b""
         if self._spool is None and self._ahead:
@@ -77,7 +62,7 @@ class Content:
         return os.pread(self.spool().fileno(), end - start, start)
 
     def write(self, start: int, data: bytes) -> None:
-        with self._changing(max(self.attributes.size, start + len(data))) as descriptor:
+        with self._changing(max(self.labels.size, start + len(data))) as descriptor:
             view = memoryview(data)
             while view:
                 view = view[os.pwrite(descriptor, view, start + len(data) - len(view)) :]
@@ -122,13 +107,13 @@ class Content:
         self, pool: Pool, path: str, precondition: Precondition | None, code: Code | None = None
     ) -> Reader:
         """Write the bytes as a new version. It keeps the base's code, and so its secrecy."""
-        spool, (size, mode, mtime_ns, _) = self.spool(), self.attributes
+        spool, labels = self.spool(), self.labels
         code = (self.base.code if self.base else None) or code
 
         async def upload() -> Reader:
             async with await Writer.open(pool, path, code) as writer:
-                await streams.send(pool, spool, writer, size, _unwatched)
-                made = await writer.commit(Metadata(mtime_ns, mode), precondition=precondition)
+                await streams.send(pool, spool, writer, labels.size, _unwatched)
+                made = await writer.commit(labels.metadata, precondition=precondition)
             return await open_version(pool, made)
 
         spool.seek(0)
@@ -148,7 +133,8 @@ class Content:
         except BaseException:
             self._spoiled = True
             raise
-        self.attributes = Attributes(size, self.attributes.mode, time.time_ns(), self)
+        labels = self.labels.having(link_group=None) if self.labels.link_group else self.labels
+        self.labels = labels._replace(size=size, mtime_ns=time.time_ns(), identity=self)
         self.dirty = True
 
 

@@ -210,9 +210,8 @@ def test_folders_and_what_a_pool_cannot_hold(here):
     for attempt in ((here / "a").rmdir, lambda: (here / "a").rename(here / "b")):
         with fails(errno.ENOTEMPTY):
             attempt()
-    for attempt in (os.symlink, os.link):
-        with fails(errno.EPERM):
-            attempt(here / "a/f", here / "link")
+    with fails(errno.EPERM):
+        os.mkfifo(here / "pipe")
     exchange = ctypes.CDLL(None).renameat2
     assert exchange(0, bytes(here / "a/f"), 0, bytes(here / "b/g"), 2) == -1
     (here / "a/f").unlink()

@@ -61,9 +61,9 @@ def read(
         fields["mount_point"] = True
     if keep.owner:
         uid, gid = status.st_uid, status.st_gid
-        fields |= {"uid": uid, "gid": gid, "user": _name(uid, True), "group": _name(gid, False)}
+        fields |= {"uid": uid, "gid": gid, "user": name_of(uid, True), "group": name_of(gid, False)}
     if keep.xattrs and (xattrs := long_paths.xattrs(path)):
-        fields["xattrs"] = _encode(xattrs, path)
+        fields["xattrs"] = encode_xattrs(xattrs, path)
     kind = OnDisk.of(status).type
     mode = None if kind == "link" else stat.S_IMODE(status.st_mode)
     return Metadata(status.st_mtime_ns, mode, kind, Attributes(**fields) if fields else None)
@@ -153,11 +153,11 @@ def _owner(wanted: Metadata, keep: Keep) -> tuple[int, int] | None:
     stored = wanted.attributes
     if not (keep.owner and stored) or stored.uid is None or stored.gid is None:
         return None
-    return _number(stored.user, stored.uid, True), _number(stored.group, stored.gid, False)
+    return number_of(stored.user, stored.uid, True), number_of(stored.group, stored.gid, False)
 
 
 @functools.lru_cache(1024)
-def _name(number: int, of_user: bool) -> str | None:
+def name_of(number: int, of_user: bool) -> str | None:
     if sys.platform != "win32":
         with suppress(KeyError):
             name = pwd.getpwuid(number).pw_name if of_user else grp.getgrgid(number).gr_name
@@ -166,8 +166,8 @@ def _name(number: int, of_user: bool) -> str | None:
 
 
 @functools.lru_cache(1024)
-def _number(name: str | None, stored: int, of_user: bool) -> int:
-    if sys.platform != "win32" and name and name != _name(stored, of_user):
+def number_of(name: str | None, stored: int, of_user: bool) -> int:
+    if sys.platform != "win32" and name and name != name_of(stored, of_user):
         with suppress(KeyError, ValueError):
             return pwd.getpwnam(name).pw_uid if of_user else grp.getgrnam(name).gr_gid
     return stored
@@ -175,7 +175,7 @@ def _number(name: str | None, stored: int, of_user: bool) -> int:
 
 def _xattr_changes(path: str, wanted: Metadata, keep: Keep) -> dict[str, bytes | None]:
     """None removes one. Those outside `user.` can grant rights, so they must be asked for."""
-    stored = _decode((wanted.attributes or _NONE).xattrs or {}, path)
+    stored = decode_xattrs((wanted.attributes or _NONE).xattrs or {}, path)
     stored = {k: v for k, v in stored.items() if keep.xattrs or k.startswith("user.")}
     if not (stored or keep.xattrs):
         return {}
@@ -185,7 +185,7 @@ def _xattr_changes(path: str, wanted: Metadata, keep: Keep) -> dict[str, bytes |
     return dict.fromkeys(extra) | {k: v for k, v in stored.items() if there.get(k) != v}
 
 
-def _encode(xattrs: dict[str, bytes], path: str) -> dict[str, str]:
+def encode_xattrs(xattrs: dict[str, bytes], path: str) -> dict[str, str]:
     if sum(len(name) + len(value) for name, value in xattrs.items()) > _MOST_XATTR_BYTES:
         raise OSError(errno.E2BIG, "Its extended attributes take over 256 KiB", path)
     if odd := [name for name in xattrs if not names.is_storable(name)]:
@@ -195,7 +195,7 @@ def _encode(xattrs: dict[str, bytes], path: str) -> dict[str, str]:
     }
 
 
-def _decode(xattrs: dict[str, str], path: str) -> dict[str, bytes]:
+def decode_xattrs(xattrs: dict[str, str], path: str) -> dict[str, bytes]:
     try:
         return {
             to_local(names.unescape(name)): base64.b64decode(value, validate=True)
