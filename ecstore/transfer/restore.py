@@ -35,7 +35,8 @@ async def save(
     unnamed = keep is None and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     private = keep is not None and wanted.mode is not None
     async with replacing(path, private=private, unnamed=unnamed) as file:
-        await streams.receive(reader, file, progress, sparse=bool(keep and keep.sparse))
+        sparse = keep is not None and keep.sparse
+        await streams.receive(reader, file, progress, sparse)
         return [] if keep is None else await blocking(metadata.apply, file.name, wanted, keep)
 
 

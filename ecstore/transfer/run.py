@@ -1,7 +1,5 @@
 """The loop that runs a plan."""
 
-import errno
-import os
 import warnings
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -9,22 +7,17 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.format import names
-from ecstore.format.keys import Entry
-from ecstore.format.records import Metadata
-from ecstore.store.write import copying, deleting
+from ecstore.store.write import copying
 from ecstore.store.write.publish import require_format_2
-from ecstore.store.write.writer import write_folder
-from ecstore.transfer import file
+from ecstore.transfer import file, folders
 from ecstore.transfer.endpoints.base import Endpoint
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
-from ecstore.transfer.local import links, metadata, rooted
+from ecstore.transfer.local import links, rooted
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.local.walk import parents
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.restore import Tree
-from ecstore.transfer.stored import folder_metadata
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders
 from ecstore.util.local_names import to_stored
@@ -67,9 +60,10 @@ async def run_plan(
 
     if plan.keep and isinstance(plan.destination, Pools):
         await _prepare_archive(plan, plan.destination)
+    await folders.fit_to_format_1(plan)
     callback.set_size(len(plan.jobs))
-    for level in _levels(plan):
-        await map_bounded(lambda job: succeeds(job, _copy_folder(plan, job, tree)), level, at_once)
+    for level in folders.levels(plan):
+        await map_bounded(lambda job: succeeds(job, folders.copy(plan, job, tree)), level, at_once)
     try:
         done = await (runner(plan.jobs) if runner else map_bounded(attempt, plan.jobs, at_once))
     finally:
@@ -81,7 +75,7 @@ async def run_plan(
             raise error
     if plan.moving:
         moved = [job for job in plan.folders + plan.emptied if job.source not in staying]
-        await map_bounded(lambda job: succeeds(job, _remove_record(job)), moved, at_once)
+        await map_bounded(lambda job: succeeds(job, folders.remove_moved(job)), moved, at_once)
     if plan.moved_folders:
         await blocking(_remove_moved_folders, plan)
     return sum(done)
@@ -99,52 +93,6 @@ async def _prepare_archive(plan: Plan, pools: Pools) -> None:
         plan.jobs = [
             j._replace(link_group=groups.get(j.target.partition("/")[2])) for j in plan.jobs
         ]
-
-
-def _levels(plan: Plan) -> list[list[Job]]:
-    """On a disk, a folder must be made before those in it, or it would get the default mode."""
-    levels: dict[int, list[Job]] = {}
-    for job in plan.folders:
-        depth = job.target.count("/") if isinstance(plan.destination, Disk) else 0
-        levels.setdefault(depth, []).append(job)
-    return [levels[depth] for depth in sorted(levels)]
-
-
-async def _copy_folder(plan: Plan, job: Job, tree: Tree) -> None:
-    def read_local() -> Metadata:
-        status, mounted = long_paths.status(job.source), os.path.ismount(job.source)
-        return metadata.read(job.source, status, plan.keep or Keep(), mount_point=mounted)
-
-    def make_local() -> None:
-        make_folders(job.root if job.name else os.path.dirname(job.root))
-        tree.make_folder(os.path.realpath(job.root), to_stored(job.name), wanted)
-
-    if not isinstance(job.origin, Pools):
-        wanted = await blocking(read_local)
-    elif stored := await folder_metadata(*job.origin.client.locate(job.source), job.item):
-        wanted = stored if plan.moving or plan.keep else stored._replace(mtime_ns=None)
-    else:
-        return
-    if isinstance(plan.destination, Disk):
-        await blocking(make_local)
-    elif isinstance(plan.destination, Pools):
-        pool, path = plan.destination.client.locate(job.target)
-        await pool.members.connect()
-        if plan.moving or pool.members.descriptor.writes_format_2:
-            await write_folder(pool, path, wanted)
-
-
-async def _remove_record(job: Job) -> None:
-    if isinstance(job.origin, Pools) and isinstance(job.item, Entry) and job.source != job.target:
-        pool, path = job.origin.client.locate(job.source)
-        try:
-            await deleting.remove_version(pool, names.record_path(path), job.item)
-        except OSError as error:
-            if error.errno not in (
-                errno.ENOENT,
-                errno.ESTALE,
-            ):  # or another client had the last word
-                raise
 
 
 def _finish(tree: Tree) -> dict[str, OSError]:

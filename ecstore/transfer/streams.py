@@ -89,7 +89,7 @@ async def send(
 
 
 async def receive(
-    reader: Reader, target: IO[bytes], progress: Progress, *, sparse: bool = False
+    reader: Reader, target: IO[bytes], progress: Progress, sparse: bool = False
 ) -> None:
     """A `sparse` target, which must be a new file, gets holes in place of blocks of zeros."""
     write = _write_sparsely if sparse else _write_fully

@@ -171,8 +171,8 @@ def test_a_source_rewritten_during_its_move_stays(cli, disks, monkeypatch):
         await publish(upload)
         Path("f").write_bytes(b"newer")
 
-    async def receive_then_rewrite(*arguments, **options):
-        await receive(*arguments, **options)
+    async def receive_then_rewrite(*arguments):
+        await receive(*arguments)
         await disks.fs._pipe_file("vault/f", b"newest")
 
     monkeypatch.setattr(Upload, "publish", publish_then_rewrite)

@@ -314,6 +314,10 @@ def test_a_format_1_pool_gets_only_the_files(fs, src, capsys):
         )
     assert fs.find("old") == [f"old/t/{name}" for name in ("a", "d/big", "locked/in/f", "twin")]
     fs.copy("vault/t/twin", "old/twin")
+    with pytest.raises(OSError, match="ecstore upgrade old"):
+        fs.mv("vault/t/d/hollow", "old/hollow", recursive=True)
+    fs.mv("vault/t/locked/in", "old/in", recursive=True)
+    assert fs.isdir("vault/t/d/hollow/deeper") and not fs.exists("vault/t/locked/in")
     assert command("cp", "-a", src, "ecstore://old/u") == 1
     assert command("sync", src, "ecstore://old/u", "--owner") == 1
     assert capsys.readouterr().err.count("ecstore upgrade old") == 2 and not fs.exists("old/u")

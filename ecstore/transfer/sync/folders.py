@@ -59,8 +59,7 @@ class FolderSync:
     def finish(self) -> None:
         """After all that could change a local folder's time. Blocks."""
         report = self._found.report
-        written = {*report.copied, *report.updated}
-        joined = [name for name in self.tree.join_hard_links() if name not in written]
+        joined = set(self.tree.join_hard_links()).difference(report.copied, report.updated)
         report.updated += joined
         report.unchanged -= len(joined)
         for name, error in self.tree.finish_folders().items():
