@@ -13,6 +13,7 @@ _WORTH_IT = 256 * 1024
 _HUGE_PAGE = 2 * 2**20
 _WORTH_TIMING = 32 * 2**20
 _MOST_SLOW_PAGES = 4
+_KEPT_SECONDS = 2.0  # how long Linux keeps free pages before it offers them to a hypervisor
 _POPULATE_WRITE = 23  # since Linux 5.14; older ones refuse it, which does no harm
 
 
@@ -40,26 +41,28 @@ class _Pages:
 
     Huge pages cost a fifth as much, unless a hypervisor took them back while they lay free. They
     then cost three times as much, and small pages that are asked for in bulk are the cheapest.
+    Results that follow one another keep to huge pages, since each gets those that the last freed.
     """
+
+    last_used = float("-inf")
 
     def __init__(self, address: int, size: int) -> None:
         self._range = address, size
         self._slow = 0
-        self._small_seconds = float("inf")
+        self._small_seconds: float | None = None
         if sys.platform == "linux":
-            if size >= _WORTH_TIMING:
+            if size >= _WORTH_TIMING and time.monotonic() - _Pages.last_used > _KEPT_SECONDS:
                 self._small_seconds = _advise(address, _HUGE_PAGE, _POPULATE_WRITE)
             _advise(address, size, mmap.MADV_HUGEPAGE)
 
-    def fault_in(self, address: int, size: int) -> None:
-        if (
-            sys.platform == "linux"
-            and _advise(address, size, _POPULATE_WRITE) > self._small_seconds
-        ):
-            self._slow += 1
-            if self._slow >= _MOST_SLOW_PAGES:
-                self._small_seconds = float("inf")
-                _advise(*self._range, mmap.MADV_NOHUGEPAGE)
+    def fault_in(self, part: memoryview) -> None:
+        _Pages.last_used = time.monotonic()
+        if sys.platform == "linux" and self._small_seconds is not None:
+            seconds = _advise(np.asarray(part).ctypes.data, len(part), _POPULATE_WRITE)
+            if seconds > self._small_seconds and self._slow < _MOST_SLOW_PAGES:
+                self._slow += 1
+                if self._slow >= _MOST_SLOW_PAGES:
+                    _advise(*self._range, mmap.MADV_NOHUGEPAGE)
 
 
 async def filled_bytes(size: int, fill: Callable[[memoryview], Awaitable[None]]) -> bytes:
@@ -76,7 +79,7 @@ def fault_in(part: memoryview) -> None:
     """Get the memory for up to 2 MiB that are about to be filled, if they are of a large result."""
     result = getattr(part.obj, "base", None)
     if isinstance(result, _Unshared) and result.pages:
-        result.pages.fault_in(np.asarray(part).ctypes.data, len(part))
+        result.pages.fault_in(part)
 
 
 def _advise(address: int, size: int, advice: int) -> float:

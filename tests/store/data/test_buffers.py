@@ -1,5 +1,6 @@
 import asyncio
 import mmap
+from math import inf
 
 import pytest
 
@@ -8,8 +9,10 @@ from ecstore.store.data import buffers
 MIB = 2**20
 
 
-@pytest.mark.parametrize(("huge_seconds", "changes"), [(0.2, 0), (3.0, 1)])
-def test_huge_pages_are_left_only_if_they_come_slowly(monkeypatch, huge_seconds, changes):
+@pytest.mark.parametrize(
+    ("huge_seconds", "pause", "changes"), [(0.2, inf, 0), (3.0, inf, 1), (3.0, -inf, 0)]
+)
+def test_huge_pages_are_left_only_if_slow_after_a_pause(monkeypatch, huge_seconds, pause, changes):
     advise, given = buffers._advise, []
 
     def timed(address, size, advice):
@@ -24,6 +27,7 @@ def test_huge_pages_are_left_only_if_they_come_slowly(monkeypatch, huge_seconds,
             part[:] = bytes([index]) * MIB
 
     monkeypatch.setattr(buffers, "_advise", timed)
+    monkeypatch.setattr(buffers._Pages, "last_used", -pause)
     result = asyncio.run(buffers.filled_bytes(32 * MIB, fill))
     assert result == b"".join(bytes([index]) * MIB for index in range(32))
     assert given.count(mmap.MADV_NOHUGEPAGE) == changes
