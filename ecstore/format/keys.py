@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from ecstore.format.names import NAMES
@@ -14,7 +15,7 @@ PROBES = "probes/"
 INDEX = "index/"
 PAGES = "pages/"
 FOLDERS = (POOL, CODES, DATA, PROBES, NAMES, INDEX, PAGES)
-SELF_PROVING = (DATA, CODES)
+SELF_PROVING = (DATA, CODES, PAGES)
 """Keys here may be left from before a node joined. An old manifest could bring a file back."""
 
 STRIPED = "file"
@@ -40,6 +41,8 @@ _ENTRY = re.compile(
     r"\.([a-z]{1,8})\.(0|[1-9][0-9]{0,18})\.(0|-?[1-9][0-9]{0,19})"
 )
 _SHARD = re.compile(r"data/([0-9a-f]{32})/[0-9]+\.[0-9]+")
+_HEAD = re.compile(r"index/([0-9a-f]{32})\.([1-9][0-9]{0,17})")
+_PART = re.compile(r"pages/([0-9a-f]{32})/(0|[1-9][0-9]*)")
 _CODE = re.compile(r"codes/([0-9a-f]{32})")
 _DESCRIPTOR = re.compile(r"pool/[0-9]{8}\.[0-9a-f]{32}")
 _CLAIM = POOL + "claim."
@@ -83,6 +86,17 @@ class Entry(NamedTuple):
         return not (self.stamp or self.live)
 
 
+class IndexName(NamedTuple):
+    """What the key of an index's head says. A merge's output sorts after its inputs."""
+
+    id: str
+    rows: int
+
+    @property
+    def key(self) -> str:
+        return f"{INDEX}{self.id}.{self.rows}"
+
+
 class Identity(NamedTuple):
     """What one listing of `pool/` tells of a node."""
 
@@ -103,6 +117,12 @@ def parse_entry(text: str) -> Entry | None:
     return Entry(*order, version_id, kind, int(size), int(mtime), file_type)
 
 
+@lru_cache(1024)  # every lookup parses the same few
+def parse_head_key(key: str) -> IndexName | None:
+    match = _HEAD.fullmatch(key)
+    return IndexName(match[1], int(match[2])) if match else None
+
+
 def parse_identity(keys: Iterable[str]) -> Identity:
     pools: dict[str, list[str]] = {}
     ready, descriptors = set(), []
@@ -119,6 +139,16 @@ def parse_identity(keys: Iterable[str]) -> Identity:
 def timed_id(now_ns: int, random: bytes) -> str:
     """An id that begins with its creation time, from 8 random bytes."""
     return f"{now_ns:016x}{random.hex()}"
+
+
+def relocated_id(version_id: str, random: bytes) -> str:
+    """A slightly higher id, from 5 random bytes. It keeps the time, and so the version's age."""
+    return f"{int(version_id, 16) + 1 + int.from_bytes(random):032x}"
+
+
+def is_relocation(version_id: str, earlier: str) -> bool:
+    """Whether it is the `earlier` id, or came from it by up to 256 relocations."""
+    return 0 <= int(version_id, 16) - int(earlier, 16) <= 2**48
 
 
 def created_ns(identifier: str) -> int:
@@ -166,6 +196,15 @@ def version_of_shard(key: str) -> str | None:
 
 def segment_of_shard(key: str) -> int:
     return int(key.rpartition("/")[2].partition(".")[0])
+
+
+def part_key(index_id: str, part: int) -> str:
+    return f"{PAGES}{index_id}/{part}"
+
+
+def index_of_part(key: str) -> str | None:
+    match = _PART.fullmatch(key)
+    return match[1] if match else None
 
 
 def fingerprint_of(key: str) -> str | None:

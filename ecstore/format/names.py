@@ -1,6 +1,10 @@
 """Turns any path into keys that every filesystem and S3 server can hold, and back."""
 
 import re
+from collections.abc import Collection
+from functools import lru_cache
+from itertools import takewhile
+from operator import eq
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -84,6 +88,7 @@ def escape(path: str) -> str:
     return "/".join(map(_escape_part, path.split("/")))
 
 
+@lru_cache(256)  # a manifest is asked for its path many times in one call
 def unescape(escaped: str) -> str:
     """The path that `escape` turns into exactly this text, or a `ValueError`."""
     raw = _ESCAPED.sub(_unescape_match, escaped.encode("ascii"))
@@ -91,6 +96,12 @@ def unescape(escaped: str) -> str:
     if not is_storable(path) or escape(path) != escaped:
         raise ValueError(f"{escaped!r} is not an escaped path")
     return path
+
+
+def common_directory(paths: Collection[str]) -> str:
+    """The deepest that holds them all."""
+    low, high = (path.split("/")[:-1] for path in (min(paths), max(paths)))
+    return "/".join(a for a, _ in takewhile(lambda pair: eq(*pair), zip(low, high, strict=False)))
 
 
 def tree_of(directory: str) -> Tree:
@@ -103,6 +114,7 @@ def tree_of(directory: str) -> Tree:
     return Tree(prefix, whole=True)
 
 
+@lru_cache(256)
 def folder_of(path: str) -> str:
     """The prefix that holds the manifests of every version of a path."""
     directory, _, name = path.rpartition("/")

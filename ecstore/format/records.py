@@ -86,10 +86,7 @@ class Record(Model):
         try:
             record = cls.model_validate_json(header)
         except ValidationError as error:
-            _refuse_newer(header)
-            first = error.errors()[0]
-            where = ".".join(map(str, first["loc"]))
-            raise CorruptRecordError(f"it is malformed: {where[:80]!r}: {first['msg']}") from None
+            raise malformed(error, header) from None
         if record.format not in FORMATS or record.features.read:
             _refuse_newer(header)
         return record.model_copy(update={"attachment": attachment})
@@ -161,6 +158,9 @@ class Manifest(Record):
     mode: Mode | None = None
     striping: Striping | None = None
     attributes: Attributes | None = None
+    pack: Pack | None = Field(default=None, exclude=True)
+    offset: int = Field(default=0, exclude=True)
+    """Only a row gives these two. The striping is then its pack's."""
 
     @property
     def path(self) -> str:
@@ -171,6 +171,11 @@ class Manifest(Record):
         if entry := keys.parse_entry(self.entry_name):
             return entry
         raise ValueError(f"{self.entry_name!r} is not an entry")
+
+    @property
+    def data_id(self) -> str:
+        """The id that its shards lie under."""
+        return self.pack.id if self.pack else self.entry.version_id
 
     @property
     def metadata(self) -> Metadata:
@@ -193,6 +198,8 @@ class Manifest(Record):
         striped = self.striping is not None
         if len(self.attachment) != inline_size or striped != (entry.kind == keys.STRIPED):
             raise CorruptRecordError("it contradicts its key")
+        if self.pack or self.offset or entry.kind == keys.PACKED:
+            raise CorruptRecordError("only a row can point into a pack")
         if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
             raise CorruptRecordError("its size is out of range")
         if entry.live and not names.suits(self.path, entry.type):
@@ -256,6 +263,15 @@ class StoredCode(Record):
     MAX_BYTES: ClassVar[int] = 17 * 2**20
 
     tolerance: Annotated[int, Field(ge=0, le=MAX_SLOTS)]
+
+
+def malformed(error: ValidationError, fields: bytes) -> CorruptRecordError:
+    """Raises `UnsupportedFormatError` instead, if the JSON is a later release's."""
+    if not fields.startswith(b"["):  # a table, whose head would have said so
+        _refuse_newer(fields)
+    first = error.errors(include_input=False)[0]
+    where = ".".join(map(str, first["loc"]))
+    return CorruptRecordError(f"it is malformed: {where[:80]!r}: {first['msg']}")
 
 
 def _checksum(body: bytes) -> bytes:

@@ -1,13 +1,14 @@
 """The versions that a pool has kept of a path."""
 
 import errno
+import re
 
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.store.write.copying import Target, copy_version
@@ -65,6 +66,8 @@ def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
     if not isinstance(version, str):
         raise ValueError(f"a version's id is text, as 'versions' gives it, and not {version!r}")
     matches = [e for e in kept if version and e.version_id.startswith(version.lower())]
+    if not matches and re.fullmatch("[0-9a-fA-F]{32}", version):
+        matches = [e for e in kept if keys.is_relocation(e.version_id, version)]
     live = [entry for entry in matches if entry.live]
     if len(live) > 1:
         raise ValueError(f"{len(live)} versions of {full_path} start with {version!r}")

@@ -9,7 +9,7 @@ from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.namespace import retention, tree
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.weakness import weakness
@@ -91,7 +91,7 @@ async def recode_file(pool: Pool, job: Job) -> Outcome:
         entry = reader.entry
 
         def still_current(name: PathVersions) -> None:
-            if name.newest != entry:
+            if not name.newest or name.newest.order != entry.order:
                 raise _OvertakenError
 
         # The source's own place in the order, so that a write or delete made meanwhile wins.

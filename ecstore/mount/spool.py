@@ -14,8 +14,7 @@ from ecstore.mount.labels import Labels
 from ecstore.store.pool import Pool
 from ecstore.store.read.readahead import ReadAhead
 from ecstore.store.read.reader import Reader, open_version
-from ecstore.store.write.upload import unchanged
-from ecstore.store.write.writer import Precondition, Writer, must_be_new
+from ecstore.store.write.writer import Precondition, Writer, must_be_new, unchanged
 from ecstore.transfer import streams
 from ecstore.util.loop import run
 

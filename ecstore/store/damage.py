@@ -28,7 +28,7 @@ class DamageLog:
         """Scheduled on the loop when there is damage. It is not told what, and no read waits."""
 
     def add(self, manifest: Manifest, segment: int, shards: Iterable[int]) -> None:
-        key = manifest.entry.version_id, segment
+        key = manifest.data_id, segment
         if key not in self.queue and len(self.queue) >= _MAX_QUEUED:
             self.dropped += 1
             return

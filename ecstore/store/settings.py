@@ -1,8 +1,9 @@
-"""A client's options. The last three set the sizes in which new versions are stored."""
+"""A client's options. The last five set the sizes in which new versions are stored."""
 
 from dataclasses import dataclass
 
 from ecstore.format.framing import BLOCK_SIZE
+from ecstore.format.index import PAGE_BYTES
 from ecstore.format.records import MAX_INLINE_BYTES
 from ecstore.nodes.base import Timeouts
 
@@ -21,6 +22,8 @@ class Settings:
     shard_size: int = 8 * 2**20
     block_size: int = BLOCK_SIZE
     inline_size: int = MAX_INLINE_BYTES
+    pack_size: int = 16 * 2**20
+    page_size: int = PAGE_BYTES
 
     @property
     def timeouts(self) -> Timeouts:

@@ -81,7 +81,10 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     elif all(posixpath.dirname(target) == top for target in targets):
         # The tree below may be huge, and of its folders only those with a target's name matter.
         scan = await tree.scan_directory(catalog, inside)
-        files, certain, possible = await tree.classify(catalog, scan, inside)
+        files, certain, possible = await tree.classify(
+            catalog, scan, await scan.all_names(), inside
+        )
+        possible += await tree.folders_with_rows(scan, inside)
         named = targets.intersection(map(catalog.full_path, (*certain, *possible)))
         there = Listing({catalog.full_path(path): entry for path, entry in files.items()})
         there.folders = {p for p in named - there.files.keys() if await pools.is_directory(p)}

@@ -5,7 +5,7 @@ import errno
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Metadata
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.transfer.endpoints.base import Item

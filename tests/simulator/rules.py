@@ -21,6 +21,7 @@ from ecstore.maintenance.membership.upgrade import upgrade
 from ecstore.maintenance.repair import repair
 from ecstore.maintenance.repair.check import _Examination
 from ecstore.store.cluster import proof, replication, voting
+from ecstore.store.cluster.deadline import Deadline
 from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
@@ -78,7 +79,7 @@ rule("write-margin", s.only_k_shards_are_taken, "published early",
 rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
      (Draft._put_manifest, "self._members.quorum.can_write(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
-     (Draft.publish, "self._publishing = True",
+     (Draft.publish, "self.publishing = True",
       "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values)"))
 
 # The highest version wins.
@@ -93,15 +94,17 @@ rule("move-outranks-recode", s.move_during_recode, "stale",
 rule("settle-name", s.remove_finds_half_deleted_file, "stale",
      (deleting.require_live, "await settle(pool, name, path, deadline)", "pass"))
 rule("settle-tree", s.tree_holds_half_deleted_file, "the file is back",
-     (settling._settle_all, "settle(pool, name, path, deadline)", "__import__('asyncio').sleep(0)"))
+     (settling.settle_all, "settle(pool, name, path, deadline, settled)",
+      "__import__('asyncio').sleep(0)"))
 rule("rank-from-proven-voters", s.write_meets_dead_mount, "ranks below",
      (Draft.publish, "seen.unproven", "()"))
 
 # A node proves its identity.
 rule("markers-after-absence", s.lookup_meets_dead_mount, "false absence",
-     (Catalog.lookup_prefix, "recheck or not name.live", "False"))
+     (Catalog.lookup_prefix, "recheck or not (shown.heads or shown.page.keys)", "False"),
+     (voting.still_vote, "return proofs", "return True or proofs"))
 rule("markers-after-listing", s.listing_meets_dead_mount, "false absence",
-     (Catalog.scan, "everyone=everyone,", "everyone=everyone, shows_absence=lambda _: False,"))
+     (Catalog.scan, "list_names, everyone=", "list_names, lambda _: False, everyone="))
 rule("trust-expires", r.replaced_node_comes_back, "stale",
      (Identities.trusted_since, "self._runtime.steady() - TRUST_SECONDS", "-1.0"))
 rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
@@ -109,7 +112,7 @@ rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
       "await members.confirm_all(written.values, members.quorum.can_write)",
       "Answers(dict(written.values))"))
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
-     (Draft.publish, "not self._shards.are_safe(self._members.descriptor.slots)", "False"))
+     (Draft.check_still_stored, "not self.shards.are_safe(", "False and ("))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
      (Election._ask, "self._quorum", "Quorum(self._base, allow_stale=True)"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
@@ -151,9 +154,9 @@ rule("known-version-is-checked", c.known_file_is_replaced_but_not_reclaimed, "st
 rule("known-manifest-is-checked", c.known_file_is_replaced_but_not_reclaimed, "stale",
      (known.open_known, " or manifest.entry != name.live", ""))
 rule("markers-after-page", c.exists_meets_dead_mount, "false absence",
-     (Catalog.first_page, "lambda page: page.cursor is None", "lambda page: False"))
+     (Catalog.first_page, "_is_complete", "lambda shown: False"))
 rule("page-is-complete", c.folders_outgrow_one_page, "false absence",
-     (tree._existing, "if complete:", "if True:"))
+     (tree._existing, "if scan.complete:", "if True:"))
 rule("precondition-comes-last", c.file_appears_beside_last_shards, "replaced a file",
      (Draft.predecessors, "if ahead and not check:", "if ahead:"))
 rule("early-lookup-expires", c.last_shards_take_long, "ranks below",
@@ -189,16 +192,16 @@ rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
       "await survey.on_every_node(survey._read_clock)"),
      (Survey.orphans, "if orphans:", "if False:"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
-     (WriteDeadline.check, "elapsed > limit", "False"))
+     (Deadline.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",
-     (WriteDeadline.check, "grace_seconds / 2", "grace_seconds"))
+     (WriteDeadline.__init__, "FOR_WRITES", "1"))
 rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
-     (WriteDeadline._clocks, "self._pool.runtime.steady(), self._pool.runtime.now_ns() / 1e9",
+     (Deadline._clocks, "self._runtime.steady(), self._runtime.now_ns() / 1e9",
       "(__import__('asyncio').get_running_loop().time(),)"))
 rule("deadline-before-each-attempt", s.writer_sleeps_before_retry, "lost",
      (Draft._put_manifest, "guard=guard", "guard=None"))
 rule("deadline-before-acknowledging", s.writer_sleeps_while_publishing, "with no shards",
-     (Draft.publish, "self._deadline.check()\n        if not self._shards", "if not self._shards"))
+     (Draft.check_still_stored, "self.deadline.check()", "pass"))
 rule("repairer-gives-up", s.repairer_sleeps_past_delete, "stale",
      (repair.write_manifest, ", deadline.check)", ")"))
 

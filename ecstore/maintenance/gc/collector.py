@@ -15,9 +15,8 @@ from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.faults import full_nodes
 from ecstore.store.cluster.probes import is_probe
 from ecstore.store.cluster.quorum import ANY_ONE
-from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.reclaim import reclaim_where_full
@@ -61,12 +60,12 @@ class Collector:
         async def mark(name: PathVersions) -> None:
             for entry in await self._garbage(inventory, name):
                 versions.append(entry.version_id)
-                for node, copy in retention.copies(name, entry, inventory.listed).items():
+                for node, copy in name.copies[entry].items():
                     if node not in self._too_full.get(name.prefix, ()):
                         manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size
 
-        await map_bounded(mark, inventory.names.values(), NAMES_AT_ONCE)
+        await map_bounded(mark, inventory.scan.loose.values(), NAMES_AT_ONCE)
         await self._delete(lambda node: manifests[node])
         # Only now that no vote can lead to them.
         await self._delete(lambda node: self._leftovers(inventory, node, [*versions, *orphans]))
@@ -76,11 +75,11 @@ class Collector:
     async def _garbage(self, inventory: Inventory, name: PathVersions) -> list[Entry]:
         entries = sorted(name.holders)
         if len(entries) == 1:
-            expired = self._survey.expiry.tombstone_expired(name, entries[0], inventory.listed)
+            expired = self._survey.expiry.tombstone_expired(name, entries[0])
             expired = expired and await self._is_alone(name, entries[0])
             self.report.tombstones += expired
             return entries if expired else []
-        successor = self._survey.expiry.oldest_to_keep(name, inventory.listed)
+        successor = self._survey.expiry.oldest_to_keep(name)
         old = [entry for entry in entries if successor and entry < successor]
         if not (successor and old and await self._can_replace(inventory, name, successor, old)):
             return []

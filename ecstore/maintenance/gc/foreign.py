@@ -33,7 +33,7 @@ def foreign_in(inventory: Inventory, node: NodeClient) -> list[str]:
     def is_own(key: str) -> bool:
         if key.startswith(names.NAMES):
             entry = keys.parse_entry(key.rpartition("/")[2])
-            return entry is not None and parent_of(key) in inventory.names
+            return entry is not None and parent_of(key) in inventory.scan.loose
         in_pool = any(keys.parse_identity([key])) or keys.claimed_key(key)
         return bool(in_pool or keys.fingerprint_of(key) or is_probe(key))
 

@@ -35,7 +35,7 @@ async def list_names_again(
     first = {key for key in inventory.listed[node] if key.startswith(names.NAMES)}
     only_elsewhere = {
         name.prefix + str(entry)
-        for name in inventory.names.values()
+        for name in inventory.scan.loose.values()
         for entry, holders in name.holders.items()
         if node not in holders
     }
@@ -62,7 +62,7 @@ async def check_shards_listed(
     """Ask for the shards of versions that showed none. An old one should have been listed."""
     unseen = (
         entry.version_id
-        for name in inventory.names.values()
+        for name in inventory.scan.loose.values()
         for entry in name.holders
         if entry.kind == keys.STRIPED
         and inventory.slots[node] not in shards.get(entry.version_id, {})

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
+from ecstore.format.rows import span_under
 from ecstore.maintenance.gc.foreign import foreign_at_top, foreign_in, ids_in, versions_named
 from ecstore.maintenance.gc.listing_check import (
     ShortListingError,
@@ -16,9 +17,10 @@ from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.probes import probe_on
 from ecstore.store.cluster.requests import Request
 from ecstore.store.data.shards import Shards, list_shards
-from ecstore.store.namespace.catalog import require_known
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.namespace.retention import Expiry
+from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import require_known
 from ecstore.store.pool import Pool
 
 
@@ -40,9 +42,9 @@ class Survey:
         earliest = min([self.expiry.now, *self.expiry.node_now.values()])
         self.expiry.node_now |= dict.fromkeys(self._full, earliest)
         folders = names.NAMES, keys.POOL, keys.CODES, keys.PROBES
-        inventory = await take_inventory(self._pool, folders)
+        inventory = await take_inventory(self._pool, Scope(folders, [span_under("")]))
         self._require_everyone(inventory.voters, inventory.offline)
-        for name in inventory.names.values():
+        for name in inventory.scan.loose.values():
             for entry in name.holders:
                 require_known(entry)  # a later release's kind of version may refer to any shards
         self.shards, answered, _, self.foreign = await list_shards(
@@ -60,7 +62,9 @@ class Survey:
 
     async def orphans(self, inventory: Inventory) -> list[str]:
         """Call it before any delete, which could take a listing back under its server's limit."""
-        named = {entry.version_id for name in inventory.names.values() for entry in name.holders}
+        named = {
+            entry.version_id for name in inventory.scan.loose.values() for entry in name.holders
+        }
         orphans = {
             v for v in self.shards if v not in named and self._is_expired_orphan(inventory, v)
         }

@@ -13,8 +13,9 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.records import is_lost
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.settling import recover_manifest
@@ -53,7 +54,9 @@ class Fill:
         inventory = await self._take_inventory(names.NAMES)
         if node not in inventory.slots:
             raise self._unfinished(inventory.offline)
-        lacking = [n for n in inventory.names.values() if node not in n.holders[max(n.holders)]]
+        lacking = [
+            n for n in inventory.scan.loose.values() if node not in n.holders[max(n.holders)]
+        ]
         await map_bounded(lambda name: self._copy_newest(name, deadline), lacking, NAMES_AT_ONCE)
 
     async def _copy_newest(self, name: PathVersions, deadline: WriteDeadline) -> None:
@@ -67,7 +70,7 @@ class Fill:
                 if not answers.values:
                     raise self._unfinished(answers.problems())
                 return
-            later = (await self._take_inventory(name.prefix)).names.get(name.prefix, name)
+            later = (await self._take_inventory(name.prefix)).scan.loose.get(name.prefix, name)
             if max(later.holders) > max(name.holders):
                 await self._copy_newest(later, deadline)
                 return
@@ -81,7 +84,9 @@ class Fill:
                 return
 
     async def _take_inventory(self, prefix: str) -> Inventory:
-        inventory = await take_inventory(self.pool, [prefix], allow_stale=self.how.allow_stale)
+        inventory = await take_inventory(
+            self.pool, Scope([prefix], ()), allow_stale=self.how.allow_stale
+        )
         self._voters = inventory.voters
         return inventory
 

@@ -25,8 +25,8 @@ from ecstore.store.data.shards import (
     worth_examining,
 )
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.diagnose import decodability
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
@@ -96,13 +96,13 @@ class Handover:
                         survey.shards.append((version, segment, shard))
 
         async def look_at_name(name: PathVersions) -> None:
-            for entry in retention.wanted(pool, name, inventory.listed):
+            for entry in retention.wanted(pool, name):
                 # No node can bring back what is wrong in itself, and the fill reports it.
                 with suppress(DataLossError, UnsupportedFormatError):
                     if entry.live:
                         await look(name, entry)
 
-        await map_bounded(look_at_name, inventory.names.values(), NAMES_AT_ONCE)
+        await map_bounded(look_at_name, inventory.scan.loose.values(), NAMES_AT_ONCE)
         return survey
 
     async def save_manifests(self, survey: Survey) -> None:

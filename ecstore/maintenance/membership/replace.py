@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from ecstore.errors import DataLossError, UnavailableError
-from ecstore.format import keys, names
+from ecstore.format import keys
 from ecstore.format.records import Descriptor, PastDomain, Slot
 from ecstore.maintenance.membership.fill import Fill, on_new_node
 from ecstore.maintenance.membership.handover import Handover, Survey
@@ -20,8 +20,9 @@ from ecstore.store.cluster.placement import check_fit, overexposure
 from ecstore.store.cluster.records import read_identity
 from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
@@ -242,7 +243,7 @@ class Replacement:
                     raise ValueError(f"{path}: {why}; choose a node in another domain")
 
         inventory = await self._take_inventory()
-        await map_bounded(check, inventory.names.values(), NAMES_AT_ONCE)
+        await map_bounded(check, inventory.scan.loose.values(), NAMES_AT_ONCE)
 
     async def _is_secret(self, fingerprint: str) -> bool:
         try:
@@ -281,4 +282,6 @@ class Replacement:
         return []
 
     async def _take_inventory(self) -> Inventory:
-        return await take_inventory(self._pool, [names.NAMES], allow_stale=self._how.allow_stale)
+        return await take_inventory(
+            self._pool, Scope.of_tree(""), allow_stale=self._how.allow_stale
+        )

@@ -28,7 +28,7 @@ from ecstore.store.data.shards import (
     worth_examining,
 )
 from ecstore.store.namespace import retention, tree
-from ecstore.store.namespace.catalog import PathVersions, require_known
+from ecstore.store.namespace.versions import PathVersions, require_known
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.read.receive import ShardReads

@@ -17,8 +17,9 @@ from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Striped, load_striped
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions
 from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read import verdict
 from ecstore.store.write.deadline import WriteDeadline
@@ -85,9 +86,11 @@ class _Repair:
             await self._repair_shards(striped)
         folder = health.version.folder
         deadline = WriteDeadline(self._pool, folder)
-        inventory = await take_inventory(self._pool, [folder], allow_stale=self._allow_stale)
-        name = inventory.names.get(folder) or PathVersions(folder)
-        standing = retention.standing(self._pool, name, self._entry, inventory.listed)
+        inventory = await take_inventory(
+            self._pool, Scope.of_name(folder), allow_stale=self._allow_stale
+        )
+        name = inventory.scan.loose.get(folder) or PathVersions(folder)
+        standing = retention.standing(self._pool, name, self._entry)
         outcome.offline = inventory.offline
         if standing in ("current", "kept"):
             await self._repair_manifests(inventory, name, deadline)

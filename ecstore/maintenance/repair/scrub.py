@@ -16,6 +16,7 @@ from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.data.shards import FEW_FILES, Shards, list_proven_shards
 from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.scan import Scope
 from ecstore.store.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -38,8 +39,8 @@ async def scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
 
 async def _scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
     inventory_of = partial(take_inventory, pool, path=path, allow_stale=options.allow_stale)
-    inventory = await inventory_of(tree.prefixes_of(path))
-    if path and not inventory.names:
+    inventory = await inventory_of(Scope.of_tree(path))
+    if path and not inventory.scan.loose:
         raise pool.catalog.not_found(path)
     report = HealthReport(offline=inventory.offline)
     for fault, repaired in await check_records(
@@ -57,7 +58,7 @@ async def _scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
         if not folders:
             break
         seen = {version.entry for version in versions}
-        inventory = await inventory_of(folders)
+        inventory = await inventory_of(Scope(folders, ()))
         again = await _listed_versions(pool, path, inventory, options.deep, report)
         new = [version for version in again if version.entry not in seen]
         _, latest = await _check_and_repair(pool, path, new, options)
@@ -93,7 +94,7 @@ async def _listed_versions(
     """Adds to the report the nodes whose shards could not be listed."""
     online = frozenset(inventory.slots.values())
     shards: dict[str, Shards] | None = None
-    if not deep and (not path or len(inventory.names) > FEW_FILES):
+    if not deep and (not path or len(inventory.scan.loose) > FEW_FILES):
         # After the names, since a version's shards are all written before its first manifest.
         shards, failed = await list_proven_shards(pool, online)
         online = online.difference(failed)
@@ -110,8 +111,8 @@ async def _listed_versions(
                 None if shards is None else shards.get(entry.version_id, {}),
                 deep,
             )
-            for folder, name in sorted(inventory.names.items())
-            for entry in retention.wanted(pool, name, inventory.listed)
+            for folder, name in sorted(inventory.scan.loose.items())
+            for entry in retention.wanted(pool, name)
             if not entry.is_canary
         ]
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError
 from ecstore.format import keys
+from ecstore.format.index import Head
 from ecstore.format.records import CorruptRecordError, Descriptor, Manifest, Record, StoredCode
 from ecstore.nodes.base import KeyDamagedError, KeyMissingError, NodeError
 from ecstore.nodes.client.node_client import NodeClient
@@ -38,6 +39,13 @@ class Records:
                 raise CorruptRecordError("it belongs to another pool or epoch")
 
         return await self._load(node, key, Descriptor, check)
+
+    async def load_head(self, node: NodeClient, name: keys.IndexName) -> Head:
+        def check(head: Head) -> None:
+            if (head.pool_id, head.id, head.rows) != (self.pool_id, *name):
+                raise CorruptRecordError("it belongs to another pool or index")
+
+        return await self._load(node, name.key, Head, check)
 
     async def load_code(self, node: NodeClient, fingerprint: str) -> StoredCode:
         return await self._load(node, keys.CODES + fingerprint, StoredCode, lambda it: None)

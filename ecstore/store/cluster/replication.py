@@ -7,7 +7,7 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import may_use_reserve, using_reserve
 from ecstore.store.cluster.members import Members
-from ecstore.store.cluster.quorum import all_of
+from ecstore.store.cluster.quorum import Enough, all_of
 from ecstore.store.cluster.records import Guard
 from ecstore.store.cluster.requests import Answers, Request
 
@@ -43,6 +43,7 @@ async def put_on_majority(
     write: Request[None],
     holders: Collection[NodeClient],
     skip: dict[NodeClient, NodeError] | None = None,
+    enough: Enough | None = None,
 ) -> Answers[Slot]:
     """Write to every node but the record's `holders`. The caller checks `quorum.can_write`."""
     written_as: dict[NodeClient, str] = {}
@@ -52,7 +53,7 @@ async def put_on_majority(
         if node not in holders:
             await write(node)
 
-    written = await members.ask_all(put, members.quorum.can_write, skip=skip)
+    written = await members.ask_all(put, enough or members.quorum.can_write, skip=skip)
     # A node may have been replaced, and its successor filled, while the last write was under way.
     counted = await members.confirm_all(written.values, members.quorum.can_write)
     counted.failures |= written.failures

@@ -1,7 +1,8 @@
 """Asks the nodes a question, and counts only the answers of proven voters."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
@@ -59,7 +60,7 @@ async def poll(
             raise NodeError("it is still being filled")
         return answer
 
-    while True:  # again if a voter was replaced meanwhile, which takes a new epoch each time
+    while True:  # again after a replacement or an upgrade, which takes a new epoch each time
         await members.connect()
         descriptor = members.descriptor
         quorum = Quorum(descriptor, allow_stale=allow_stale)
@@ -68,7 +69,10 @@ async def poll(
         else:
             nodes, want = members.by_preference(spread), quorum.to_ask
             answers = await race(nodes, vote, members.hedging, want=want, need=quorum.to_read)
-        if members.descriptor is descriptor or all(map(members.slot_of, answers.values)):
+        if members.descriptor is descriptor or (
+            members.descriptor.format == descriptor.format
+            and all(map(members.slot_of, answers.values))
+        ):
             break
     if not quorum.can_read(answers.values):
         problem = quorum.too_few_to_read(answers.values, "answered")
@@ -78,12 +82,21 @@ async def poll(
     return answers.values
 
 
+async def still_vote(members: Members, nodes: Sequence[NodeClient]) -> bool:
+    """Whether these nodes, which have just voted, soon prove afresh to be the same voters."""
+    before = {node: members.slot_of(node) for node in nodes}
+    confirm = partial(members.confirm, fresh=True)
+    proofs = await race(nodes, confirm, members.hedging, want=len(nodes), need=0)
+    return proofs.values == before and all(map(members.votes, nodes))
+
+
 async def poll_with_filling(
     members: Members, question: Request[T], subject: str, *, allow_stale: bool
 ) -> tuple[Answers[T], list[NodeClient]]:
     """As `poll` of everyone, but nodes being filled are heard too. Also says which ones voted."""
     await members.connect()
-    quorum = Quorum(members.descriptor, allow_stale=allow_stale)
+    descriptor = members.descriptor
+    quorum = Quorum(descriptor, allow_stale=allow_stale)
     filling: set[NodeClient] = set()
 
     async def ask(node: NodeClient) -> T:
@@ -96,6 +109,8 @@ async def poll_with_filling(
         return quorum.can_read([k for k in nodes if not (k in filling or members.is_filling(k))])
 
     answers = await members.ask_all(ask, enough)
+    if members.descriptor.format != descriptor.format:
+        return await poll_with_filling(members, question, subject, allow_stale=allow_stale)
     voters = [node for node in answers.values if members.votes(node) and node not in filling]
     if not quorum.can_read(voters):
         problem = quorum.too_few_to_read(voters, "can vote")

@@ -76,21 +76,28 @@ async def admit_shard(pool: Pool, node: NodeClient, segment: Segment, shard: int
 
 
 class Striped:
-    """The payload is the content, followed by its digest if the version is secret."""
+    """A version's own shards, or its pack's.
+
+    The payload is the content, followed by its digest if it is secret.
+    """
 
     def __init__(self, manifest: Manifest, striping: Striping, code: Code) -> None:
         self.manifest = manifest
         self.entry = manifest.entry
         self.striping = striping
         self.code = code
-        self.payload_size = self.entry.size + (framing.DIGEST_SIZE if striping.secret else 0)
+        pack = manifest.pack
+        self.id = pack.id if pack else self.entry.version_id
+        self.size = pack.size if pack else self.entry.size
+        self.digest = pack.digest if pack else manifest.digest
+        self.payload_size = self.size + (framing.DIGEST_SIZE if striping.secret else 0)
         self.segments = -(-self.payload_size // striping.segment_size)
 
     def segment(self, index: int) -> Segment:
         size = min(
             self.striping.segment_size, self.payload_size - index * self.striping.segment_size
         )
-        return Segment(self.entry.version_id, self.striping, self.code, index, size)
+        return Segment(self.id, self.striping, self.code, index, size)
 
 
 async def load_striped(pool: Pool, manifest: Manifest) -> Striped | None:

@@ -1,97 +1,54 @@
 """Finds a path's versions, and the files under a directory, by vote."""
 
+import asyncio
 import errno
 import zlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
-from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.format.keys import Entry, IndexName
+from ecstore.format.records import Manifest
+from ecstore.format.rows import Row, span_of
 from ecstore.nodes.base import KeyMissingError, Listed, Page
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.deadline import FOR_ROWS, Deadline
 from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers, race
-from ecstore.store.cluster.voting import poll
+from ecstore.store.cluster.voting import always, poll, still_vote
+from ecstore.store.namespace.indexes import Indexes
+from ecstore.store.namespace.rows import Holders, Rows, VoteAgain, holders_of
+from ecstore.store.namespace.scan import Scan, Scope
+from ecstore.store.namespace.versions import PathVersions, group_names
 from ecstore.store.runtime import Runtime
-from ecstore.util.tasks import map_bounded
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 MAX_RACES = 16
 """How often a one-shot read starts over because the path was overwritten under it."""
 
+LISTING_SECONDS = 2.0
+"""How long after the indexes' listing was sent a listing of names may end and still go with it."""
+
 FIRST_PAGE_KEYS = 32
 BYTES_PER_KEY = 2048  # parsing a key takes about as long as checking this many bytes
 
-
-def require_known(entry: Entry) -> None:
-    if entry.kind not in keys.KINDS:
-        raise UnsupportedFormatError(f"the kind of version {entry.kind!r}")
+_KEYS_PER_LOOKUP = 8  # listing this many keys costs about as much as one more request
+_PATHS_AT_A_TIME = 256
 
 
-@dataclass(slots=True)
-class PathVersions:
-    """The versions of one path that the voters showed, and which of them holds each."""
+class Shown(NamedTuple):
+    """One node's answer."""
 
-    prefix: str
-    """What the keys of its manifests begin with."""
-    holders: dict[Entry, list[NodeClient]] = field(default_factory=dict)
-    unproven: Sequence[NodeClient] = ()
-    """Voters that showed nothing, and have yet to prove that they are not merely unmounted."""
-    path: str | None = None
-    """What the prefix spells out, if a listing has shown it and it is not hashed."""
-
-    @property
-    def newest(self) -> Entry | None:
-        entry = max(self.holders, default=None)
-        if entry:
-            require_known(entry)
-        return entry
-
-    @property
-    def live(self) -> Entry | None:
-        entry = self.newest
-        return entry if entry and entry.live else None
-
-
-@dataclass
-class Scan:
-    names: dict[str, PathVersions]
-    """By prefix."""
-    folders: list[str]
-    voters: list[NodeClient]
-
-
-def group_names(listings: Mapping[NodeClient, Iterable[Listed]]) -> dict[str, PathVersions]:
-    """Merge nodes' listings. Keys that are no manifest's, such as an editor's, are passed over."""
-    holders: dict[str, list[NodeClient]] = {}
-    for node, listing in listings.items():
-        for key in dict.fromkeys(listed.key for listed in listing):
-            holders.setdefault(key, []).append(node)
-    found: dict[str, PathVersions] = {}
-    for key, nodes in holders.items():
-        cut = key.rfind("/") + 1
-        if entry := keys.parse_entry(key[cut:]):
-            prefix = key[:cut]
-            if prefix not in found:
-                try:
-                    found[prefix] = PathVersions(prefix, path=names.path_of(prefix))
-                except ValueError:  # as in a file manager's copy of a folder
-                    continue
-            found[prefix].holders[entry] = nodes
-    return found
-
-
-def name_in(prefix: str, pages: Mapping[NodeClient, Page]) -> PathVersions:
-    """The versions that the nodes' listings of one name's prefix show."""
-    found = group_names({node: page.keys for node, page in pages.items()})
-    return found.get(prefix) or PathVersions(prefix)
+    page: Page
+    heads: Mapping[IndexName, Listed]
 
 
 class Catalog:
     def __init__(self, pool: str, members: Members, runtime: Runtime, allow_stale: bool) -> None:
+        self.indexes = Indexes(members, runtime)
         self._pool = pool
         self._members = members
         self._runtime = runtime
@@ -112,47 +69,102 @@ class Catalog:
         path: str,
         *,
         everyone: bool = False,
+        details: bool = False,
         distrust: Collection[NodeClient] = (),
     ) -> PathVersions:
         """`everyone` asks all nodes that answer, and takes no stale result: changes use it."""
+        scope, stale = Scope.of_name(prefix, path), self._allow_stale and not everyone
 
-        async def ask(node: NodeClient) -> PathVersions:
+        async def ask(node: NodeClient) -> Shown:
             if node in distrust:
                 raise BadCopyError("its copy of the manifest is damaged")
-            return name_in(prefix, {node: await node.listing(prefix)})
+            return await self.with_indexes(node, lambda: node.listing(prefix, details=details))
 
-        async def vote(*, recheck: bool) -> tuple[PathVersions, bool]:
+        async def vote(*, recheck: bool) -> tuple[PathVersions, list[NodeClient]]:
+            """Also gives the voters that showed no file, and were not checked afterwards."""
+
+            def shows_absence(shown: Shown) -> bool:
+                return recheck or not (shown.heads or shown.page.keys)
+
+            deadline = self.rows_deadline(path)
             votes = await poll(
                 self._members,
                 ask,
                 self.full_path(path),
-                shows_absence=lambda name: recheck or not name.live,
+                shows_absence=shows_absence,
                 everyone=everyone,
-                allow_stale=self._allow_stale and not everyone,
+                allow_stale=stale,
                 spread=zlib.crc32(prefix.encode()),
             )
-            return _merge(prefix, votes.values()), any(name.live for name in votes.values())
+            again = partial(self.vote_on_indexes, path, stale=stale)
+            name = await (await self.scan_of(scope, votes, path, deadline, again)).name(prefix)
+            live = [nodes for entry, nodes in name.holders.items() if name.live and entry.live]
+            unchecked = (node for node, shown in votes.items() if not shows_absence(shown))
+            return name, [node for node in unchecked if not any(node in nodes for nodes in live)]
 
-        name, any_live = await vote(recheck=False)
-        if any_live and not name.live:  # a voter that showed a file was not checked afterwards
+        name, doubted = await vote(recheck=False)
+        if doubted and not await still_vote(self._members, doubted):
             name, _ = await vote(recheck=True)
         return name
 
     async def predecessors(self, path: str, *, checked: bool) -> PathVersions:
         """What a new version must outrank. Only a `checked` lookup may be used to say "absent"."""
-        prefix = names.folder_of(path)
+        prefix, deadline = names.folder_of(path), self.rows_deadline(path)
         votes = await poll(
             self._members,
-            lambda node: node.listing(prefix),
+            lambda node: self.with_indexes(node, lambda: node.listing(prefix)),
             self.full_path(path),
-            shows_absence=lambda page: checked,
+            shows_absence=lambda shown: checked,
             spread=zlib.crc32(prefix.encode()),
         )
-        name = name_in(prefix, votes)
-        blank = [node for node, page in votes.items() if not page.keys]
+        scan = await self.scan_of(Scope.of_name(prefix, path), votes, path, deadline)
+        name = await scan.name(prefix)
+        blank = [
+            node
+            for node, shown in votes.items()
+            if not shown.page.keys or (scan.rows.holders and not shown.heads)
+        ]
         if not checked and not self._members.quorum.can_read(votes.keys() - blank):
             name.unproven = blank
         return name
+
+    async def lookup_many(
+        self, paths: Collection[str], *, everyone: bool = False
+    ) -> tuple[dict[str, PathVersions], Holders]:
+        """As a `lookup` of each path, in one vote. Also gives the indexes that were listed."""
+        directory = names.common_directory(paths)
+        budget = _KEYS_PER_LOOKUP * len(paths)
+
+        async def list_names(node: NodeClient) -> Page:
+            """The tree that holds them all, unless that turns out to cost more than each name."""
+            tree, found, cursor = names.tree_of(directory).everything, list[Listed](), None
+            while len(found) < budget:
+                page = await node.page(tree, cursor=cursor, limit=budget, bulk=True)
+                found += page.keys
+                if (cursor := page.cursor) is None:
+                    return Page(found)
+            prefixes = map(names.folder_of, paths)
+            return _joined(await map_bounded(node.listing, prefixes, NAMES_AT_ONCE))
+
+        scan = await self._vote(Scope((), ()), directory, list_names, everyone=everyone)
+        found, spans = dict[str, PathVersions](), sorted(map(span_of, paths))
+        for start in range(0, len(spans) if scan.rows.holders else 0, _PATHS_AT_A_TIME):
+            with_rows = await scan.rows.within(spans[start : start + _PATHS_AT_A_TIME])
+            scan.join(with_rows)
+            found |= {name.path or "": name for name in with_rows.values()}
+        for path in paths:
+            if path not in found:
+                loose = scan.loose.get(names.folder_of(path)) if scan.loose else None
+                found[path] = loose or PathVersions(path=path)
+        return found, scan.rows.holders
+
+    async def manifest_of_listed(self, path: str, entry: Entry) -> Manifest | None:
+        """As `current` for a version that a vote has just shown, with no lookup if it is there."""
+        if row := await self.indexes.find_row(path, entry):
+            return self.manifest_of(row)
+        if entry.kind == keys.PACKED:
+            return await self.current(await self.lookup(path), path)
+        return await self.current(PathVersions(holders={entry: []}, path=path), path)
 
     async def resolve(self, path: str, seen: PathVersions | None = None) -> Manifest:
         """The current version's manifest, by a lookup that the caller has `seen` or a new one."""
@@ -183,7 +195,7 @@ class Catalog:
             # A holder that was not asked, or had none when it was, is worth asking again.
             failures = map(copies.failures.get, name.holders.get(entry, ()))
             arrived = any(why is None or isinstance(why, KeyMissingError) for why in failures)
-            if name.live == entry and not arrived:
+            if name.live == entry and not arrived and entry not in name.rows:
                 break
         else:
             raise UnavailableError("it is overwritten too fast to read", self.full_path(path))
@@ -193,63 +205,123 @@ class Catalog:
         self, name: PathVersions, entry: Entry, among: Iterable[NodeClient] | None = None
     ) -> Answers[Manifest]:
         """Try the nodes, known holders first, until one gives a whole manifest."""
+        if row := name.rows.get(entry):
+            return Answers(dict.fromkeys(name.holders[entry], self.manifest_of(row)))
         key = name.prefix + str(entry)
         among = self._members.by_preference(entry.stamp) if among is None else among
         nodes = sorted(among, key=lambda node: node not in name.holders[entry])
         return await race(nodes, lambda node: self.read_copy(node, key), self._members.hedging)
+
+    def manifest_of(self, row: Row) -> Manifest:
+        return row.manifest(self._members.descriptor.pool_id)
 
     async def read_copy(self, node: NodeClient, key: str) -> Manifest:
         reading = self._members.records.load_manifest(node, key)
         return await self._members.verify_if_missing(node, reading)
 
     async def scan(
-        self, directory: str, deep: Sequence[str], shallow: str = "", *, everyone: bool = False
+        self, directory: str, scope: Scope, shallow: str = "", *, everyone: bool = False
     ) -> Scan:
-        """List the names under the `deep` prefixes, and the folders right under a `shallow` one."""
+        """List the names in a scope, and the folders right under a `shallow` prefix."""
 
-        async def ask(node: NodeClient) -> Page:
+        async def list_names(node: NodeClient) -> Page:
             async def part(prefix: str) -> Page:
-                if prefix in deep:
+                if prefix in scope.prefixes:
                     return Page((await node.listing(prefix, bulk=True)).keys)
                 return Page([], (await node.listing(prefix, bulk=True, recursive=False)).folders)
 
-            return _joined(await map_bounded(part, filter(None, [*deep, shallow]), len(deep) + 1))
+            prefixes = list(filter(None, [*scope.prefixes, shallow]))
+            return _joined(await map_bounded(part, prefixes, len(prefixes)))
 
-        votes = await poll(
-            self._members,
-            ask,
-            self.full_path(directory),
-            everyone=everyone,
-            allow_stale=self._allow_stale and not everyone,
-        )
-        listings = {node: page.keys for node, page in votes.items()}
-        size = BYTES_PER_KEY * sum(map(len, listings.values()))
-        found = await self._runtime.compute(group_names, listings, size=size)
-        folders = sorted({folder for page in votes.values() for folder in page.folders})
-        return Scan(found, folders, list(votes))
+        return await self._vote(scope, directory, list_names, everyone=everyone)
 
-    async def first_page(
-        self, directory: str, *prefixes: str, limit: int = FIRST_PAGE_KEYS
-    ) -> tuple[dict[str, PathVersions], bool]:
-        """List one page of each prefix on each voter, and say whether that was everything.
+    async def first_page(self, directory: str, scope: Scope, limit: int = FIRST_PAGE_KEYS) -> Scan:
+        """List one page of each prefix on each voter. The scan says whether that was everything."""
 
-        If a page was cut off, an entry may be stale: confirm it with `lookup`.
-        """
-
-        async def ask(node: NodeClient) -> Page:
+        async def list_names(node: NodeClient) -> Page:
             page = partial(node.page, limit=limit, bulk=limit > FIRST_PAGE_KEYS)
-            return _joined(await map_bounded(page, prefixes, len(prefixes)))
+            return _joined(await map_bounded(page, scope.prefixes, len(scope.prefixes)))
 
+        spread = zlib.crc32(scope.prefixes[0].encode())
+        return await self._vote(scope, directory, list_names, _is_complete, spread=spread)
+
+    async def with_indexes(
+        self, node: NodeClient, list_names: Callable[[], Awaitable[Page]], *, details: bool = False
+    ) -> Shown:
+        """A node's names and, side by side, its indexes."""
+        if self._members.descriptor.format < 2:
+            return Shown(await list_names(), {})
+        listing = self.indexes.listing(node, details=details)
+        page = await list_names()
+        ended = self._runtime.steady()
+        heads, sent = listing.result() if listing.done() else await asyncio.shield(listing)
+        if ended - sent > LISTING_SECONDS:  # a manifest may have left for a row that came since
+            heads, _ = await asyncio.shield(self.indexes.listing(node, details=details))
+        return Shown(page, heads)
+
+    async def vote_on_indexes(
+        self, path: str, distrust: Collection[NodeClient] = (), *, stale: bool = False
+    ) -> Holders:
+        async def ask(node: NodeClient) -> Collection[IndexName]:
+            if node in distrust:
+                raise BadCopyError("it holds an index that cannot be read")
+            return (await asyncio.shield(self.indexes.listing(node))).heads
+
+        subject = self.full_path(path)
+        return holders_of(await poll(self._members, ask, subject, everyone=True, allow_stale=stale))
+
+    def rows_deadline(self, path: str) -> Deadline:
+        """To be taken before the indexes are listed."""
+        return Deadline(self._members, self._runtime, self.full_path(path), FOR_ROWS)
+
+    async def scan_of(
+        self,
+        scope: Scope,
+        votes: Mapping[NodeClient, Shown],
+        path: str,
+        deadline: Deadline,
+        again: VoteAgain | None = None,
+    ) -> Scan:
+        holders = holders_of({node: shown.heads for node, shown in votes.items()})
+        self.indexes.keep_only(holders)
+        again = again or partial(self.vote_on_indexes, path)
+        listings = {node: shown.page.keys for node, shown in votes.items()}
+        size = BYTES_PER_KEY * sum(map(len, listings.values()))
+        return Scan(
+            scope,
+            await self._runtime.compute(group_names, listings, size=size),
+            Rows(self.indexes, holders, self.full_path(path), deadline, again),
+            list(votes),
+            sorted({folder for shown in votes.values() for folder in shown.page.folders}),
+            all(map(_is_complete, votes.values())),
+        )
+
+    async def _vote(
+        self,
+        scope: Scope,
+        directory: str,
+        list_names: Callable[[NodeClient], Awaitable[Page]],
+        shows_absence: Callable[[Shown], bool] = always,
+        *,
+        everyone: bool = False,
+        spread: int = 0,
+    ) -> Scan:
+        stale, deadline = self._allow_stale and not everyone, self.rows_deadline(directory)
         votes = await poll(
             self._members,
-            ask,
+            lambda node: self.with_indexes(node, partial(list_names, node)),
             self.full_path(directory),
-            shows_absence=lambda page: page.cursor is None,
-            allow_stale=self._allow_stale,
-            spread=zlib.crc32(prefixes[0].encode()),
+            shows_absence=shows_absence,
+            everyone=everyone,
+            allow_stale=stale,
+            spread=spread,
         )
-        complete = all(page.cursor is None for page in votes.values())
-        return group_names({node: page.keys for node, page in votes.items()}), complete
+        again = partial(self.vote_on_indexes, directory, stale=stale)
+        return await self.scan_of(scope, votes, directory, deadline, again)
+
+
+def _is_complete(shown: Shown) -> bool:
+    return shown.page.cursor is None
 
 
 def _joined(pages: Sequence[Page]) -> Page:
@@ -259,11 +331,3 @@ def _joined(pages: Sequence[Page]) -> Page:
         [folder for page in pages for folder in page.folders],
         next((page.cursor for page in pages if page.cursor is not None), None),
     )
-
-
-def _merge(prefix: str, votes: Iterable[PathVersions]) -> PathVersions:
-    merged = PathVersions(prefix)
-    for vote in votes:
-        for entry, nodes in vote.holders.items():
-            merged.holders.setdefault(entry, []).extend(nodes)
-    return merged

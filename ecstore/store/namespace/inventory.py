@@ -1,47 +1,72 @@
 """Lists the names on every node, those still being filled included."""
 
-from collections.abc import Sequence
+import asyncio
+from collections.abc import AsyncGenerator, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
-from ecstore.format.keys import Entry
-from ecstore.nodes.base import Listed
+from ecstore.errors import UnavailableError
+from ecstore.format.keys import Entry, IndexName
+from ecstore.nodes.base import Listed, Page
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.voting import poll_with_filling
-from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import BYTES_PER_KEY, PathVersions, group_names
+from ecstore.store.namespace.catalog import Shown
+from ecstore.store.namespace.rows import Holders, holders_of
+from ecstore.store.namespace.scan import Scan, Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 
 
 @dataclass
 class Inventory:
-    names: dict[str, PathVersions]
+    scan: Scan
     listed: dict[NodeClient, dict[str, Listed]]
+    """The keys under the scope's prefixes."""
+    heads: dict[NodeClient, Mapping[IndexName, Listed]]
     slots: dict[NodeClient, int]
     """The nodes that answered."""
     voters: list[NodeClient]
     offline: dict[str, str]
 
+    def names(self) -> AsyncGenerator[list[PathVersions], None]:
+        return self.scan.names()
+
     def manifest_sizes(self, name: PathVersions, entry: Entry) -> dict[int, int]:
-        """By slot."""
-        copies = retention.copies(name, entry, self.listed)
-        return {self.slots[node]: copy.size for node, copy in copies.items()}
+        """By slot. A row has none."""
+        return {self.slots[node]: copy.size for node, copy in name.copies.get(entry, {}).items()}
 
 
 async def take_inventory(
-    pool: Pool, prefixes: Sequence[str], *, path: str = "", allow_stale: bool = False
+    pool: Pool, scope: Scope, *, path: str = "", allow_stale: bool = False
 ) -> Inventory:
-    members = pool.members
+    """Unlike a lookup, it never does without an index that cannot be read."""
+    members, catalog = pool.members, pool.catalog
+    subject, deadline = catalog.full_path(path), catalog.rows_deadline(path)
 
-    async def ask(node: NodeClient) -> dict[str, Listed]:
-        pages = [await node.listing(prefix, bulk=True, details=True) for prefix in prefixes]
-        return {listed.key: listed for page in pages for listed in page.keys}
+    async def list_names(node: NodeClient) -> Page:
+        pages = [await node.listing(prefix, bulk=True, details=True) for prefix in scope.prefixes]
+        return Page([listed for page in pages for listed in page.keys])
 
-    subject = pool.catalog.full_path(path)
+    async def ask(node: NodeClient) -> Shown:
+        return await catalog.with_indexes(node, partial(list_names, node), details=True)
+
+    async def list_indexes(node: NodeClient) -> Collection[IndexName]:
+        return (await asyncio.shield(catalog.indexes.listing(node))).heads
+
+    async def list_again(distrust: Collection[NodeClient]) -> Holders:
+        again, _ = await poll_with_filling(members, list_indexes, subject, allow_stale=allow_stale)
+        if distrust or not again.values.keys() >= slots.keys():
+            raise UnavailableError("a node left while it was listed", subject, again.problems())
+        return holders_of({node: again.values[node] for node in slots})
+
     answers, voters = await poll_with_filling(members, ask, subject, allow_stale=allow_stale)
     slots = {node: slot.id for node in answers.values if (slot := members.slot_of(node))}
-    listed = {node: answers.values[node] for node in slots}
-    listings = {node: found.values() for node, found in listed.items()}
-    size = BYTES_PER_KEY * sum(map(len, listed.values()))
-    names = await pool.runtime.compute(group_names, listings, size=size)
-    offline = {name: why for name, why in members.describe(answers).items() if why != "ok"}
-    return Inventory(names, listed, slots, voters, offline)
+    shown = {node: answers.values[node] for node in slots}
+    return Inventory(
+        await catalog.scan_of(scope, shown, path, deadline, list_again),
+        {node: {listed.key: listed for listed in each.page.keys} for node, each in shown.items()},
+        {node: each.heads for node, each in shown.items()},
+        slots,
+        voters,
+        {name: why for name, why in members.describe(answers).items() if why != "ok"},
+    )

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import groupby
+from operator import attrgetter
+from statistics import median_low
 from typing import Literal
 
 from ecstore.errors import UnavailableError
@@ -9,8 +12,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.voting import poll
-from ecstore.store.namespace.catalog import PathVersions, name_in
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 
 Standing = Literal["current", "kept", "superseded", "unseen"]
@@ -19,6 +21,7 @@ Standing = Literal["current", "kept", "superseded", "unseen"]
 Listings = Mapping[NodeClient, Mapping[str, Listed]]
 """What each node listed, by key."""
 
+_ORDER = attrgetter("order")
 _NS = 10**9
 
 
@@ -26,14 +29,19 @@ def keeps_versions(pool: Pool) -> bool:
     return pool.members.descriptor.keep_seconds > 0
 
 
-def wanted(pool: Pool, name: PathVersions, listed: Listings) -> list[Entry]:
-    """The current version, then the older ones that are still kept, newest first."""
+def distinct(name: PathVersions) -> list[Entry]:
+    """Newest first. A relocated version stands for the one that it was made from."""
+    return [max(same) for _, same in groupby(sorted(name.holders, reverse=True), _ORDER)]
+
+
+def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
+    """The current version, then the older ones that are still kept. It needs `details`."""
     keep_ns = pool.members.descriptor.keep_seconds * _NS
-    entries = sorted(name.holders, reverse=True)
+    entries = distinct(name)
     found = entries[:1]
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
         # Of the two clocks that say when the successor took over, the later is believed.
-        stored_ns = min(copy.mtime_ns for copy in copies(name, successor, listed).values())
+        stored_ns = min((c.mtime_ns for c in name.copies.get(successor, {}).values()), default=0)
         if pool.runtime.now_ns() >= max(stored_ns, keys.created_ns(successor.version_id)) + keep_ns:
             break
         found.append(entry)
@@ -42,15 +50,19 @@ def wanted(pool: Pool, name: PathVersions, listed: Listings) -> list[Entry]:
 
 def restorable(pool: Pool, name: PathVersions) -> list[Entry]:
     """The versions that a user may open, newest first: they stay so until gc removes them."""
-    entries = sorted(name.holders, reverse=True)
-    # In a pool that keeps none, an older manifest is only what an offline node was left with.
+    entries = distinct(name)
+    # In a pool that keeps none, an older version is only what has yet to be reclaimed.
     return entries if keeps_versions(pool) else entries[:1]
 
 
 def reclaimable(pool: Pool, name: PathVersions, successor: Entry) -> list[Entry]:
-    """The versions that go as soon as a majority holds `successor`."""
-    old = [entry for entry in name.holders if entry < successor and entry.kind in keys.KINDS]
-    return [] if keeps_versions(pool) else old
+    """The versions that go as soon as a majority holds `successor`. Of a row, only shards do."""
+    return [
+        entry
+        for entry in (() if keeps_versions(pool) else name.holders)
+        if entry < successor
+        and (entry.kind == keys.STRIPED if entry in name.rows else entry.kind in keys.KINDS)
+    ]
 
 
 def was_reclaimed(pool: Pool, name: PathVersions, entry: Entry) -> bool:
@@ -61,8 +73,8 @@ def was_reclaimed(pool: Pool, name: PathVersions, entry: Entry) -> bool:
     return pool.members.quorum.can_write(name.holders[newest])
 
 
-def standing(pool: Pool, name: PathVersions, entry: Entry, listed: Listings) -> Standing:
-    entries = wanted(pool, name, listed)
+def standing(pool: Pool, name: PathVersions, entry: Entry) -> Standing:
+    entries = wanted(pool, name)
     if entry in entries:
         return "current" if entry == entries[0] else "kept"
     return "unseen" if entries and entry > entries[0] else "superseded"
@@ -70,11 +82,9 @@ def standing(pool: Pool, name: PathVersions, entry: Entry, listed: Listings) -> 
 
 async def look_up(pool: Pool, folder: str, entry: Entry, subject: str) -> Standing:
     """What has become of a version. Raises `UnavailableError` if too few nodes can vote."""
-    pages = await poll(
-        pool.members, lambda node: node.listing(folder, details=True), subject, everyone=True
-    )
-    listed = {node: {each.key: each for each in page.keys} for node, page in pages.items()}
-    return standing(pool, name_in(folder, pages), entry, listed)
+    path = subject.partition("/")[2]
+    name = await pool.catalog.lookup_prefix(folder, path, everyone=True, details=True)
+    return standing(pool, name, entry)
 
 
 async def is_superseded(
@@ -85,12 +95,6 @@ async def is_superseded(
         found = await look_up(pool, folder, entry, subject)
         return found == "superseded" or (or_kept and found == "kept")
     return False
-
-
-def copies(name: PathVersions, entry: Entry, listed: Listings) -> dict[NodeClient, Listed]:
-    """A version's manifest, as each of its holders listed it."""
-    key = name.prefix + str(entry)
-    return {node: listed[node][key] for node in name.holders[entry]}
 
 
 class Expiry:
@@ -106,26 +110,26 @@ class Expiry:
         self._keep_ns = pool.members.descriptor.keep_seconds * _NS
         self._members = pool.members
 
-    def oldest_to_keep(self, name: PathVersions, listed: Listings) -> Entry | None:
+    def oldest_to_keep(self, name: PathVersions) -> Entry | None:
         """The newest version that a majority has held for `keep_versions`. All below it may go."""
         settled = (
             entry
             for entry, holders in name.holders.items()
             if self._members.quorum.can_write(holders)
-            and (not self._keep_ns or self._is_older(name, entry, listed, self._keep_ns))
+            and (not self._keep_ns or self._is_older(name, entry, self._keep_ns))
         )
         return max(settled, default=None)
 
-    def tombstone_expired(self, name: PathVersions, entry: Entry, listed: Listings) -> bool:
+    def tombstone_expired(self, name: PathVersions, entry: Entry) -> bool:
         # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
         age = self.grace_ns + self._keep_ns
         # A stamp from a fast clock must stay, or a later write could come to rank below a copy.
         return (
             not entry.live
             and entry.stamp < self.now - age
-            and self._is_older(name, entry, listed, age)
+            and self._is_older(name, entry, age)
             # A listing under way may have seen what it hides, on a node that has only just got it.
-            and all(self.key_expired(*copy) for copy in copies(name, entry, listed).items())
+            and all(self.key_expired(*copy) for copy in name.copies.get(entry, {}).items())
         )
 
     def orphan_expired(self, version_id: str, shards: Listings) -> bool:
@@ -137,8 +141,11 @@ class Expiry:
     def key_expired(self, node: NodeClient, key: Listed) -> bool:
         return key.mtime_ns < self.node_now[node] - self.grace_ns
 
-    def _is_older(self, name: PathVersions, entry: Entry, listed: Listings, age_ns: int) -> bool:
-        held = copies(name, entry, listed)
+    def _is_older(self, name: PathVersions, entry: Entry, age_ns: int) -> bool:
+        if entry in name.rows:  # an index's time is that of its last merge
+            now = min(self.now, median_low(self.node_now.values()))
+            return keys.created_ns(entry.version_id) < now - age_ns
+        held = name.copies[entry]
         old = [node for node, copy in held.items() if copy.mtime_ns < self.node_now[node] - age_ns]
         # A majority that old is proof enough; a copy that repair made since does not start it anew.
         settled = len(old) == len(held) or self._members.quorum.can_write(old)

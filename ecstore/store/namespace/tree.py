@@ -1,13 +1,17 @@
 """Directories, which exist only as long as a live file is under them."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import AsyncGenerator, Iterable
+from contextlib import aclosing
 from itertools import compress
 from typing import NamedTuple
 
 from ecstore.format import names
 from ecstore.format.keys import Entry
-from ecstore.store.namespace.catalog import FIRST_PAGE_KEYS, Catalog, PathVersions, Scan
+from ecstore.format.rows import Span, span_of, span_of_files, span_under
+from ecstore.store.namespace.catalog import FIRST_PAGE_KEYS, Catalog
+from ecstore.store.namespace.scan import Cursor, Scan, Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 _GUESSES = 2
@@ -23,32 +27,71 @@ def is_under(path: str, directory: str) -> bool:
     return not directory or path.startswith(directory + "/")
 
 
-def prefixes_of(path: str) -> list[str]:
-    """The prefixes that hold a path's own versions and everything under it."""
-    everything = names.tree_of(path).everything
-    own = names.folder_of(path) if path else everything
-    return [everything] if own.startswith(everything) else [everything, own]
-
-
 async def find(catalog: Catalog, path: str) -> dict[str, Entry]:
     """The file at a path, if there is one, and every file under it."""
-    scan = await catalog.scan(path, prefixes_of(path))
-    return await files_at(catalog, scan.names.values(), path)
+    found: dict[str, Entry] = {}
+    async for files in walk(catalog, path):
+        found |= files
+    return found
+
+
+async def walk(catalog: Catalog, path: str) -> AsyncGenerator[dict[str, Entry], None]:
+    """As `find`, a few thousand files at a time."""
+    scan = await catalog.scan(path, Scope.of_tree(path))
+    async with aclosing(scan.names()) as chunks:
+        async for chunk in chunks:
+            yield await files_at(catalog, chunk, path)
 
 
 async def files_at(
     catalog: Catalog, scanned: Iterable[PathVersions], path: str
 ) -> dict[str, Entry]:
-    """As `find`, from a scan of the path's prefixes, which may hold other names too."""
+    """The live files at and under a path, among names that may include others."""
     files = await live_files(catalog, scanned, path)
     return {p: entry for p, entry in files.items() if p == path or is_under(p, path)}
 
 
 async def children(catalog: Catalog, directory: str) -> Children:
     scan = await scan_directory(catalog, directory)
-    files, certain, possible = await classify(catalog, scan, directory)
-    alive = await _existing(catalog, directory, possible, len(scan.names))
+    own = await scan.all_names()
+    files, certain, possible = await classify(catalog, scan, own, directory)
+    certain |= await _with_live_rows(scan, directory, possible)
+    alive = await _existing(catalog, directory, possible, len(scan.loose))
     return Children(files, sorted({*certain, *alive}))
+
+
+async def _with_live_rows(scan: Scan, parent: str, undecided: Iterable[str]) -> set[str]:
+    """The subdirectories that a live row is under, of those with no loose name that we lack."""
+    found, skipped = set[str](), set(undecided)
+    cursor = Cursor(_span_of_folders(parent))
+    while scan.rows.holders and not cursor.at_end:
+        chunk = await cursor.advance(scan.rows)
+        scan.join(chunk)
+        for name in chunk.values():
+            if (child := _child(parent, name)) not in found and child not in skipped and name.live:
+                found.add(child)
+        if chunk and ((last := _child(parent, chunk[max(chunk)])) in found or last in skipped):
+            cursor.low = max(cursor.low, span_under(last).high)
+    return found
+
+
+async def folders_with_rows(scan: Scan, parent: str) -> set[str]:
+    """The subdirectories that any row is under, if only a tombstone."""
+    found, cursor = set[str](), Cursor(_span_of_folders(parent))
+    while scan.rows.holders and not cursor.at_end:
+        if chunk := await cursor.advance(scan.rows):
+            found.update(_child(parent, name) for name in chunk.values())
+            cursor.low = max(cursor.low, span_under(_child(parent, chunk[max(chunk)])).high)
+    return found
+
+
+def _span_of_folders(directory: str) -> Span:
+    return Span(span_of_files(directory).high, span_under(directory).high)
+
+
+def _child(parent: str, name: PathVersions) -> str:
+    path = name.path or ""
+    return path[: path.index("/", len(parent) + 1)]
 
 
 async def _existing(catalog: Catalog, parent: str, folders: list[str], own: int) -> Iterable[str]:
@@ -59,36 +102,41 @@ async def _existing(catalog: Catalog, parent: str, folders: list[str], own: int)
     whole = all(names.tree_of(each).whole for each in folders)
     if whole and 1 < len(folders) < _FULL_PAGE_KEYS - own:
         limit = min(own + FIRST_PAGE_KEYS * len(folders), _FULL_PAGE_KEYS)
-        seen, complete = await catalog.first_page(parent, names.tree_of(parent).prefix, limit=limit)
-        if complete:
-            live = sorted(prefix for prefix, name in seen.items() if name.live)
-            return [each for each in folders if _any_begins(live, names.tree_of(each).prefix)]
+        scan = await catalog.first_page(parent, Scope([names.tree_of(parent).prefix], ()), limit)
+        if scan.complete:
+            await scan.join_all()
+            live = sorted(prefix for prefix, name in scan.loose.items() if name.live)
+            with_rows = await _with_live_rows(scan, parent, ())
+            return [f for f in folders if f in with_rows or _any_begins(live, f)]
     alive = await map_bounded(lambda path: is_directory(catalog, path), folders, NAMES_AT_ONCE)
     return compress(folders, alive)
 
 
-def _any_begins(ordered: list[str], prefix: str) -> bool:
+def _any_begins(ordered: list[str], directory: str) -> bool:
+    prefix = names.tree_of(directory).prefix
     index = bisect_left(ordered, prefix)
     return index < len(ordered) and ordered[index].startswith(prefix)
 
 
 async def scan_directory(catalog: Catalog, directory: str, *, everyone: bool = False) -> Scan:
     tree = names.tree_of(directory)
-    shallow = tree.prefix if tree.whole else ""
-    return await catalog.scan(directory, [tree.files], shallow, everyone=everyone)
+    scope, shallow = Scope([tree.files], [span_of_files(directory)]), tree.prefix * tree.whole
+    return await catalog.scan(directory, scope, shallow, everyone=everyone)
 
 
 async def classify(
-    catalog: Catalog, scan: Scan, directory: str
+    catalog: Catalog, scan: Scan, scanned: Iterable[PathVersions], directory: str
 ) -> tuple[dict[str, Entry], set[str], list[str]]:
-    """A directory's files, the subdirectories that surely exist, and those that may."""
+    """A directory's files, and by its loose names the subdirectories that exist and that may."""
     start = len(directory) + 1 if directory else 0
     files, directories = {}, set()
-    for path, entry in (await live_files(catalog, scan.names.values(), directory)).items():
+    for path, entry in (await live_files(catalog, scanned, directory)).items():
         if is_under(path, directory):
             if (slash := path.find("/", start)) < 0:
                 files[path] = entry
-            else:
+            elif path[:slash] not in directories and (
+                not scan.rows.holders or (await catalog.lookup(path)).live  # its rows lie deeper
+            ):
                 directories.add(path[:slash])
     # A folder on a node may hold only tombstones, or nothing.
     return files, directories, list(filter(None, map(_directory_of, scan.folders)))
@@ -96,29 +144,39 @@ async def classify(
 
 async def is_directory(catalog: Catalog, directory: str) -> bool:
     tree = names.tree_of(directory)
-    if tree.whole and (found := await _holds_file(catalog, directory, tree.prefix)) is not None:
+    scope = Scope([tree.prefix], [span_under(directory)])
+    if tree.whole and (found := await _holds_file(catalog, directory, scope)) is not None:
         return found
-    return any(path != directory for path in await find(catalog, directory))
+    async with aclosing(walk(catalog, directory)) as chunks:
+        async for files in chunks:
+            if any(path != directory for path in files):
+                return True
+    return False
 
 
 async def exists(catalog: Catalog, path: str) -> bool:
     """Whether a path is a file or a directory. One vote asks both."""
-    tree, own = names.tree_of(path), names.folder_of(path)
-    if tree.whole and (found := await _holds_file(catalog, path, own, tree.prefix)) is not None:
+    tree = names.tree_of(path)
+    scope = Scope([names.folder_of(path), tree.prefix], [span_of(path), span_under(path)])
+    if tree.whole and (found := await _holds_file(catalog, path, scope)) is not None:
         return found
     return bool((await catalog.lookup(path)).live or await find(catalog, path))
 
 
-async def _holds_file(catalog: Catalog, subject: str, *prefixes: str) -> bool | None:
-    """Whether a live file is under any of the prefixes. None if their first pages cannot tell."""
-    seen, complete = await catalog.first_page(subject, *prefixes)
-    live = [name for name in seen.values() if name.live]
-    if complete:
-        return bool(live)
-    for name in live[:_GUESSES]:
-        if (await catalog.lookup_prefix(name.prefix, subject)).live:
-            return True
-    return None
+async def _holds_file(catalog: Catalog, subject: str, scope: Scope) -> bool | None:
+    """Whether a live file is in the scope. None if the first pages of its listings cannot tell."""
+    scan, guesses = await catalog.first_page(subject, scope), _GUESSES
+    async with aclosing(scan.names()) as chunks:
+        async for chunk in chunks:
+            for name in (name for name in chunk if name.live):
+                if (
+                    scan.complete
+                    or (await catalog.lookup_prefix(name.prefix, name.path or subject)).live
+                ):
+                    return True
+                if not (guesses := guesses - 1):
+                    return None
+    return False if scan.complete else None
 
 
 async def has_history(catalog: Catalog, path: str) -> bool:
@@ -126,7 +184,13 @@ async def has_history(catalog: Catalog, path: str) -> bool:
     tree = names.tree_of(path)
     if (await catalog.lookup(path)).holders:
         return True
-    return tree.whole and bool((await catalog.first_page(path, tree.prefix))[0])
+    if tree.whole:
+        scan = await catalog.first_page(path, Scope([tree.prefix], [span_under(path)]))
+        async with aclosing(scan.names()) as chunks:
+            async for chunk in chunks:
+                if chunk:
+                    return True
+    return False
 
 
 async def file_above(catalog: Catalog, path: str) -> str | None:

@@ -1,5 +1,6 @@
 """Reads one version: any range, or all of it as a stream."""
 
+import asyncio
 import errno
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from functools import partial
@@ -14,8 +15,10 @@ from ecstore.format import names
 from ecstore.format.framing import DIGEST_SIZE
 from ecstore.format.records import Manifest
 from ecstore.store.data.buffers import filled_bytes
-from ecstore.store.data.layout import Segment, Striped, load_striped
-from ecstore.store.namespace.catalog import MAX_RACES, PathVersions
+from ecstore.store.data.layout import Striped, load_striped
+from ecstore.store.namespace import retention
+from ecstore.store.namespace.catalog import MAX_RACES
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.fetch import SegmentFetch
 from ecstore.store.read.plan import payload_wants
@@ -40,6 +43,8 @@ class Reader:
         self.entry = manifest.entry
         self.size = self.entry.size
         self.path = pool.catalog.full_path(manifest.path)
+        self.held: bytes | None = None if striped else manifest.attachment
+        """Its bytes, and a secret's digest after them, if they need no request."""
 
     @property
     def chunk_size(self) -> int:
@@ -54,10 +59,12 @@ class Reader:
     async def read(self, start: int | None = None, end: int | None = None) -> bytes:
         """The content's `[start:end]`."""
         start, end, _ = slice(start, end).indices(self.size)
-        if self.striped is None or start >= end:
-            return self.manifest.attachment[start:end]
+        if self.held is not None or start >= end:
+            return (self.held or b"")[start:end]
         try:
-            return await filled_bytes(end - start, partial(self.read_into, start))
+            return await self._follow(
+                lambda: filled_bytes(end - start, partial(self.read_into, start))
+            )
         except (MemoryError, OverflowError):
             problem = f"{end - start:,} bytes do not fit in memory; read the file in parts"
             raise OSError(errno.ENOMEM, problem, self.path) from None
@@ -67,24 +74,14 @@ class Reader:
 
         After an error a thread may still be decoding into it, so it must not be used again.
         """
-        if self.striped is None:
-            out[:] = self.manifest.attachment[start : start + len(out)]
+        if self.held is not None or (striped := self.striped) is None:
+            out[:] = (self.held or b"")[start : start + len(out)]
             return
-        striped, size, end = self.striped, self.striped.striping.segment_size, start + len(out)
-
-        async def read_segment(index: int) -> None:
-            low, high = max(start, index * size), min(end, (index + 1) * size)
-            part = out[low - start : high - start]
-            await self._read_segment(striped.segment(index), low - index * size, part)
-
-        await self.pool.members.connect()
         try:
-            await map_bounded(
-                read_segment, range(start // size, -(-end // size)), SEGMENTS_FETCHED_AT_ONCE
-            )
+            await read_payload(self.pool, striped, striped.manifest.offset + start, out)
         except StorageError as error:
             folder = names.folder_of(self.manifest.path)
-            if verdict := await judge(self.pool, folder, self.entry, error, self.path):
+            if verdict := await judge(self.pool, folder, striped.entry, error, self.path):
                 raise verdict  # noqa: B904
             self.pool.recent.forget(self.manifest.path)
             problem = "The file was replaced or deleted while being read"
@@ -99,12 +96,15 @@ class Reader:
             await self.read_into(start, piece)
             return piece
 
+        def begin(start: int) -> asyncio.Task[memoryview]:
+            return spawn(self._follow(partial(read_piece, start)))
+
         starts = iter(range(0, self.size, self.chunk_size or 1))
-        ahead = [spawn(read_piece(start)) for start in islice(starts, _PIECES_AHEAD)]
+        ahead = [begin(start) for start in islice(starts, _PIECES_AHEAD)]
         try:
             while ahead:
                 piece = await ahead.pop(0)
-                ahead += [spawn(read_piece(start)) for start in islice(starts, 1)]
+                ahead += [begin(start) for start in islice(starts, 1)]
                 await self.pool.runtime.compute(hasher.update, piece, size=len(piece))
                 if not ahead and hasher.hexdigest() != await self.digest():
                     raise DataLossError("its content does not match its digest", self.path)
@@ -116,20 +116,55 @@ class Reader:
         """The content's BLAKE3, as the writer recorded it."""
         if self.striped is None or not self.striped.striping.secret:
             return self.manifest.digest or ""
-        trailer = bytearray(DIGEST_SIZE)
-        await self.read_into(self.size, memoryview(trailer))
-        return trailer.hex()
+        read = partial(self.read_into, self.size)
+        return (await self._follow(lambda: filled_bytes(DIGEST_SIZE, read))).hex()
 
-    async def _read_segment(self, segment: Segment, start: int, out: memoryview) -> None:
+    async def _follow(self, read: Callable[[], Awaitable[T]]) -> T:
+        """Read again if the version has only been relocated, as when gc repacks it."""
+        while True:
+            tried = self.striped
+            try:
+                return await read()
+            except OSError as error:
+                if error.errno != errno.ESTALE or not self.manifest.pack:
+                    raise
+                if self.striped is tried:
+                    await self._find_again()
+                if self.striped is tried:
+                    raise
+
+    async def _find_again(self) -> None:
+        catalog = self.pool.catalog
+        name = await catalog.lookup(self.manifest.path)
+        for entry in retention.restorable(self.pool, name):
+            moved = self.striped and entry.order == self.entry.order and entry > self.striped.entry
+            if moved and (manifest := (await catalog.read_copies(name, entry)).first):
+                self.striped = await load_striped(self.pool, manifest)
+
+
+async def read_payload(pool: Pool, striped: Striped, start: int, out: memoryview) -> None:
+    """A `DataLossError` from here is a suspicion, which `verdict.judge` has yet to confirm."""
+    size, end = striped.striping.segment_size, start + len(out)
+    path = pool.catalog.full_path(striped.manifest.path)
+
+    async def read_segment(index: int) -> None:
+        segment = striped.segment(index)
+        low, high = max(start, index * size), min(end, (index + 1) * size)
         # A degraded read fetches the same columns of about k shards.
-        footprint = segment.code.k * segment.code.alpha * min(segment.framing.width, len(out))
-        async with self.pool.memory.shards.hold(footprint):
-            reads = ShardReads(self.pool, segment, self.path)
+        footprint = segment.code.k * segment.code.alpha * min(segment.framing.width, high - low)
+        async with pool.memory.shards.hold(footprint):
+            reads = ShardReads(pool, segment, path)
             fetch = SegmentFetch(reads)
-            await fetch.run(payload_wants(segment, start, out))
-        self.pool.degraded_reads += fetch.degraded
+            await fetch.run(
+                payload_wants(segment, low - index * size, out[low - start : high - start])
+            )
+        pool.degraded_reads += fetch.degraded
         if damaged := reads.damaged():
-            self.pool.damage.add(self.manifest, segment.index, damaged)
+            pool.damage.add(striped.manifest, index, damaged)
+
+    await pool.members.connect()
+    indexes = range(start // size, -(-end // size))
+    await map_bounded(read_segment, indexes, SEGMENTS_FETCHED_AT_ONCE)
 
 
 async def open_version(pool: Pool, manifest: Manifest) -> Reader:

@@ -63,7 +63,8 @@ async def copy_version(
         return await write_folder(target.pool, target.path.rpartition("/")[0], metadata)
     code = await _code_for(reader, target)
     striped = reader.striped
-    if target.pool is reader.pool and striped and code.fingerprint == striped.code.fingerprint:
+    has_own_shards = target.pool is reader.pool and not reader.manifest.pack
+    if has_own_shards and striped and code.fingerprint == striped.code.fingerprint:
         copied = await _copy_on_nodes(reader, striped, target, mtime_ns, precondition)
         if copied:
             return copied

@@ -1,14 +1,12 @@
 """Deletes a file by publishing a tombstone."""
 
-import errno
-
 from ecstore.format import keys
 from ecstore.format.keys import Entry
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.settling import settle
+from ecstore.store.write.writer import unchanged
 
 
 async def remove(pool: Pool, path: str) -> None:
@@ -18,14 +16,13 @@ async def remove(pool: Pool, path: str) -> None:
 async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
     """Delete a file that was seen earlier. Whatever was written since then stays."""
     name = await require_live(pool, path)
-    if name.live and name.live.write != entry.write:
-        raise OSError(errno.ESTALE, "It was written meanwhile", pool.catalog.full_path(path))
+    unchanged(pool.catalog.full_path(path), entry.write, or_gone=True)(name)
     await write_tombstone(pool, path, name, (entry.stamp, entry.write_id, keys.MOVED))
 
 
 async def require_live(pool: Pool, path: str) -> PathVersions:
     """The versions of a file that exists. A delete is settled before it is reported."""
-    deadline = WriteDeadline(pool, path)
+    deadline = pool.catalog.rows_deadline(path)
     name = await pool.catalog.lookup(path, everyone=True)
     if not name.live:
         pool.recent.forget(path)

@@ -1,6 +1,7 @@
 """Sends an unpublished version's shards, and knows whether enough of them are stored."""
 
 from collections.abc import Awaitable, Callable, Collection
+from typing import NamedTuple
 
 from ecstore.coding.code import Code
 from ecstore.errors import UnavailableError
@@ -14,6 +15,14 @@ from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 
 PutShard = Callable[[NodeClient, int], Awaitable[None]]
+
+
+class Receipt(NamedTuple):
+    """What another process needs in order to publish shards that this one has stored."""
+
+    code: str
+    takers: set[tuple[str | None, ...]]
+    missed: dict[str, str]
 
 
 def write_margin(code: Code, settings: Settings) -> int:
@@ -57,6 +66,14 @@ class DraftShards:
         taken = {shard_on[node]: node_id for node, node_id in answers.values.items()}
         self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
         return len(taken) == code.n
+
+    def receipt(self) -> Receipt:
+        return Receipt(self.code.fingerprint if self.code else "", self._takers, self.missed)
+
+    async def restore(self, receipt: Receipt) -> None:
+        self.code = await self._pool.codes.load(receipt.code, self._subject)
+        self._takers, self.missed = receipt.takers, receipt.missed
+        self._sent_to = dict.fromkeys(self._members.nodes.values())
 
     async def discard(self) -> None:
         async def remove(node: NodeClient) -> None:

@@ -12,20 +12,25 @@ from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.deadline import Deadline
 from ecstore.store.cluster.faults import NoRoomError
-from ecstore.store.cluster.members import Members
 from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Request
-from ecstore.store.cluster.voting import poll
 from ecstore.store.data.shards import delete_shards_of
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions, name_in, require_known
+from ecstore.store.namespace.inventory import take_inventory
+from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import PathVersions, require_known
 from ecstore.store.pool import Pool
-from ecstore.store.write.deadline import WriteDeadline
 
 log = logging.getLogger(__name__)
 
 _MAX_ROUNDS = 4
+_IN_AN_INDEX = (
+    "too few nodes took the delete, as they are full, so it may or may not take effect. The file "
+    "is in an index, which only a tombstone can outvote: delete a large file or run 'ecstore gc' "
+    "first, or give the nodes more room"
+)
 _NEEDS_EVERY_NODE = (
     "nodes are full, and deleting without room for a tombstone needs every node; "
     "the delete may or may not take effect"
@@ -33,7 +38,7 @@ _NEEDS_EVERY_NODE = (
 
 
 async def delete_without_room(
-    pool: Pool, tombstone: Manifest, deadline: WriteDeadline, answers: dict[str, str]
+    pool: Pool, tombstone: Manifest, deadline: Deadline, answers: dict[str, str]
 ) -> None:
     """Remove all that the tombstone outranks. `answers` say why too few nodes took it."""
     subject = pool.catalog.full_path(tombstone.path)
@@ -58,8 +63,11 @@ async def delete_without_room(
 
     removed: set[Entry] = set()
     for _ in range(_MAX_ROUNDS):  # a repairer may put a manifest back
-        name = await _ask_everyone(members, prefix, subject)
-        if not (old := sorted(entry for entry in name.holders if entry < tombstone.entry)):
+        name = await _ask_everyone(pool, tombstone.path)
+        row = max((entry for entry in name.rows if entry < tombstone.entry), default=None)
+        if row and (row.live or not members.quorum.can_write(name.holders[row])):
+            raise NoRoomError(_IN_AN_INDEX, subject, answers)
+        if not (old := sorted(entry for entry in name.loose if entry < tombstone.entry)):
             break
         for entry in old:  # oldest first, so that no older one becomes current
             await remove_manifest(entry)
@@ -76,12 +84,13 @@ async def delete_without_room(
         log.info("%r is deleted, though the nodes have no room for a tombstone", subject)
 
 
-async def _ask_everyone(members: Members, prefix: str, subject: str) -> PathVersions:
-    votes = await poll(members, lambda node: node.listing(prefix), subject, everyone=True)
-    if not members.quorum.everyone(votes):
-        absent = {node.name: "no vote" for node in members.nodes.values() if node not in votes}
+async def _ask_everyone(pool: Pool, path: str) -> PathVersions:
+    members, prefix, subject = pool.members, names.folder_of(path), pool.catalog.full_path(path)
+    inventory = await take_inventory(pool, Scope.of_name(prefix, path), path=path)
+    if not members.quorum.everyone(voters := inventory.voters):
+        absent = {node.name: "no vote" for node in members.nodes.values() if node not in voters}
         raise NoRoomError(_NEEDS_EVERY_NODE, subject, absent)
-    name = name_in(prefix, votes)
+    name = await inventory.scan.name(prefix)
     for entry in name.holders:
         require_known(entry)
     return name

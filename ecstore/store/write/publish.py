@@ -20,7 +20,7 @@ from ecstore.store.cluster.replication import put_manifest
 from ecstore.store.cluster.requests import Answers
 from ecstore.store.data.layout import Segment
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.draft_shards import DraftShards, PutShard
@@ -45,19 +45,19 @@ class Draft:
         self._members = pool.members
         self._subject = pool.catalog.full_path(path)
         begun_ns = keys.created_ns(version_id) if version_id else None
-        self._deadline = WriteDeadline(pool, path, begun_ns)
-        self._shards = DraftShards(pool, self.version_id, self._subject)
-        self._publishing = False
+        self.deadline = WriteDeadline(pool, path, begun_ns)
+        self.shards = DraftShards(pool, self.version_id, self._subject)
+        self.publishing = False
         self._ahead: asyncio.Task[tuple[PathVersions, float]] | None = None
 
     @property
     def out_of_room(self) -> bool:
         """Whether it failed while nodes were full, which makes its shards not worth keeping."""
-        return self._shards.out_of_room
+        return self.shards.out_of_room
 
     async def writable_nodes(self) -> Answers[Slot]:
         """Find the nodes that can take writes, and fail early if they are too few."""
-        self._deadline.check()
+        self.deadline.check()
         members = self._members
         online = await members.writable_nodes(members.quorum.can_write)
         members.descriptor.features.require("write")  # it may have only just been read
@@ -68,7 +68,7 @@ class Draft:
 
     async def place(self, segment: Segment, put: PutShard) -> bool:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
-        return await self._shards.place(segment, put, await self.writable_nodes())
+        return await self.shards.place(segment, put, await self.writable_nodes())
 
     def look_ahead(self) -> None:
         """Start on `predecessors` beside the last shards, once the caller has asked to publish."""
@@ -96,10 +96,7 @@ class Draft:
         return seen
 
     def successor(self, seen: PathVersions) -> Order:
-        """The order of a new write: above all that was seen, whatever the clock says."""
-        newest = seen.newest
-        stamp = max(self._pool.runtime.now_ns(), newest.stamp + 1 if newest else 0)
-        return stamp, self._pool.runtime.random(8).hex(), 0
+        return successor_order(self._pool, seen.newest)
 
     def manifest(
         self,
@@ -109,10 +106,7 @@ class Draft:
         metadata: Metadata = NO_METADATA,
         **fields: Any,
     ) -> Manifest:
-        mtime_ns = self._pool.runtime.now_ns() if metadata.mtime_ns is None else metadata.mtime_ns
-        entry = Entry(*order, self.version_id, kind, size, mtime_ns, metadata.type)
-        if keys.parse_entry(str(entry)) != entry:
-            raise ValueError(f"{self._subject}: its size or time is out of range: {entry}")
+        entry = new_entry(self._pool, self.path, order, self.version_id, kind, size, metadata)
         is_plain_file = metadata.type == "file" and metadata.attributes is None
         if not is_plain_file:
             require_format_2(self._pool, "links, folders, owners or other attributes", self.path)
@@ -126,17 +120,31 @@ class Draft:
             **fields,
         )
 
+    async def store_code(self) -> None:
+        if self.shards.code is not None:
+            await self._pool.codes.store(self.shards.code)
+
+    async def check_stored(self) -> Answers[Slot]:
+        """Raise unless it may be published now. Returns the nodes that can take writes."""
+        await self.store_code()
+        online = await self.writable_nodes()
+        if not self.shards.are_safe(online.values.values()):
+            online = await self._members.writable_nodes(all_of(self._members.nodes))
+            if not self.shards.are_safe(online.values.values()):
+                raise self.shards.too_few(self._members.describe(online) | self.shards.missed)
+        self.deadline.check()
+        return online
+
+    def check_still_stored(self) -> None:
+        """After a long pause the shards may have been collected, or their nodes replaced."""
+        self.deadline.check()
+        if not self.shards.are_safe(self._members.descriptor.slots):
+            raise UnavailableError("its nodes were replaced while it was written", self._subject)
+
     async def publish(self, manifest: Manifest, seen: PathVersions) -> None:
         """Make the version current, unless a higher one exists, and reclaim those it outranks."""
-        if self._shards.code is not None:
-            await self._pool.codes.store(self._shards.code)
-        online = await self.writable_nodes()
-        if not self._shards.are_safe(online.values.values()):
-            online = await self._members.writable_nodes(all_of(self._members.nodes))
-            if not self._shards.are_safe(online.values.values()):
-                raise self._shards.too_few(self._members.describe(online) | self._shards.missed)
-        self._deadline.check()
-        self._publishing = True
+        online = await self.check_stored()
+        self.publishing = True
         try:
             holders = await self._put_manifest(manifest, online)
         finally:
@@ -145,14 +153,11 @@ class Draft:
             return
         if any(voter not in holders.values for voter in seen.unproven):
             await self._check_rank(manifest.entry, holders)
-        # After a long pause the shards may have been collected, or their nodes replaced.
-        self._deadline.check()
-        if not self._shards.are_safe(self._members.descriptor.slots):
-            raise UnavailableError("its nodes were replaced while it was written", self._subject)
+        self.check_still_stored()
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
             await reclaim(self._pool, seen.prefix, old, holders.values)
-            await self._reclaim_where_full(manifest, old, holders)
-        if missed := self._shards.missed | holders.problems():
+            await self._reclaim_where_full(manifest, old, holders, has_rows=bool(seen.rows))
+        if missed := self.shards.missed | holders.problems():
             log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
             warn_of_missed(self._pool, missed)
 
@@ -160,8 +165,8 @@ class Draft:
         """Remove the shards, as far as can be done now. Once publishing has begun, they stay."""
         if self._ahead:
             self._ahead.cancel()
-        if not self._publishing:
-            await self._shards.discard()
+        if not self.publishing:
+            await self.shards.discard()
 
     async def _put_manifest(
         self, manifest: Manifest, online: Answers[Slot]
@@ -171,7 +176,7 @@ class Draft:
 
         def guard() -> None:
             nonlocal attempts
-            self._deadline.check()
+            self.deadline.check()
             attempts += 1
 
         holders = await put_manifest(self._members, manifest, skip=online.failures, guard=guard)
@@ -179,12 +184,12 @@ class Draft:
             return holders
         full, answers = full_nodes(holders), self._members.describe(holders)
         if full and not manifest.entry.live:
-            await delete_without_room(self._pool, manifest, self._deadline, answers)
+            await delete_without_room(self._pool, manifest, self.deadline, answers)
             return None
         problem = "too few nodes took the change, so it may or may not take effect"
         # Each request that was sent was refused, so none can still arrive.
         if full and await self._is_on_none(manifest, full) and attempts == len(full):
-            self._publishing, self._shards.out_of_room = False, True
+            self.publishing, self.shards.out_of_room = False, True
             problem = "not written: no node took it"
         raise not_taken(problem, self._subject, answers, len(full))
 
@@ -195,12 +200,12 @@ class Draft:
         return len(found) == len(nodes) and not any(found.values())
 
     async def _reclaim_where_full(
-        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot]
+        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot], *, has_rows: bool
     ) -> None:
         if full := full_nodes(holders):
-            all_seen = self._members.quorum.everyone([*holders.values, *full])
+            all_seen = not has_rows and self._members.quorum.everyone([*holders.values, *full])
             freed = await reclaim_where_full(
-                self._pool, manifest, old, full, self._deadline.check, all_seen=all_seen
+                self._pool, manifest, old, full, self.deadline.check, all_seen=all_seen
             )
             for node, took_it in freed.values.items():
                 if took_it:
@@ -218,6 +223,23 @@ class Draft:
                 self._subject,
                 holders.problems(),
             )
+
+
+def successor_order(pool: Pool, newest: Entry | None) -> Order:
+    """The order of a new write: above the newest that was seen, whatever the clock says."""
+    stamp = max(pool.runtime.now_ns(), newest.stamp + 1 if newest else 0)
+    return stamp, pool.runtime.random(8).hex(), 0
+
+
+def new_entry(
+    pool: Pool, path: str, order: Order, version_id: str, kind: str, size: int, metadata: Metadata
+) -> Entry:
+    mtime_ns = pool.runtime.now_ns() if metadata.mtime_ns is None else metadata.mtime_ns
+    entry = Entry(*order, version_id, kind, size, mtime_ns, metadata.type)
+    if keys.parse_entry(str(entry)) != entry:
+        subject = pool.catalog.full_path(path)
+        raise ValueError(f"{subject}: its size or time is out of range: {entry}")
+    return entry
 
 
 def require_format_2(pool: Pool, feature: str, path: str = "") -> None:

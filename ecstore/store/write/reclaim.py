@@ -1,20 +1,23 @@
 """Takes superseded versions off the nodes, in the reverse of the order they were written."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from functools import partial
 
 from ecstore.format import names
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, Slot
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import all_of
-from ecstore.store.cluster.requests import Answers
+from ecstore.store.cluster.requests import Answers, Request
 from ecstore.store.data.shards import delete_shards_of, shard_keys_of
+from ecstore.store.namespace.catalog import LISTING_SECONDS
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import together
+from ecstore.util.tasks import PROBES_AT_ONCE, map_bounded, together
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +36,54 @@ async def reclaim(
         _, shards = await together(node.delete(manifests), shard_keys_of(node, old))
         await node.delete(shards)
 
+    await _remove_from(pool, remove, nodes)
+
+
+async def reclaim_shards(pool: Pool, old: Sequence[Entry], nodes: Collection[NodeClient]) -> None:
+    """As `reclaim`, for versions that rows on `nodes` outrank. Their manifests must wait."""
+
+    async def remove(node: NodeClient) -> None:
+        await pool.members.confirm(node)
+        found = await map_bounded(lambda entry: shard_keys_of(node, [entry]), old, PROBES_AT_ONCE)
+        await node.delete([key for each in found for key in each])
+
+    if old:
+        await _remove_from(pool, remove, nodes)
+
+
+class LooseUnderRows:
+    """Manifests that rows outrank. Those that are not yet due when the work ends are left for gc.
+
+    A lookup lists names and indexes side by side, so it could miss both if one left at once.
+    """
+
+    WAIT_SECONDS = 2 * LISTING_SECONDS
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._waiting: deque[tuple[float, Sequence[str], dict[NodeClient, Slot | None]]] = deque()
+
+    def add(self, manifests: Sequence[str], nodes: Collection[NodeClient]) -> None:
+        """The nodes have just been seen to hold the rows."""
+        if manifests:
+            slots = {node: self._pool.members.slot_of(node) for node in nodes}
+            self._waiting.append(
+                (self._pool.runtime.steady() + self.WAIT_SECONDS, manifests, slots)
+            )
+
+    async def remove_due(self) -> None:
+        while self._waiting and self._waiting[0][0] <= self._pool.runtime.steady():
+            _, manifests, slots = self._waiting.popleft()
+            await _remove_from(self._pool, partial(self._remove, manifests, slots), slots)
+
+    async def _remove(
+        self, manifests: Sequence[str], slots: dict[NodeClient, Slot | None], node: NodeClient
+    ) -> None:
+        if await self._pool.members.confirm(node) == slots[node]:
+            await node.delete(manifests)
+
+
+async def _remove_from(pool: Pool, remove: Request[None], nodes: Collection[NodeClient]) -> None:
     for name, problem in (await pool.members.ask_all(remove, nodes=nodes)).problems().items():
         log.info("%s keeps an old version until gc: %s", name, problem)
 

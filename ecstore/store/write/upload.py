@@ -6,10 +6,10 @@ from contextlib import aclosing
 from typing import Self
 
 from ecstore.format.records import Manifest, Metadata
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_version
-from ecstore.store.write.writer import Precondition, Writer, must_be_new
+from ecstore.store.write.writer import Precondition, Writer, must_be_new, unchanged
 
 
 class Upload:
@@ -117,15 +117,3 @@ class Upload:
         if self._published is None:
             raise OSError(errno.ESTALE, "What it was appended to was not stored", self.full_path)
         unchanged(self.full_path, self._published.entry.write)(name)
-
-
-def unchanged(full_path: str, write: tuple[int, str] | None) -> Precondition:
-    """An append or an edit rewrites the file, so would silently undo a write made meanwhile."""
-
-    def check(name: PathVersions) -> None:
-        if (name.live.write if name.live else None) != write:
-            raise OSError(
-                errno.ESTALE, "The file changed while it was appended to or edited", full_path
-            )
-
-    return check

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 from collections.abc import AsyncIterable, Callable, Collection
+from functools import partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from ecstore.nodes.base import Bytes
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import check_fit, place
 from ecstore.store.data.layout import Segment
-from ecstore.store.namespace.catalog import PathVersions
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
@@ -59,11 +60,28 @@ def segment_size_for(code: Code, settings: Settings) -> int:
 
 
 def must_be_new(pool: Pool, path: str) -> Precondition:
-    def check(name: PathVersions) -> None:
-        if name.live:
-            raise FileExistsError(errno.EEXIST, "File exists", pool.catalog.full_path(path))
+    return partial(_check_new, pool.catalog.full_path(path))
 
-    return check
+
+def unchanged(
+    full_path: str, write: tuple[int, str] | None, *, or_gone: bool = False
+) -> Precondition:
+    """An append, an edit or a delete of what was seen would silently undo a write made since."""
+    return partial(_check_unchanged, full_path, write, or_gone)
+
+
+def _check_new(full_path: str, name: PathVersions) -> None:
+    if name.live:
+        raise FileExistsError(errno.EEXIST, "File exists", full_path)
+
+
+def _check_unchanged(
+    full_path: str, write: tuple[int, str] | None, or_gone: bool, name: PathVersions
+) -> None:
+    found = name.live.write if name.live else None
+    if found != write and (found or not or_gone):
+        problem = "The file changed while it was appended to or edited"
+        raise OSError(errno.ESTALE, "It was written meanwhile" if or_gone else problem, full_path)
 
 
 class SegmentBuffer:
@@ -105,20 +123,32 @@ class SegmentBuffer:
 class Writer:
     """Call `write`, `finish` and `commit` inside `async with`. An error makes the rest fail."""
 
-    def __init__(self, pool: Pool, path: str, code: Code, journal: Journal | None = None) -> None:
+    def __init__(
+        self,
+        pool: Pool,
+        path: str,
+        code: Code,
+        journal: Journal | None = None,
+        *,
+        holds: int = 0,
+        is_pack: bool = False,
+    ) -> None:
+        """It `holds` a file of up to that many bytes for a pack, and stores none of it."""
         check_fit(code, pool.members.descriptor.slots)
         self.size = 0
         self.commits_at_once = False
         """Set if `commit` is to follow `finish` with no precondition, to save a round trip."""
         self.segment_size = segment_size_for(code, pool.settings)
         self._pool = pool
-        self._code = code
+        self.code = code
         self._journal = journal
-        self._draft = Draft(pool, path, journal.version_id if journal else None)
+        self.draft = Draft(pool, path, journal.version_id if journal else None)
         self._hasher = blake3()
         self._buffer = SegmentBuffer(self.segment_size)
         self._striping: Striping | None = None
         self._inline = b""
+        self._holds = holds
+        self._is_pack = is_pack
         self._segments = 0
         self._uploads: list[asyncio.Task[None]] = []
         self._state = "open"
@@ -166,19 +196,23 @@ class Writer:
         if not self._buffer.empty:
             await self._buffer_all(tail)
             tail = self._buffer.take()
-        if self._code.secrecy:
+        if self._holds and not self._segments and len(tail) <= self._holds:
+            await self._absorb(tail)
+            self._inline = b"".join([tail, self._hasher.digest() if self.code.secrecy else b""])
+        elif self.code.secrecy:
             await self._absorb(tail)
             payload = memoryview(b"".join([tail, self._hasher.digest()]))
             for start in range(0, len(payload), self.segment_size):
                 await self._upload(payload[start : start + self.segment_size])
         else:
-            if not self._segments and len(tail) <= self._pool.settings.inline_size:
+            loose = not (self._holds or self._is_pack)
+            if loose and not self._segments and len(tail) <= self._pool.settings.inline_size:
                 self._inline = bytes(tail)
             elif tail:
                 await self._upload(tail)
             await self._absorb(tail)
         if self.commits_at_once and self._uploads:
-            self._draft.look_ahead()
+            self.draft.look_ahead()
         await self._drain(0)
         self._state = "finished"
 
@@ -191,45 +225,61 @@ class Writer:
     ) -> Manifest:
         """Publish. With an `order`, the version takes that place and not the top one."""
         self._advance("finished", "publishing")
-        seen = await self._draft.predecessors(precondition)
-        manifest = self._manifest(order or self._draft.successor(seen), metadata)
+        seen = await self.draft.predecessors(precondition)
+        manifest = self._manifest(order or self.draft.successor(seen), metadata)
         if self._journal:
             await self._journal.seal()
-        await self._draft.publish(manifest, seen)
+        await self.draft.publish(manifest, seen)
         return manifest
 
     def staged(self, metadata: Metadata) -> Manifest:
         """A manifest by which to read what is finished but unpublished. It is never stored."""
         self._advance("finished", "finished")
-        return self._manifest(self._draft.successor(PathVersions("")), metadata)
+        return self._manifest(self.draft.successor(PathVersions("")), metadata)
+
+    @property
+    def digest(self) -> str | None:
+        """As a manifest or a row gives it."""
+        return None if self.code.secrecy else self._hasher.hexdigest()
+
+    def take_shards(self) -> Striping | None:
+        """End it for a batch, which publishes or discards the draft. None if it has no shards."""
+        self._advance("finished", "taken")
+        return self._striping
+
+    def take_held(self) -> bytes:
+        held, self._inline = self._inline, b""
+        return held
 
     async def abort(self) -> None:
         """Drop what was not published. Harmless after `commit`."""
+        if self._state == "taken":
+            return
         self._state = "closed"
         self._buffer = SegmentBuffer(self.segment_size)
         if self._uploads:
             # Shards already on their way would land after the clean-up.
             await asyncio.wait(self._uploads, timeout=self._pool.settings.straggler_timeout)
             await stop(self._uploads)
-        if self._journal and self._draft.out_of_room:
+        if self._journal and self.draft.out_of_room:
             await self._journal.forget()
         if not (self._journal and self._journal.resumable):
-            await self._draft.discard()
+            await self.draft.discard()
 
     def _manifest(self, order: Order, metadata: Metadata) -> Manifest:
-        return self._draft.manifest(
+        return self.draft.manifest(
             order,
             keys.STRIPED if self._striping else keys.INLINE,
             self.size,
             metadata,
-            digest=None if self._code.secrecy else self._hasher.hexdigest(),
+            digest=self.digest,
             striping=self._striping,
             attachment=self._inline,
         )
 
     def _advance(self, expected: str, state: str) -> None:
         if self._state != expected:
-            path = self._pool.catalog.full_path(self._draft.path)
+            path = self._pool.catalog.full_path(self.draft.path)
             unclosed = self._state == "open"
             why = "it is still open" if unclosed else "an earlier step failed or was cancelled"
             raise OSError(errno.EIO, f"The file was not stored: {why}", path)
@@ -266,24 +316,23 @@ class Writer:
 
     async def _upload(self, payload: memoryview) -> None:
         striping = self._striping = self._striping or await self._stripe()
-        segment = Segment(
-            self._draft.version_id, striping, self._code, self._segments, len(payload)
-        )
+        segment = Segment(self.draft.version_id, striping, self.code, self._segments, len(payload))
         self._segments += 1
         await self._drain(SEGMENTS_WRITTEN_AT_ONCE - 1)
-        footprint = self._code.n * segment.stored_size + (len(payload) if striping.secret else 0)
+        footprint = self.code.n * segment.stored_size + (len(payload) if striping.secret else 0)
         give_back = await self._pool.memory.shards.claim(footprint)
         self._uploads.append(spawn(self._store(segment, payload)))
         self._uploads[-1].add_done_callback(lambda task: give_back())
 
     async def _stripe(self) -> Striping:
-        online = [slot.id for slot in (await self._draft.writable_nodes()).values.values()]
+        online = [slot.id for slot in (await self.draft.writable_nodes()).values.values()]
         runtime, descriptor = self._pool.runtime, self._pool.members.descriptor
-        nonce = runtime.random(16)
-        placement = await runtime.compute(place, self._code, descriptor.slots, online, nonce)
+        # A pack can then be read from its shards alone, if every copy of its index is lost.
+        nonce = bytes.fromhex(self.draft.version_id) if self._is_pack else runtime.random(16)
+        placement = await runtime.compute(place, self.code, descriptor.slots, online, nonce)
         striping = Striping(
-            code=self._code.fingerprint,
-            secret=bool(self._code.secrecy),
+            code=self.code.fingerprint,
+            secret=bool(self.code.secrecy),
             nonce=nonce.hex(),
             segment_size=self.segment_size,
             block_size=self._pool.settings.block_size,
@@ -292,19 +341,19 @@ class Writer:
             epoch=descriptor.epoch,
         )
         if self._journal:
-            return await self._journal.begin(self._draft.version_id, striping)
+            return await self._journal.begin(self.draft.version_id, striping)
         return striping
 
     async def _store(self, segment: Segment, payload: memoryview) -> None:
         held = await self._journal.note(segment, payload) if self._journal else ()
-        if len(held) < self._code.n:
+        if len(held) < self.code.n:
             shards = await self._pool.runtime.compute(encode_segment, segment, payload)
 
         async def put(node: NodeClient, shard: int) -> None:
             if shard not in held:
                 await node.write(segment.key(shard), shards[shard])
 
-        await self._draft.place(segment, put)
+        await self.draft.place(segment, put)
 
 
 async def write_folder(pool: Pool, directory: str, metadata: Metadata) -> Manifest:

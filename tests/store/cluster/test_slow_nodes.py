@@ -10,7 +10,7 @@ import pytest
 from ecstore.errors import DegradedWriteWarning, UnavailableError
 from ecstore.nodes.base import NodeUnreachableError, ThrottledError
 from ecstore.nodes.progress import report_progress
-from ecstore.store.namespace import tree
+from ecstore.store.namespace.scan import Scope
 from ecstore.store.settings import Settings
 from tests.support.lines import Direction
 from tests.support.network import DATA, MBIT, Network, now
@@ -118,7 +118,7 @@ def test_a_listing_may_take_any_time_while_its_pages_come(net):
     net.each(lambda path: net.write(path, b""), 60)
     for place, node in zip(net.places[1:], net.nodes[1:], strict=True):
         place.page_size, node.before = 1, on("list", "names/", lambda: asyncio.sleep(1))
-    scan = net.run(net.pool.catalog.scan("", tree.prefixes_of(""), everyone=True))
+    scan = net.run(net.pool.catalog.scan("", Scope.of_tree(""), everyone=True))
     assert (len(scan.voters), len(scan.names)) == (6, 60)
     assert net.seconds > Settings.request_timeout
 
