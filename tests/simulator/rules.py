@@ -31,7 +31,6 @@ from ecstore.store.namespace.recent import Recent
 from ecstore.store.namespace.retention import Expiry
 from ecstore.store.read import known, verdict
 from ecstore.store.write import copying, deleting, draft_shards, settling
-from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
 from tests.simulator import replacements as r
@@ -194,7 +193,7 @@ rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
      (Deadline.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",
-     (WriteDeadline.__init__, "FOR_WRITES", "1"))
+     (Deadline.check, "* self._share", ""))
 rule("counting-suspend", s.writer_sleeps_before_publishing, "lost",
      (Deadline._clocks, "self._runtime.steady(), self._runtime.now_ns() / 1e9",
       "(__import__('asyncio').get_running_loop().time(),)"))

@@ -55,14 +55,14 @@ class Distant(MemoryNode):
 
 
 class Network(Runtime):
-    def __init__(self):
+    def __init__(self, format=2):
         self.clock = Clock()
         self._chance = random.Random(0)
         self.loop = Loop(self.clock)
         self.places = [Distant(str(index)) for index in range(6)]
         self.nodes = [FaultyNode(place) for place in self.places]
         creation = PoolCreation("p", [node.url for node in self.nodes], Settings(), self)
-        self._definition = self.run(creation.create(None))
+        self._definition = self.run(creation.create(None, format=format))
         self.pool = self.client()
 
     def client(self):

@@ -119,7 +119,7 @@ def test_a_listing_may_take_any_time_while_its_pages_come(net):
     for place, node in zip(net.places[1:], net.nodes[1:], strict=True):
         place.page_size, node.before = 1, on("list", "names/", lambda: asyncio.sleep(1))
     scan = net.run(net.pool.catalog.scan("", Scope.of_tree(""), everyone=True))
-    assert (len(scan.voters), len(scan.names)) == (6, 60)
+    assert (len(scan.voters), len(scan.loose)) == (6, 60)
     assert net.seconds > Settings.request_timeout
 
 

@@ -80,7 +80,7 @@ def test_listings_agree_with_a_pool_of_loose_files(disks, tmp_path):
         fs.pipe_file(f"vault/{path}", content)
     expected = {path: files[path] for path in files if path not in gone} | later
     assert contents(fs) == expected
-    plain = Disks(tmp_path / "plain", home=tmp_path / "home").client(home=str(tmp_path / "home"))
+    plain = Disks(tmp_path / "plain", home=tmp_path / "plain").client(home=tmp_path / "plain")
     for path, content in expected.items():
         plain.pipe_file(f"vault/{path}", content)
     folders = {f"vault/{path}".rpartition("/")[0] for path in files} | {"vault/d0", "vault/d4"}
