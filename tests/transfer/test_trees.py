@@ -12,9 +12,12 @@ import pytest
 
 import ecstore
 from ecstore.cli.app import execute
+from ecstore.nodes.base import NodeFullError
+from ecstore.nodes.faulty import FaultyNode
 from ecstore.transfer.sync import run as sync_run
 from tests.support.pools import Disks
 from tests.support.trees import plant, plant_whole, survey
+from tests.support.wrapped import wrapped
 
 URL = "ecstore://vault/t"
 FILES = ["a", "d/big", "d/up", "link", "locked/broken", "locked/in/f", "twin"]
@@ -386,3 +389,16 @@ def test_records_are_copied_moved_and_removed_with_their_folders(fs, src, back):
     fs.rm("vault/t", recursive=True)
     fs.get_mapper("vault/moved").clear()
     assert fs.ls("vault") == []
+
+
+def test_a_pool_too_full_for_a_folders_record_still_deletes(disks, src):
+    disks.fs.sync(plant(src, {"old": bytes(50_000)}), URL)
+    shards = disks.shard("t/old", 0).parent
+    (src / "old").unlink()
+
+    async def refuse(operation, key):
+        if operation == "write" and ".gone." not in key and any(shards.glob("*")):
+            raise NodeFullError("over quota")
+
+    fs = wrapped(disks.client(), disks.nodes, lambda node: FaultyNode(node, refuse))
+    assert changes(fs.sync(src, URL, delete=True)) == ["old", "."]

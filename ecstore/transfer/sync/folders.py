@@ -56,6 +56,11 @@ class FolderSync:
         all_wanted = await map_bounded(read, ordered, NAMES_AT_ONCE)
         await blocking(make_all)
 
+    async def update_blocked(self) -> None:
+        """After the deletions, which may also have made room for those that failed."""
+        failed, self._failures = self._failures, {}
+        await self.update([*failed, *self._found.diff.blocked_folders])
+
     def finish(self) -> None:
         """After all that could change a local folder's time. Blocks."""
         report = self._found.report
@@ -74,7 +79,8 @@ class FolderSync:
 
     def _fail(self, name: str, error: Exception) -> None:
         self._failures[name] = reason(error)
-        self._found.incomplete = self._found.incomplete or "some folders could not be copied"
+        if not self._target.pool:  # a full pool takes no record until the deletions have made room
+            self._found.incomplete = self._found.incomplete or "some folders could not be made"
 
     async def _wanted(self, name: str) -> Metadata | None:
         """None if the folder has vanished."""

@@ -107,7 +107,7 @@ class _Sync:
             await self._copy(runner, task, [n for n in diff.pairs if n not in diff.blocked])
             await vanished.check_source(self._source, found, options.delete)
             if options.delete and await deletion.delete(self._target, found, options.max_delete):
-                await self._folders.update(diff.blocked_folders)
+                await self._folders.update_blocked()
                 await self._copy(runner, task, list(diff.blocked))
             else:
                 found.add_blocked(options.delete)
