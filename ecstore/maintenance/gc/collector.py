@@ -65,7 +65,8 @@ class Collector:
                         manifests[node].append(copy.key)
                         self.report.bytes_freed += copy.size
 
-        await map_bounded(mark, inventory.scan.loose.values(), NAMES_AT_ONCE)
+        loose = (n for n in inventory.scan.loose.values() if n.prefix not in survey.with_rows)
+        await map_bounded(mark, loose, NAMES_AT_ONCE)
         await self._delete(lambda node: manifests[node])
         # Only now that no vote can lead to them.
         await self._delete(lambda node: self._leftovers(inventory, node, [*versions, *orphans]))

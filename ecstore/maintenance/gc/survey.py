@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
+from ecstore.format.records import Pack
 from ecstore.format.rows import span_under
 from ecstore.maintenance.gc.foreign import foreign_at_top, foreign_in, ids_in, versions_named
 from ecstore.maintenance.gc.listing_check import (
@@ -34,6 +35,8 @@ class Survey:
         self.expiry = Expiry(pool)
         self._node_ids = {slot.node_id for slot in pool.members.descriptor.slots}
         self.shards: dict[str, Shards] = {}
+        self.with_rows: set[str] = set()
+        self._named: set[str] = set()
         self._full: list[NodeClient] = []
         self.foreign: dict[NodeClient, list[str]] = {}
 
@@ -44,9 +47,14 @@ class Survey:
         folders = names.NAMES, keys.POOL, keys.CODES, keys.PROBES
         inventory = await take_inventory(self._pool, Scope(folders, [span_under("")]))
         self._require_everyone(inventory.voters, inventory.offline)
-        for name in inventory.scan.loose.values():
-            for entry in name.holders:
-                require_known(entry)  # a later release's kind of version may refer to any shards
+        async for chunk in inventory.names():
+            for name in chunk:
+                for entry in name.holders:
+                    require_known(entry)  # a later release's kind may refer to any shards
+                    place = name.rows[entry].place if entry in name.rows else None
+                    self._named.add(place.id if isinstance(place, Pack) else entry.version_id)
+                if name.rows and name.copies:
+                    self.with_rows.add(name.prefix)
         self.shards, answered, _, self.foreign = await list_shards(
             self._pool, nodes=inventory.voters
         )
@@ -62,9 +70,7 @@ class Survey:
 
     async def orphans(self, inventory: Inventory) -> list[str]:
         """Call it before any delete, which could take a listing back under its server's limit."""
-        named = {
-            entry.version_id for name in inventory.scan.loose.values() for entry in name.holders
-        }
+        named = self._named
         orphans = {
             v for v in self.shards if v not in named and self._is_expired_orphan(inventory, v)
         }
