@@ -2,10 +2,18 @@
 
 import errno
 import json
-from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from blake3 import blake3
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from ecstore.format import keys, names
 
@@ -23,6 +31,8 @@ Id = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Mode = Annotated[int, Field(ge=0, le=0o7777)]
+Weight = Annotated[float, Field(ge=1e-6, le=1e18)]
+SlotIds = Annotated[tuple[Count, ...], Field(min_length=1, max_length=MAX_SLOTS)]
 Text = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
 
 
@@ -101,7 +111,7 @@ class Striping(Model):
     segment_size: Annotated[int, Field(ge=1, le=MAX_SEGMENT_BYTES)]
     block_size: Annotated[int, Field(ge=1, le=2**20)]
     checksum: Literal["xxh3-64"] = "xxh3-64"
-    slots: Annotated[tuple[Count, ...], Field(min_length=1, max_length=MAX_SLOTS)]
+    slots: SlotIds
     rotation: Count
     epoch: Count
     """The descriptor under which the shards were first placed, to tell who may have seen them."""
@@ -221,6 +231,15 @@ class Slot(Model):
     domain: Text
     since_epoch: Count
     past: tuple[PastDomain, ...] = ()
+    weight: Weight = 1.0
+    """Its share of new data, against the other slots' weights."""
+    leaving: bool = False
+    """It is being drained: nothing new is placed on it."""
+
+    @model_serializer(mode="wrap")
+    def _without_defaults(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        unsaid = {"weight": 1, "leaving": False}  # which format 1 does not have
+        return {k: v for k, v in serialize(self).items() if k not in unsaid or v != unsaid[k]}
 
 
 class Descriptor(Record):
@@ -238,13 +257,29 @@ class Descriptor(Record):
     grace_seconds: Annotated[int, Field(ge=1, lt=2**32)] = GRACE_SECONDS
     upgrading: bool | None = None
     """Set in the first of an upgrade's two descriptors, which only stops clients of format 1."""
+    voters: SlotIds | None = None
+    """The slots that hold the names. None stands for every slot."""
+    next_voters: SlotIds | None = None
+    """Set in a joint epoch, in which every quorum is needed of both sets."""
+    next_slot_id: Count | None = None
+    """Ids are never reused: a lower one that is not among the slots is retired."""
+    kept_since_ns: Count | None = None
+    """Set when the retention was raised: versions superseded before this time may be gone."""
 
     @model_validator(mode="after")
     def _slots_are_distinct(self) -> Self:
         ids, node_ids = {s.id for s in self.slots}, {s.node_id for s in self.slots}
         if not len(ids) == len(node_ids) == len(self.slots):
             raise ValueError("a slot or node is listed twice")
+        if not ids.issuperset((self.voters or ()) + (self.next_voters or ())):
+            raise ValueError("a voter is not among the slots")
         return self
+
+    @property
+    def voter_sets(self) -> list[frozenset[int]]:
+        """The voters' slot ids, and in a joint epoch those of the next voters too."""
+        voters = frozenset(self.voters or (slot.id for slot in self.slots))
+        return [voters, frozenset(self.next_voters)] if self.next_voters else [voters]
 
     @property
     def writes_format_2(self) -> bool:
