@@ -7,7 +7,7 @@ The names here are the public interface, with those of `ecstore.coding`, `ecstor
 import logging
 from typing import TYPE_CHECKING
 
-from ecstore.errors import DataLossError, DegradedWriteWarning, UnavailableError
+from ecstore.errors import DataLossError, DegradedWriteWarning, NotKeptError, UnavailableError
 from ecstore.util.exports import on_first_use
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ __all__ = [
     "GcReport",
     "HealthReport",
     "NodeStatus",
+    "NotKeptError",
     "PoolStatus",
     "RecodeReport",
     "SyncReport",

@@ -39,6 +39,10 @@ class UnavailableError(StorageError):
     """Too few nodes answered to be sure of the result, or to store it safely."""
 
 
+class NotKeptError(StorageError):
+    """The pool no longer keeps, or never kept, the versions of the time that was asked for."""
+
+
 class DegradedWriteWarning(UserWarning):
     """A write succeeded but missed a node, so it survives fewer losses until it is repaired."""
 

@@ -26,6 +26,14 @@ AllowStale = Annotated[
         help="Last resort: go on with too few nodes to vote. The result may be out of date.",
     ),
 ]
+At = Annotated[
+    str | None,
+    typer.Option(
+        "--at",
+        metavar="TIME",
+        help="The pool as it was then: an ISO date or time, or 3d for that long ago.",
+    ),
+]
 Scheduler = Annotated[
     str | None,
     typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
@@ -46,13 +54,15 @@ Xattrs = Annotated[bool, typer.Option("--xattrs", help="Keep all extended attrib
 Sparse = Annotated[bool, typer.Option("--sparse", help="Restore blocks of zeros as holes.")]
 
 
-def connect(*, allow_stale: bool = False, write_margin: int | None = None) -> "ECStoreFileSystem":
+def connect(
+    *, allow_stale: bool = False, write_margin: int | None = None, at: str | None = None
+) -> "ECStoreFileSystem":
     from ecstore.fs.filesystem import ECStoreFileSystem
 
     if allow_stale:
         warn("with --allow-stale, old or deleted files may pass for current ones")
     return ECStoreFileSystem(
-        allow_stale=allow_stale, write_margin=write_margin, skip_instance_cache=True
+        allow_stale=allow_stale, write_margin=write_margin, at=at, skip_instance_cache=True
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from ecstore.cli.output import tell, warn
-from ecstore.errors import DataLossError, StorageError, UsageError, cause
+from ecstore.errors import DataLossError, NotKeptError, StorageError, UsageError, cause
 
 FAILED, USAGE = 1, 2
 
@@ -42,7 +42,7 @@ def offline_nodes(error: StorageError) -> dict[str, str]:
 
 
 def _next_step(error: Exception) -> str | None:
-    if not isinstance(error, StorageError):
+    if not isinstance(error, StorageError) or isinstance(error, NotKeptError):
         return None
     pool = (error.path or "").partition("/")[0]
     if not pool:

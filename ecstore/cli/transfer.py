@@ -15,6 +15,7 @@ from ecstore.cli import problems
 from ecstore.cli.arguments import SCHEME, stored_path
 from ecstore.cli.output import counted, tell, warn
 from ecstore.cli.progress import Advance, transfer_bar
+from ecstore.client.options import AT_NEEDS_POOL
 from ecstore.errors import UnavailableError, UsageError
 from ecstore.transfer import advice
 from ecstore.transfer.endpoints.disk import ShellDisk
@@ -30,6 +31,7 @@ from ecstore.util.tasks import FILES_AT_ONCE
 
 if TYPE_CHECKING:
     from ecstore import ECStoreFileSystem
+    from ecstore.client.client import Client
 
 
 def is_slashed(argument: str) -> bool:
@@ -37,13 +39,21 @@ def is_slashed(argument: str) -> bool:
 
 
 def parse_end(
-    fs: "ECStoreFileSystem", argument: str, *, follow_links: bool = True, archive: bool = False
+    fs: "ECStoreFileSystem",
+    argument: str,
+    *,
+    follow_links: bool = True,
+    archive: bool = False,
+    past: "Client | None" = None,
 ) -> Argument:
+    """With a client for the `past`, it is a source that is taken as it was then."""
     slashed = is_slashed(argument)
+    if past and not argument.startswith(SCHEME):
+        raise UsageError(AT_NEEDS_POOL)
     if argument == "-":
         return Argument(Pipe(), argument)
     if argument.startswith(SCHEME):
-        return Argument(Pools(fs._client), _as_spelled(fs, stored_path(argument)), slashed)
+        return Argument(Pools(past or fs._client), _as_spelled(fs, stored_path(argument)), slashed)
     if argument.startswith("file://"):
         argument = LocalFileSystem._strip_protocol(argument)
     elif not argument or argument.lower().startswith("ecstore:"):

@@ -3,9 +3,11 @@
 import errno
 import os
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
-from ecstore.client.options import Options
+from ecstore.client.options import Options, parse_at
 from ecstore.format import names
 from ecstore.maintenance.repair.background import BackgroundRepairer
 from ecstore.store.definition import (
@@ -19,6 +21,7 @@ from ecstore.store.definition import (
 from ecstore.store.pool import Memory, Pool
 from ecstore.store.runtime import Runtime
 from ecstore.util.home import home_folder
+from ecstore.util.times import When
 
 
 class Client:
@@ -32,6 +35,17 @@ class Client:
         self._options = options
         self._memory = Memory(options.memory_budget)
         self._loaded: dict[str, tuple[object, Definition]] = {}
+        self._connected: Client | None = None
+        """The client whose connections this one borrows."""
+
+    def as_of(self, at: When | None) -> "Client":
+        """One that shows the pools as they were then, for a transfer's source. None is this one."""
+        if at is None:
+            return self
+        other = copy(self)
+        other.settings = replace(self.settings, at_ns=parse_at(at, self.runtime.now_ns()))
+        other.pools, other._connected = {}, self
+        return other
 
     @property
     def home(self) -> Path:
@@ -63,10 +77,16 @@ class Client:
     def pool(self, name: str) -> Pool:
         definition = self.definition(name)
         if name not in self.pools or self.pools[name].definition != definition:
-            self.pools[name] = pool = Pool(definition, self.settings, self.runtime, self._memory)
-            if self._options.auto_repair:
-                self.repairer.watch(pool)
+            self.pools[name] = self._open(definition)
         return self.pools[name]
+
+    def _open(self, definition: Definition) -> Pool:
+        if self._connected:
+            return self._connected.pool(definition.name).as_of(self.settings.at_ns)
+        pool = Pool(definition, self.settings, self.runtime, self._memory)
+        if self._options.auto_repair and not pool.catalog.past:
+            self.repairer.watch(pool)
+        return pool
 
     def forget_listings(self) -> None:
         """Any thread may call this."""

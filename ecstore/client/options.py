@@ -2,17 +2,23 @@
 
 import functools
 import os
+import time
+import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, cast, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from ecstore.errors import UsageError
 from ecstore.store.settings import Settings
 from ecstore.util.text import did_you_mean
-from ecstore.util.units import parse_size
+from ecstore.util.times import When, parse_time
+from ecstore.util.units import doubt_about_duration, parse_size
 
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 OnDrop = Literal["new", "store", "discard"]
+
+AT_NEEDS_POOL = "only a pool has a past, so --at needs a SRC in one: ecstore://POOL/PATH"
 
 # What fsspec's own classes and their callers hand to any filesystem.
 _FSSPEC_OPTIONS = (
@@ -48,10 +54,12 @@ class Options(BaseModel):
     )
     on_drop: OnDrop = "new"
     listings_expiry_time: float = Settings.listings_expiry_time
+    at: Annotated[int, BeforeValidator(lambda value: parse_at(value, time.time_ns()))] | None = None
 
     @property
     def settings(self) -> Settings:
-        return Settings(**self.model_dump(exclude={"home", "pools", "auto_repair", "on_drop"}))
+        others = {"home", "pools", "auto_repair", "on_drop", "at"}
+        return Settings(**self.model_dump(exclude=others), at_ns=self.at)
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
@@ -79,7 +87,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 def check_keywords(given: Mapping[str, Any], *taken: str) -> None:
     """Refuse what a call would wrongly ignore. Of our keywords, it acts only on those `taken`."""
     for key, value in given.items():
-        if key not in _KEYWORDS:
+        if key not in (*_KEYWORDS, "at"):  # too short to guess at
             if key not in _NOT_MISSPELT and (hint := _misspelt(key)):
                 raise ValueError(f"unknown keyword {key!r}; {hint}")
         elif key not in ("code", "on_drop", *taken) and value not in (None, False):
@@ -89,6 +97,16 @@ def check_keywords(given: Mapping[str, Any], *taken: str) -> None:
 @functools.lru_cache(256)
 def _misspelt(key: str) -> str:
     return did_you_mean(key, _KEYWORDS, _NEARLY)
+
+
+def parse_at(value: When, now_ns: int) -> int:
+    try:
+        at_ns = parse_time(value, now_ns)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if doubt := doubt_about_duration(value):
+        warnings.warn(doubt, stacklevel=1)
+    return at_ns
 
 
 def parse_on_drop(value: object) -> OnDrop:

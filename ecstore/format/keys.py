@@ -77,6 +77,12 @@ class Entry(NamedTuple):
         return self.stamp, self.write_id, self.generation
 
     @property
+    def effective_ns(self) -> int:
+        """When it took effect. A delete that keeps the stamp of what it deleted has its mtime."""
+        keeps_stamp = self.generation == MOVED and not self.live
+        return max(self.stamp, self.mtime_ns) if keeps_stamp else self.stamp
+
+    @property
     def live(self) -> bool:
         return self.kind != TOMBSTONE
 

@@ -10,6 +10,8 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
+from ecstore.client.options import AT_NEEDS_POOL
+from ecstore.errors import UsageError
 from ecstore.fs.base import Base
 from ecstore.fs.listing import full_info
 from ecstore.maintenance.drill.sampling import Limits
@@ -29,6 +31,7 @@ from ecstore.store.read.reader import open_path
 from ecstore.transfer.local.metadata import Keep
 from ecstore.util.loop import blocking_twin, on_io_loop
 from ecstore.util.threads import blocking
+from ecstore.util.times import When
 from ecstore.util.units import parse_size
 
 Folder = str | os.PathLike[str]
@@ -61,6 +64,7 @@ class Admin(Base):
         skip_links: bool = False,
         owner: bool = False,
         xattrs: bool = False,
+        at: When | None = None,
     ) -> SyncReport:
         """Make the contents of `target` match those of `source`.
 
@@ -82,6 +86,7 @@ class Admin(Base):
             skip_links: Leave symbolic links alone, on both sides.
             owner: Store or restore owners and groups, and restore set-id bits.
             xattrs: Store extended attributes, or restore those outside `user.` too.
+            at: Take the source, which must be in a pool, as it was at this time.
         """
         from ecstore.transfer import rate_limit
         from ecstore.transfer.sync import ends
@@ -105,9 +110,10 @@ class Admin(Base):
             home=client.home,
             known_pools=client.definitions(),
         )
-        return await sync(
-            ends.parse(source, self._locate), ends.parse(target, self._locate), options
-        )
+        origin = ends.parse(source, lambda url: client.as_of(at).locate(self._strip_protocol(url)))
+        if at is not None and not origin.pool:
+            raise UsageError(AT_NEEDS_POOL)
+        return await sync(origin, ends.parse(target, self._locate), options)
 
     sync = blocking_twin(_sync)
 

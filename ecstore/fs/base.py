@@ -11,6 +11,7 @@ from fsspec.asyn import AsyncFileSystem
 from ecstore.client.client import Client
 from ecstore.client.options import parse_options
 from ecstore.fs.close_guard import unless_cached_write_failed
+from ecstore.fs.past import FixesTime, refuse_changes
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.known import open_known
@@ -30,7 +31,7 @@ _MIRRORED = [
 ]
 
 
-class Base(AsyncFileSystem):  # type: ignore[misc]
+class Base(AsyncFileSystem, metaclass=FixesTime):  # type: ignore[misc]
     protocol = "ecstore"
     root_marker = ""
     mirror_sync_methods = False  # `__init__` makes the blocking twins
@@ -51,6 +52,8 @@ class Base(AsyncFileSystem):  # type: ignore[misc]
                 setattr(self, name, blocking_twin(getattr(self, f"_{name}")))
         self.walk = _stepwise(self._walk)
         self.put = unless_cached_write_failed(blocking_twin(self._put))
+        if self._options.at is not None:
+            refuse_changes(self)
 
     @property
     def _client(self) -> Client:

@@ -23,6 +23,7 @@ from ecstore.transfer.selection import ends_in_slash, is_many, select
 from ecstore.transfer.transaction import Transaction
 from ecstore.util.loop import blocking_twin, on_io_loop
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
+from ecstore.util.times import When
 
 
 class Bulk(Base):
@@ -114,7 +115,7 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> None:
         keep = _pop_keep(kwargs)
-        check_keywords(kwargs, "version_id")
+        check_keywords(kwargs, "version_id", "at")
         recursive = recursive or keep is not None
         listed = recursive and kwargs.get("version_id") is None
         ignoring = (on_error or ("ignore" if listed else "raise")) == "ignore"
@@ -124,7 +125,8 @@ class Bulk(Base):
             version_id=kwargs.get("version_id"),
             keep=keep,
         )
-        await fill_plan(self._client, plan, self._origin(plan), path1, path2, recursive, maxdepth)
+        origin = self._origin(plan, kwargs.get("at"))
+        await fill_plan(self._client, plan, origin, path1, path2, recursive, maxdepth)
         await self._run(plan, ignore_missing=ignoring, **kwargs)
 
     @on_io_loop
@@ -184,14 +186,19 @@ class Bulk(Base):
         **kwargs: Any,
     ) -> None:
         keep = _pop_keep(kwargs)
-        check_keywords(kwargs, "version_id")
+        check_keywords(kwargs, "version_id", "at")
         plan = Plan(Disk(), version_id=kwargs.get("version_id"), keep=keep)
         recursive = recursive or keep is not None
-        await fill_plan(self._client, plan, self._origin(plan), rpath, lpath, recursive, maxdepth)
+        origin = self._origin(plan, kwargs.get("at"))
+        await fill_plan(self._client, plan, origin, rpath, lpath, recursive, maxdepth)
         await self._run(plan, callback, **kwargs)
 
-    def _origin(self, plan: Plan) -> Endpoint:
-        return Pools(self._client) if plan.version_id is None else KeptVersion(self._client)
+    def _origin(self, plan: Plan, at: When | None) -> Endpoint:
+        if plan.version_id is None:
+            return Pools(self._client.as_of(at))
+        if at is not None:
+            raise ValueError("give 'version_id' or 'at', not both")
+        return KeptVersion(self._client)
 
     def _named(self, paths: Any) -> list[str]:
         """Only a pattern keeps a final slash, which narrows it."""

@@ -51,6 +51,8 @@ class ECStoreFileSystem(Admin, Bulk):
             and else discards it with a warning; "store"; "discard".
         listings_expiry_time: Seconds for which reads may reuse a lookup or a listing, and so miss
             the changes of other clients. Default: 0.
+        at: Show the pools as they were at this time, read-only: an ISO date or time, or a
+            duration such as "3d" for that long before the filesystem is made.
     """
 
     transaction_type = Transaction

@@ -88,7 +88,7 @@ class Operations:
         return run(link_target(reader))
 
     def statfs(self, name: str) -> dict[str, int]:
-        report = run(status(self._view.pool))
+        report = run(status(self._view.pool.as_of(None)))
         if not report.readable:
             raise OSError(errno.EIO, "Too few nodes are online")
         free, total = usable_space(report)

@@ -45,6 +45,7 @@ def serve(
 ) -> int:
     """Block until an unmount or Ctrl-C. Returns how many changes were dropped unbeknown."""
     pool, root = fs._locate(path)
+    read_only = read_only or pool.catalog.past is not None
     fuse = _load_fuse()
     directory = Path(os.path.realpath(directory))
     spool = Path(os.path.realpath(spool or tempfile.gettempdir()))
@@ -123,6 +124,8 @@ def _check_places(directory: Path, spool: Path, nodes: Guarded) -> None:
 
 async def _check_root(pool: Pool, root: str, read_only: bool) -> None:
     await pool.members.connect()
+    if pool.catalog.past:
+        pool.catalog.past.check()
     subject = pool.catalog.full_path(root)
     if root and (await pool.catalog.lookup(root)).live:
         raise NotADirectoryError(errno.ENOTDIR, "Is a file; mount a directory", subject)

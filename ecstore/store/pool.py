@@ -1,6 +1,8 @@
 """One client's connection to one pool."""
 
+import errno
 from collections import Counter
+from copy import copy
 from dataclasses import replace
 
 from ecstore.store.cluster.members import Members
@@ -8,6 +10,7 @@ from ecstore.store.codes import Codes
 from ecstore.store.damage import DamageLog
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.past import Past
 from ecstore.store.namespace.recent import Recent
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
@@ -41,13 +44,33 @@ class Pool:
         self.memory = memory or Memory(int(self.settings.memory_budget))
         self.members = Members(definition, self.settings, self.runtime)
         self.records = self.members.records
-        self.catalog = Catalog(self.name, self.members, self.runtime, self.settings.allow_stale)
-        self.recent = Recent(self.catalog, self.runtime, self.settings.listings_expiry_time)
+        self._open_catalog()
         self.codes = Codes(self.name, self.members, self.runtime)
         self.degraded_reads = 0
         self.missed_writes: Counter[str] = Counter()
         """By node name."""
         self.damage = DamageLog()
+
+    def _open_catalog(self) -> None:
+        settings, members, runtime = self.settings, self.members, self.runtime
+        past = None if settings.at_ns is None else Past(settings.at_ns, self.name, members, runtime)
+        self.catalog = Catalog(self.name, members, runtime, settings.allow_stale, past)
+        self.recent = Recent(self.catalog, runtime, settings.listings_expiry_time)
+
+    def as_of(self, at_ns: int | None) -> "Pool":
+        """The pool as it was then or, with None, as it is. The two have the same `members`."""
+        if at_ns == self.settings.at_ns:
+            return self
+        other = copy(self)
+        other.settings = replace(self.settings, at_ns=at_ns)
+        other._open_catalog()
+        return other
+
+    def require_present(self, path: str = "") -> None:
+        """Whatever changes or maintains a pool must see all of its versions."""
+        if self.catalog.past:
+            problem = "The pool as it was at an earlier time is read-only"
+            raise OSError(errno.EROFS, problem, self.catalog.full_path(path))
 
     def pinned(self) -> Definition:
         """A definition by which another process finds this very pool. It must be connected."""

@@ -18,7 +18,7 @@ async def same_pool(source: Pool, target: Pool) -> bool:
 
     Where their addresses differ, a probe is written through one and looked for through the other.
     """
-    if source is target:
+    if source.members is target.members:
         return True
     await source.members.connect()
     await target.members.connect()

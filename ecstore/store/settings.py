@@ -17,6 +17,8 @@ class Settings:
     straggler_timeout: float = 3.0
     memory_budget: int = 256 * 2**20
     listings_expiry_time: float = 0.0
+    at_ns: int | None = None
+    """If set, pools are shown as they were then, and take no change."""
 
     # Manifests record these, so tests can make many segments and blocks from few bytes.
     shard_size: int = 8 * 2**20

@@ -188,7 +188,8 @@ def for_copy(reader: Reader, pool: Pool, root: str | None) -> Metadata:
     if not pool.members.descriptor.writes_format_2:
         return wanted._replace(attributes=None)
     group = wanted.attributes.link_group if wanted.attributes else None
-    if group and (root is None or pool is reader.pool):  # a copy is no hard link to its source
+    # A copy is no hard link to its source.
+    if group and (root is None or pool.members is reader.pool.members):
         group = None if root is None else links.group_id(f"{root}/{group}")
         return metadata.changed(wanted, link_group=group)
     return wanted

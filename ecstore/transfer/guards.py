@@ -10,7 +10,7 @@ from itertools import chain
 from ecstore.client.client import Client
 from ecstore.format import names
 from ecstore.store.namespace import tree
-from ecstore.transfer.endpoints.base import Listing
+from ecstore.transfer.endpoints.base import Endpoint, Listing
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.local.walk import parents
@@ -24,7 +24,7 @@ async def check(client: Client, plan: Plan) -> None:
     destination = plan.destination
     counts = Counter(job.target for job in plan.jobs)
     to_disk, to_pool = isinstance(destination, Disk), isinstance(destination, Pools)
-    sources = {job.source for job in plan.jobs if to_pool and isinstance(job.origin, Pools)}
+    sources = {job.source for job in plan.jobs if to_pool and may_change(job.origin)}
     for job in plan.jobs:
         label = destination.label(job.target)
         if to_disk and os.name == "nt" and ("\\" in job.source or ":" in job.source):
@@ -40,6 +40,11 @@ async def check(client: Client, plan: Plan) -> None:
         deepest = folders - {posixpath.dirname(path) for path in chain(folders, counts)}
         await keep_out_of_nodes(client, deepest, may_hold=True)
         _refuse_roots_in_links(plan)
+
+
+def may_change(origin: Endpoint | None) -> bool:
+    """Whether a write to a pool can change what is read from this source. The past stays."""
+    return isinstance(origin, Pools) and origin.client.settings.at_ns is None
 
 
 def _refuse_roots_in_links(plan: Plan) -> None:

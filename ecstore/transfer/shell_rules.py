@@ -107,6 +107,6 @@ async def _select(source: Argument) -> Selection:
 
 def _refuse_into_itself(source: Argument, target: Argument, inside: bool) -> None:
     base = posixpath.join(target.path, posixpath.basename(source.path)) if inside else target.path
-    in_pools = all(isinstance(each.endpoint, Pools) for each in (source, target))
+    in_pools = guards.may_change(source.endpoint) and isinstance(target.endpoint, Pools)
     if in_pools and f"{base}/".startswith(f"{source.path}/"):
         raise ValueError(f"{source.label} cannot go onto or into itself; choose another target")

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ecstore.cli.arguments import SCHEME, AllowStale, Json, Url, connect, stored_path
+from ecstore.cli.arguments import SCHEME, AllowStale, At, Json, Url, connect, stored_path
 from ecstore.cli.output import counted, moment, say, say_json, say_names, say_table, size
 
 
@@ -21,13 +21,14 @@ def ls(
     ] = False,
     as_json: Json = False,
     allow_stale: AllowStale = False,
+    at: At = None,
 ) -> None:
     """List a directory, or with no URL the pools.
 
     Example: ecstore ls -l ecstore://vault/photos
     """
     path = "" if url == SCHEME else stored_path(url)
-    fs = connect(allow_stale=allow_stale)
+    fs = connect(allow_stale=allow_stale, at=at)
     entries = _files(fs, path) if recursive else fs.ls(path, detail=True)
     if recursive and (long or as_json):
         entries = [fs.info(each["name"]) if each["type"] == "link" else each for each in entries]
@@ -86,13 +87,13 @@ def stat(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> No
     say_table(rows)
 
 
-def du(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> None:
+def du(url: Url, as_json: Json = False, allow_stale: AllowStale = False, at: At = None) -> None:
     """Add up the sizes of the files under a path, before coding.
 
     Example: ecstore du ecstore://vault/photos
     """
     path = stored_path(url)
-    files = _files(connect(allow_stale=allow_stale), path)
+    files = _files(connect(allow_stale=allow_stale, at=at), path)
     total = sum(entry["size"] for entry in files)
     if as_json:
         say_json({"name": path, "size": total, "objects": len(files)})

@@ -10,6 +10,7 @@ from ecstore.cli import problems
 from ecstore.cli.arguments import (
     SCHEME,
     AllowStale,
+    At,
     DryRun,
     Json,
     Owner,
@@ -51,11 +52,13 @@ def cp(
     owner: Owner = False,
     xattrs: Xattrs = False,
     sparse: Sparse = False,
+    at: At = None,
 ) -> int:
     """Copy files into, out of or between pools.
 
     The other side is a local path, any fsspec URL, or - for a pipe. A DST that is a directory or
-    ends in / takes the sources into it. A SRC that ends in / means its contents.
+    ends in / takes the sources into it. A SRC that ends in / means its contents. --at applies
+    to SRC alone.
 
     Examples:
       ecstore cp -r photos ecstore://vault/
@@ -64,7 +67,9 @@ def cp(
     """
     fs = connect(allow_stale=allow_stale, write_margin=write_margin)
     keep, recursive = to_keep(archive, owner, xattrs, sparse), recursive or archive
-    ends, end = [parse_end(fs, each, archive=archive) for each in sources], parse_end(fs, target)
+    past = None if at is None else fs._client.as_of(at)
+    ends = [parse_end(fs, each, archive=archive, past=past) for each in sources]
+    end = parse_end(fs, target)
     plan = run(make_plan(fs._client, ends, end, recursive=recursive, code=code, keep=keep))
     return show_transfer(fs, plan)
 
@@ -83,12 +88,12 @@ def mv(sources: Sources, target: Target, write_margin: WriteMargin = None) -> in
     return show_transfer(fs, plan)
 
 
-def cat(urls: Urls, allow_stale: AllowStale = False) -> int:
+def cat(urls: Urls, allow_stale: AllowStale = False, at: At = None) -> int:
     """Write files to standard output.
 
     Example: ecstore cat ecstore://vault/docs.tar | tar x
     """
-    fs = connect(allow_stale=allow_stale)
+    fs = connect(allow_stale=allow_stale, at=at)
     ends = [parse_end(fs, SCHEME + to_local(stored_path(url))) for url in urls]
     return show_transfer(fs, run(make_plan(fs._client, ends, parse_end(fs, "-"))), bar=False)
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ecstore.cli.arguments import SCHEME, AllowStale, Url, WriteMargin, connect, stored_path
+from ecstore.cli.arguments import SCHEME, AllowStale, At, Url, WriteMargin, connect, stored_path
 from ecstore.cli.output import tell
 from ecstore.cli.problems import FAILED
 
@@ -29,6 +29,7 @@ def mount(
     ] = None,
     write_margin: WriteMargin = None,
     allow_stale: AllowStale = False,
+    at: At = None,
 ) -> int:
     """Show a pool, or a directory in it, as a local directory.
 
@@ -39,7 +40,7 @@ def mount(
     from ecstore.mount.session import serve
 
     path = stored_path(url)
-    fs = connect(allow_stale=allow_stale, write_margin=write_margin)
+    fs = connect(allow_stale=allow_stale, write_margin=write_margin, at=at)
     log = logging.getLogger("ecstore.mount")
     log.handlers, log.propagate = [_Errors()], False
     dropped = serve(

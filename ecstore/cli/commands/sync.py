@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from fsspec.callbacks import Callback
 
-from ecstore.cli.arguments import Json, Owner, Scheduler, Sparse, WriteMargin, Xattrs, connect
+from ecstore.cli.arguments import At, Json, Owner, Scheduler, Sparse, WriteMargin, Xattrs, connect
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
 from ecstore.cli.progress import Advance, transfer_bar
 from ecstore.cli.transfer import parse_end
@@ -55,11 +55,13 @@ def sync(
     owner: Owner = False,
     xattrs: Xattrs = False,
     sparse: Sparse = False,
+    at: At = None,
 ) -> int:
     """Make the contents of DST match those of SRC.
 
     One side is in a pool, and the other in a pool or on a disk. Only what differs is copied, with
     its time and permissions. Links and folders are kept. If it is cut short, run it again.
+    --at applies to SRC alone.
 
     Examples:
       ecstore sync photos ecstore://vault/photos --exclude '*.tmp'
@@ -83,6 +85,7 @@ def sync(
             owner=owner,
             xattrs=xattrs,
             sparse=sparse,
+            at=at,
             exclude=map(to_stored, exclude or ()),
             limit_rate=limit_rate,
             code=code,

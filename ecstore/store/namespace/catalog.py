@@ -20,6 +20,7 @@ from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.cluster.voting import always, poll, still_vote
 from ecstore.store.namespace.indexes import Indexes
+from ecstore.store.namespace.past import Past
 from ecstore.store.namespace.rows import Holders, Rows, VoteAgain, holders_of
 from ecstore.store.namespace.scan import Scan, Scope
 from ecstore.store.namespace.versions import PathVersions, group_names
@@ -47,7 +48,11 @@ class Shown(NamedTuple):
 
 
 class Catalog:
-    def __init__(self, pool: str, members: Members, runtime: Runtime, allow_stale: bool) -> None:
+    def __init__(
+        self, pool: str, members: Members, runtime: Runtime, allow_stale: bool, past: Past | None
+    ) -> None:
+        self.past = past
+        """If set, every lookup and scan hides the versions that took effect later."""
         self.indexes = Indexes(members, runtime)
         self._pool = pool
         self._members = members
@@ -287,10 +292,14 @@ class Catalog:
         again = again or partial(self.vote_on_indexes, path)
         listings = {node: shown.page.keys for node, shown in votes.items()}
         size = BYTES_PER_KEY * sum(map(len, listings.values()))
+        loose = await self._runtime.compute(group_names, listings, size=size)
+        if self.past:
+            self.past.check()
+            loose = await self._runtime.compute(self.past.narrow, loose.values(), size=size)
         return Scan(
             scope,
-            await self._runtime.compute(group_names, listings, size=size),
-            Rows(self.indexes, holders, self.full_path(path), deadline, again),
+            loose,
+            Rows(self.indexes, holders, self.full_path(path), deadline, again, self.past),
             list(votes),
             sorted({folder for shown in votes.values() for folder in shown.page.folders}),
             all(map(_is_complete, votes.values())),

@@ -40,6 +40,7 @@ async def take_inventory(
     pool: Pool, scope: Scope, *, path: str = "", allow_stale: bool = False
 ) -> Inventory:
     """Unlike a lookup, it never does without an index that cannot be read."""
+    pool.require_present(path)
     members, catalog = pool.members, pool.catalog
     subject, deadline = catalog.full_path(path), catalog.rows_deadline(path)
 

@@ -40,9 +40,10 @@ def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
     entries = distinct(name)
     found = entries[:1]
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
-        # Of the two clocks that say when the successor took over, the later is believed.
+        # Of the clocks that say when the successor took over, the latest is believed.
         stored_ns = min((c.mtime_ns for c in name.copies.get(successor, {}).values()), default=0)
-        if pool.runtime.now_ns() >= max(stored_ns, keys.created_ns(successor.version_id)) + keep_ns:
+        since_ns = max(stored_ns, keys.created_ns(successor.version_id), successor.effective_ns)
+        if pool.runtime.now_ns() >= since_ns + keep_ns:
             break
         found.append(entry)
     return found
@@ -116,7 +117,7 @@ class Expiry:
             entry
             for entry, holders in name.holders.items()
             if self._members.quorum.can_write(holders)
-            and (not self._keep_ns or self._is_older(name, entry, self._keep_ns))
+            and (not self._keep_ns or self._outlasted_keep(name, entry))
         )
         return max(settled, default=None)
 
@@ -140,6 +141,11 @@ class Expiry:
 
     def key_expired(self, node: NodeClient, key: Listed) -> bool:
         return key.mtime_ns < self.node_now[node] - self.grace_ns
+
+    def _outlasted_keep(self, name: PathVersions, entry: Entry) -> bool:
+        # A view of the past goes by when it took effect, which may be long after its id was made.
+        in_effect = entry.effective_ns < self.now - self._keep_ns
+        return in_effect and self._is_older(name, entry, self._keep_ns)
 
     def _is_older(self, name: PathVersions, entry: Entry, age_ns: int) -> bool:
         if entry in name.rows:  # an index's time is that of its last merge

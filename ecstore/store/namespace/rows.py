@@ -13,6 +13,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.deadline import Deadline
 from ecstore.store.cluster.faults import fault_of, obstacles_in
 from ecstore.store.namespace.indexes import Indexes, UnreadableIndexError
+from ecstore.store.namespace.past import Past
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
@@ -53,6 +54,7 @@ class Rows:
         subject: str,
         deadline: Deadline,
         vote_again: VoteAgain | None = None,
+        past: Past | None = None,
     ) -> None:
         self.holders = holders
         """It changes if an index is merged away, or cannot be read."""
@@ -60,6 +62,7 @@ class Rows:
         self._subject = subject
         self._deadline = deadline
         self._vote_again = vote_again
+        self._past = past
         self._distrusted: set[NodeClient] = set()
         self._loaded: dict[IndexName, Index] = {}
 
@@ -107,6 +110,8 @@ class Rows:
                 rows = pages[number]
                 start = bisect_left(rows, span.low, key=_KEY)
                 for row in rows[start : bisect_left(rows, span.high, start, key=_KEY)]:
+                    if self._past and not self._past.shows(row.entry):
+                        continue
                     if (name := found.get(row.key)) is None:
                         name = found[row.key] = PathVersions(path=path_of(row.key))
                     name.add_row(row, index.name, nodes)
@@ -114,6 +119,8 @@ class Rows:
         near = [index for index in await self._heads() if index.first < high and index.last >= low]
         await map_bounded(read, near, NAMES_AT_ONCE)
         self._deadline.check()
+        if self._past:  # the indexes may have been listed again since the vote
+            self._past.check()
         return found
 
     async def _persist(self, attempt: Callable[[], Awaitable[T]]) -> T:

@@ -59,6 +59,7 @@ class Batch:
     @classmethod
     async def for_files(cls, pool: Pool, count: int) -> Self | None:
         """None if so many files are better written loose, or must be."""
+        pool.require_present()
         if count < FEWEST_FILES:
             return None
         await pool.members.connect()

@@ -63,7 +63,7 @@ async def copy_version(
         return await write_folder(target.pool, target.path.rpartition("/")[0], metadata)
     code = await _code_for(reader, target)
     striped = reader.striped
-    has_own_shards = target.pool is reader.pool and not reader.manifest.pack
+    has_own_shards = target.pool.members is reader.pool.members and not reader.manifest.pack
     if has_own_shards and striped and code.fingerprint == striped.code.fingerprint:
         copied = await _copy_on_nodes(reader, striped, target, mtime_ns, precondition)
         if copied:
@@ -97,7 +97,7 @@ async def _code_for(reader: Reader, target: Target) -> Code:
     source = reader.code
     if target.code is not None or source is None:
         return chosen
-    if target.pool is reader.pool:
+    if target.pool.members is reader.pool.members:
         return source
     return await target.pool.codes.adopt(source) if source.secrecy > chosen.secrecy else chosen
 

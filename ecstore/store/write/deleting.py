@@ -22,6 +22,7 @@ async def remove_version(pool: Pool, path: str, entry: Entry) -> None:
 
 async def require_live(pool: Pool, path: str) -> PathVersions:
     """The versions of a file that exists. A delete is settled before it is reported."""
+    pool.require_present(path)
     deadline = pool.catalog.rows_deadline(path)
     name = await pool.catalog.lookup(path, everyone=True)
     if not name.live:

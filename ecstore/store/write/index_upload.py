@@ -28,6 +28,7 @@ class IndexUpload:
         enough: Enough | None = None,
     ) -> None:
         """Nothing is sent to the `holders`. Silent nodes are waited for only to have `enough`."""
+        pool.require_present()
         pool.members.descriptor.features.require("write")
         self._members = pool.members
         self._id = index_id

@@ -38,6 +38,7 @@ class Draft:
     """Invisible until `publish`. The pool must be connected."""
 
     def __init__(self, pool: Pool, path: str, version_id: str | None = None) -> None:
+        pool.require_present(path)
         pool.members.descriptor.features.require("write")
         self.path = path
         self.version_id = version_id or pool.runtime.timed_id()

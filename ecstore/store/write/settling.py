@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from ecstore.format import names
 from ecstore.format.keys import Entry, IndexName
-from ecstore.format.records import Manifest
+from ecstore.format.records import Manifest, Metadata
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import may_use_reserve, using_reserve
 from ecstore.store.cluster.deadline import Deadline
@@ -31,6 +31,7 @@ async def settle_tree(pool: Pool, path: str, *, to_remove: bool = False) -> dict
     Act on this result. A later listing could skip a file whose delete has only just begun.
     Files that are only wanted `to_remove` may stay on a minority if the other nodes are full.
     """
+    pool.require_present(path)
     deadline, files = pool.catalog.rows_deadline(path), dict[str, Entry]()
     scan = await pool.catalog.scan(path, Scope.of_tree(path), everyone=True)
     settled: set[IndexName] = set()
@@ -88,6 +89,7 @@ async def settle(
     entry = name.newest
     if entry is None or pool.members.quorum.can_write(name.holders[entry]):
         return None
+    pool.require_present(subject)
     pool.members.descriptor.features.require("write")
     if entry in name.rows:
         return await _settle_row(pool, name, entry, deadline, set() if settled is None else settled)
@@ -134,7 +136,8 @@ async def _settle_row(
         return settled.add(index)
     if (full := full_nodes(answers)) and not entry.live:  # one tombstone may still fit
         draft = Draft(pool, path)
-        return await _settle_manifest(pool, draft.manifest(entry.order, entry.kind), (), deadline)
+        tombstone = draft.manifest(entry.order, entry.kind, 0, Metadata(entry.mtime_ns))
+        return await _settle_manifest(pool, tombstone, (), deadline)
     raise not_taken(_TOO_FEW, pool.catalog.full_path(path), members.describe(answers), len(full))
 
 

@@ -34,6 +34,7 @@ class Upload:
         cls, pool: Pool, path: str, mode: str, code: str | None, earlier: "Upload | None"
     ) -> Self:
         """`mode` is `w`, `x` or `a`. The last two see an `earlier` write that is unpublished."""
+        pool.require_present(path)
         full_path = pool.catalog.full_path(path)
         if mode == "w":
             upload = cls(pool, path, await Writer.open(pool, path, code), None)

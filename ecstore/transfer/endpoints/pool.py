@@ -37,6 +37,7 @@ class OnePool:
     """In place of a `Client`, for a mount: it keeps to its pool if the name is redefined."""
 
     def __init__(self, pool: Pool) -> None:
+        self.settings = pool.settings
         self._pool = pool
 
     def pool_names(self) -> list[str]:

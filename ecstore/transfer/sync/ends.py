@@ -35,6 +35,8 @@ async def resolve(source: Root, target: Root) -> tuple[Root, Root, str | None]:
     """Both as folders, local ones by real path. If the source is a file, its name comes third."""
     if not (source.pool or target.pool):
         raise UsageError("neither side is in a pool; write one of them as ecstore://POOL/PATH")
+    if target.pool:
+        target.pool.require_present(target.root)
     source, source_is_file = await _resolve(source, must_exist=True)
     target, target_is_file = await _resolve(target, must_exist=False)
     if target_is_file:
@@ -46,7 +48,9 @@ async def resolve(source: Root, target: Root) -> tuple[Root, Root, str | None]:
         folder, slash, only = source.root.replace(os.sep, "/").rpartition("/")
         source, only = Root(source.pool, folder or slash), only if source.pool else to_stored(only)
     if source.pool and target.pool and await same_pool(source.pool, target.pool):
-        target = Root(source.pool, target.root)
+        target = Root(source.pool.as_of(None), target.root)
+        if source.root == target.root and source.pool.catalog.past:
+            return source, target, only  # it takes a folder back in time
         nested = tree.is_under(source.root, target.root) or tree.is_under(target.root, source.root)
         if source.root == target.root or (nested and only is None):
             raise ValueError(f"{source} and {target} overlap; neither may be inside the other")

@@ -144,7 +144,10 @@ class _Sync:
     async def _compare(self) -> None:
         options, found, to_disk = self._options, self._found, self._target.pool is None
         # Only a deletion is irrevocable enough to need more of the source than a read does.
-        ours = await self._list(self._source, settle=options.delete and not options.dry_run)
+        past = self._source.pool and self._source.pool.catalog.past
+        ours = await self._list(
+            self._source, settle=options.delete and not (options.dry_run or past)
+        )
         theirs = await self._list(self._target, settle=not options.dry_run)
 
         pool = self._target.pool
@@ -206,7 +209,9 @@ class _Sync:
         origin = source.pool if target.pool else None
         upload_root = None if source.pool else source.root
         pinned = origin.pinned() if origin else None
-        task = SyncTask(options, upload_root, pinned, origin is target.pool, origin)
+        within = bool(origin and target.pool and origin.members is target.pool.members)
+        at_ns = origin.settings.at_ns if origin else None
+        task = SyncTask(options, upload_root, pinned, within, origin, at_ns)
         if target.pool or options.dry_run or options.scheduler is None:
             yield task
             return

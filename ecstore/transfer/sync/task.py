@@ -32,6 +32,8 @@ class SyncTask:
     within_pool: bool
     """Whether that is the target's too. Equal ids do not say so: a copy of a pool has its id."""
     origin_pool: Pool | None
+    origin_at_ns: int | None = None
+    """The time at which that source is taken, if not the present."""
     marker_file: str | None = None
     """A file in the target's root that a worker must see, to prove that it shares the disk."""
     remote: bool = False
@@ -75,9 +77,9 @@ class SyncTask:
         return await attempt()
 
     async def _connect(self, origin: Definition, pool: Pool) -> Pool:
-        if self.within_pool:
-            return pool
         if self.origin_pool is None:
-            self.origin_pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
+            if not self.within_pool:
+                pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
+            self.origin_pool = pool.as_of(self.origin_at_ns)
         await self.origin_pool.members.connect()
         return self.origin_pool
