@@ -8,9 +8,10 @@ from typing import Annotated, ClassVar, NamedTuple
 from blake3 import blake3
 from pydantic import Field
 
+from ecstore.format import names
 from ecstore.format import rows as row_format
-from ecstore.format.keys import IndexName
-from ecstore.format.records import CorruptRecordError, Count, Id, Record
+from ecstore.format.keys import Entry, IndexName
+from ecstore.format.records import CorruptRecordError, Count, Id, Model, Pack, Record
 from ecstore.format.rows import MAX_PAGE_BYTES, MAX_PAGE_ROWS, Row, Span
 from ecstore.format.tables import Table
 
@@ -32,7 +33,7 @@ _Fields = Annotated[
     ],
     Field(min_length=1, max_length=MAX_PAGES, fail_fast=True),
 ]
-_CONTENTS: Table[_Fields] = Table(_Fields, "an index's list of pages", 16 * 2**20)
+_CONTENTS: Table[_Fields] = Table(_Fields, "an index's list of pages", 16 * 2**20, 5 * MAX_PAGES)
 
 
 class Head(Record):
@@ -78,7 +79,10 @@ class Index:
         self.pages: list[PagePlace] = []
         self.part_sizes: list[int] = []
         fields, bounds, _ = _CONTENTS.decode(head.attachment[: head.list_size], 2 * MAX_PAGES)
-        bounds = list(map(row_format.sort_key, bounds))
+        for number, path in enumerate(bounds):  # in place, since they may take 64 MiB
+            if not names.is_storable(path):
+                raise CorruptRecordError("a bound of its pages is not a path")
+            bounds[number] = row_format.sort_key(path)
         if len(bounds) != 2 * len(fields) or any(low > high for low, high in pairwise(bounds)):
             raise CorruptRecordError("the bounds of its pages are missing or out of order")
         in_head, sizes = head.list_size, self.part_sizes
@@ -110,13 +114,18 @@ class Index:
 
 
 class IndexBuilder:
-    """Takes rows in order, and gives each part as soon as it is full."""
+    """Takes rows in order, and gives each part as soon as it is full.
+
+    It raises `ValueError` for what a reader would refuse, since that would hide other rows too.
+    """
 
     def __init__(self, pool_id: str, index_id: str, page_bytes: int = PAGE_BYTES) -> None:
         self.rows = 0
         self._pool_id, self._id = pool_id, index_id
         self._page_bytes = page_bytes
         self._page: list[Row] = []
+        self._packs: set[str] = set()
+        self._last: tuple[str, Entry] | None = None
         self._room = page_bytes
         self._part = bytearray()
         self._parts = 0
@@ -126,11 +135,17 @@ class IndexBuilder:
     def add(self, rows: Iterable[Row]) -> list[bytes]:
         parts = []
         for row in rows:
+            if self._last and row[:2] <= self._last:
+                raise ValueError("the rows of an index must ascend")
+            self._last = row[:2]
             self._page.append(row)
-            self._room -= _ROW_BYTES + len(row.key)
-            if row.attributes and row.attributes.xattrs:
-                self._room -= len(row.attributes.model_dump_json())
-            if self._room <= 0:
+            self._room -= _ROW_BYTES + len(row.key) + _json_size(row.attributes)
+            if not isinstance(row.place, Pack):
+                self._room -= _json_size(row.place)
+            elif row.place.id not in self._packs:
+                self._packs.add(row.place.id)
+                self._room -= _json_size(row.place)
+            if self._room <= 0 or len(self._page) == MAX_PAGE_ROWS:
                 self._end_page()
                 if len(self._part) >= _PART_BYTES:
                     parts.append(bytes(self._part))
@@ -138,9 +153,11 @@ class IndexBuilder:
         return parts
 
     def finish(self) -> tuple[list[bytes], Head]:
-        """The last part, if there is one, and the head. It must have a row."""
+        """The last part, if there is one, and the head."""
         if self._page:
             self._end_page()
+        if not self.rows:
+            raise ValueError("an index must have a row")
         if len(self._fields) > MAX_PAGES:
             raise ValueError(f"an index cannot have more than {MAX_PAGES:,} pages")
         rest, fields = bytes(self._part), self._fields
@@ -162,10 +179,19 @@ class IndexBuilder:
     def _end_page(self) -> None:
         rows, self._page, self._room = self._page, [], self._page_bytes
         stored = row_format.encode_page(rows)
+        try:
+            row_format.decode_page(stored)
+        except CorruptRecordError as error:
+            raise ValueError(f"a page could not be read back: {error}") from None
+        self._packs.clear()
         self.rows += len(rows)
         self._part += stored
         self._fields.append((self._parts, len(stored), len(rows), _checksum(stored)))
         self._bounds += row_format.path_of(rows[0].key), row_format.path_of(rows[-1].key)
+
+
+def _json_size(model: Model | None) -> int:
+    return len(model.model_dump_json(exclude_none=True)) if model else 0
 
 
 def _checksum(page: bytes | memoryview) -> str:

@@ -15,7 +15,7 @@ _Fields = Annotated[
     list[tuple[Count, Count, int, Mode | None, keys.FileType]],
     Field(max_length=MAX_PACK_FILES, fail_fast=True),
 ]
-_LIST: Table[_Fields] = Table(_Fields, "a pack's list", MAX_LIST_BYTES)
+_LIST: Table[_Fields] = Table(_Fields, "a pack's list", MAX_LIST_BYTES, 6 * MAX_PACK_FILES)
 
 
 class PackedFile(NamedTuple):
@@ -48,6 +48,7 @@ def parse_list(stored: bytes, start: int) -> list[PackedFile]:
         raise CorruptRecordError("its list does not have a name for each file")
     files = [PackedFile(path, *each) for path, each in zip(paths, fields, strict=True)]
     for file in files:
-        if file.offset + file.size > start or not names.is_storable(file.path):
+        named = names.is_storable(file.path) and names.suits(file.path, file.type)
+        if file.offset + file.size > start or not named:
             raise CorruptRecordError("its list names a file that cannot be in it")
     return files

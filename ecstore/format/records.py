@@ -24,15 +24,19 @@ MAX_SEGMENT_BYTES = 256 * 2**20
 MAX_SEGMENT_BLOCKS = 2**18
 MAX_PACK_BYTES = 256 * 2**20
 MAX_PACK_FILES = 2**16
+MAX_VALUES = 2**17
 MAX_EPOCH = 10**8 - 1
 GRACE_SECONDS = 7 * 86400
+
+# Without `fail_fast`, a list of wrong values costs a kilobyte of errors for each.
+_PerSlot = Field(min_length=1, max_length=MAX_SLOTS, fail_fast=True)
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Mode = Annotated[int, Field(ge=0, le=0o7777)]
 Weight = Annotated[float, Field(ge=1e-6, le=1e18)]
-SlotIds = Annotated[tuple[Count, ...], Field(min_length=1, max_length=MAX_SLOTS)]
+SlotIds = Annotated[tuple[Count, ...], _PerSlot]
 Text = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]+$")]
 
 
@@ -80,11 +84,13 @@ class Record(Model):
     attachment: bytes = Field(default=b"", exclude=True, repr=False)
 
     def encode(self) -> bytes:
-        body = b"%s\n%s" % (self.model_dump_json(exclude_none=True).encode(), self.attachment)
+        header, kind = self.model_dump_json(exclude_none=True).encode(), type(self).__name__.lower()
+        body = b"%s\n%s" % (header, self.attachment)
         stored = b"%s\n%s" % (_checksum(body), body)
         if len(stored) > self.MAX_BYTES:  # no reader would take it
-            kind = type(self).__name__.lower()
             raise ValueError(f"a {kind} cannot be larger than {self.MAX_BYTES >> 20} MiB")
+        if has_more_values(header, MAX_VALUES):
+            raise ValueError(f"a {kind} cannot hold more than {MAX_VALUES:,} values")
         return stored
 
     @classmethod
@@ -93,6 +99,8 @@ class Record(Model):
         if checksum != _checksum(body):
             raise CorruptRecordError("its checksum does not match")
         header, _, attachment = body.partition(b"\n")
+        if len(header) > Record.MAX_BYTES or has_more_values(header, MAX_VALUES):
+            raise CorruptRecordError("its JSON is too large")
         try:
             record = cls.model_validate_json(header)
         except ValidationError as error:
@@ -212,6 +220,8 @@ class Manifest(Record):
             raise CorruptRecordError("only a row can point into a pack")
         if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
             raise CorruptRecordError("its size is out of range")
+        if entry.type == "folder" and entry.size:
+            raise CorruptRecordError("a folder has no content")
         if entry.live and not names.suits(self.path, entry.type):
             raise CorruptRecordError("its type contradicts its path")
         return self
@@ -230,7 +240,7 @@ class Slot(Model):
     url: Text
     domain: Text
     since_epoch: Count
-    past: tuple[PastDomain, ...] = ()
+    past: Annotated[tuple[PastDomain, ...], Field(fail_fast=True)] = ()
     weight: Weight = 1.0
     """Its share of new data, against the other slots' weights."""
     leaving: bool = False
@@ -252,7 +262,7 @@ class Descriptor(Record):
     code: Id
     spec: Text
     tolerance: Count
-    slots: Annotated[tuple[Slot, ...], Field(min_length=1, max_length=MAX_SLOTS)]
+    slots: Annotated[tuple[Slot, ...], _PerSlot]
     keep_seconds: Count = 0
     grace_seconds: Annotated[int, Field(ge=1, lt=2**32)] = GRACE_SECONDS
     upgrading: bool | None = None
@@ -300,6 +310,11 @@ class StoredCode(Record):
     tolerance: Annotated[int, Field(ge=0, le=MAX_SLOTS)]
 
 
+def has_more_values(text: bytes, most: int) -> bool:
+    """Judged without parsing, which takes up to a hundred times the size of the JSON."""
+    return len(text) > most and sum(map(text.count, (b",", b"[", b"{"))) > most
+
+
 def malformed(error: ValidationError, fields: bytes) -> CorruptRecordError:
     """Raises `UnsupportedFormatError` instead, if the JSON is a later release's."""
     if not fields.startswith(b"["):  # a table, whose head would have said so
@@ -323,8 +338,8 @@ def _refuse_newer(header: bytes) -> None:
         case {"format": int(number)} if number not in FORMATS:
             raise UnsupportedFormatError(f"format {number}")
         case {"features": {"read": [feature, *_]}}:
-            raise UnsupportedFormatError(f"the read feature {feature!r}")
+            raise UnsupportedFormatError(f"the read feature {feature!r:.80}")
         case {"name_encoding": str(encoding)} if encoding != "escaped-1":
-            raise UnsupportedFormatError(f"the name encoding {encoding!r}")
+            raise UnsupportedFormatError(f"the name encoding {encoding!r:.80}")
         case {"striping": {"checksum": str(checksum)}} if checksum != "xxh3-64":
-            raise UnsupportedFormatError(f"the checksum {checksum!r}")
+            raise UnsupportedFormatError(f"the checksum {checksum!r:.80}")

@@ -9,6 +9,7 @@ from ecstore.format import keys, names
 from ecstore.format.framing import DIGEST_SIZE
 from ecstore.format.keys import Entry
 from ecstore.format.records import (
+    MAX_VALUES,
     Attributes,
     CorruptRecordError,
     Count,
@@ -30,7 +31,7 @@ _Fields = tuple[
     Annotated[list[Striping], _Limited],
     Annotated[list[_Row], _Limited],
 ]
-_PAGE: Table[_Fields] = Table(_Fields, "an index's page", MAX_PAGE_BYTES)
+_PAGE: Table[_Fields] = Table(_Fields, "an index's page", MAX_PAGE_BYTES, MAX_VALUES)
 
 
 class Span(NamedTuple):
@@ -122,7 +123,9 @@ def decode_page(stored: bytes | memoryview) -> tuple[list[Row], int]:
         if not (names.is_storable(path) and (entry := keys.parse_entry(text))):
             raise CorruptRecordError("a row's path or entry is malformed")
         among = places.get(entry.kind, ())
-        place = among[number] if number is not None and number < len(among) else None
+        if number is not None and number >= len(among):
+            raise CorruptRecordError("a row refers to shards that its page does not describe")
+        place = None if number is None else among[number]
         row = Row(sort_key(path), entry, digest, mode, place, offset, attributes)
         if not _is_consistent(row) or (entry.live and not names.suits(path, entry.type)):
             raise CorruptRecordError("a row contradicts its entry")
@@ -139,7 +142,7 @@ def _is_consistent(row: Row) -> bool:
     if place:
         return entry.size < 2**63 and bool(entry.size or place.secret) and not row.offset
     # A later kind of version needs a later format of head, since a merge would lose its place.
-    return entry.kind in (keys.INLINE, keys.TOMBSTONE) and not entry.size
+    return entry.kind in (keys.INLINE, keys.TOMBSTONE) and not (entry.size or row.offset)
 
 
 def _directory_key(directory: str) -> str:

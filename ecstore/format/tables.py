@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from ecstore.format.records import CorruptRecordError, malformed
+from ecstore.format.records import CorruptRecordError, has_more_values, malformed
 
 T = TypeVar("T")
 
@@ -16,10 +16,11 @@ _LEVEL = 1  # ids and digests do not compress, and the higher levels gain little
 class Table(Generic[T]):
     """A line of JSON and then texts joined by NUL, since JSON cannot hold every name."""
 
-    def __init__(self, shape: Any, what: str, max_bytes: int) -> None:
+    def __init__(self, shape: Any, what: str, max_bytes: int, max_values: int) -> None:
         self._shape = shape
         self._what = what
         self._max_bytes = max_bytes
+        self._max_values = max_values
         self._built: TypeAdapter[T] | None = None
 
     @property
@@ -32,6 +33,8 @@ class Table(Generic[T]):
         plain = b"%s\n%s" % (line, "\0".join(texts).encode("utf-8", "surrogatepass"))
         if len(plain) > self._max_bytes:  # no reader would take it
             raise ValueError(f"{self._what} cannot be larger than {self._max_bytes >> 20} MiB")
+        if has_more_values(line, self._max_values):
+            raise ValueError(f"{self._what} cannot hold more than {self._max_values:,} values")
         return zlib.compress(plain, _LEVEL)
 
     def decode(self, stored: bytes | memoryview, most_texts: int) -> tuple[T, list[str], int]:
@@ -48,8 +51,10 @@ class Table(Generic[T]):
         line, _, joined = plain.partition(b"\n")
         if joined.count(b"\0") >= most_texts:
             raise CorruptRecordError("it holds too many names")
+        if has_more_values(line, self._max_values):
+            raise CorruptRecordError("it holds too many values")
         try:
-            texts = joined.decode("utf-8", "surrogatepass").split("\0")
+            texts = [text.decode("utf-8", "surrogatepass") for text in joined.split(b"\0")]
             return self._adapter.validate_json(line), texts, len(plain)
         except UnicodeDecodeError:
             raise CorruptRecordError("a name in it is not UTF-8") from None

@@ -25,10 +25,12 @@ POOLS = Path(__file__).parent / "pools"
 class Recording:
     """A pool named `golden`, and an account of what it should hold that is kept apart from it."""
 
-    def __init__(self, root, count, code, **options):
+    def __init__(self, root, count, code, format=1, **options):
         self.root = root
         self.nodes = [root / f"node{index:02d}" for index in range(count)]
-        ecstore.create_pool("golden", self.nodes, code, home=root / "home", **options)
+        ecstore.create_pool(
+            "golden", self.nodes, code, home=root / "home", format=format, **options
+        )
         self.files, self.deleted, self.kept = {}, [], {}
         self.connect()
 
