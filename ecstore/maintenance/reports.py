@@ -23,6 +23,9 @@ FaultKind = Literal[
     "tombstone-missing",
     "record-missing",
     "record-corrupt",
+    "index-missing",
+    "index-corrupt",
+    "pack-list-corrupt",
 ]
 
 

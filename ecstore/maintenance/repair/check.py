@@ -1,4 +1,4 @@
-"""Finds what is wrong with one version. It changes nothing."""
+"""Finds what is wrong with one version, or with one pack. It changes nothing."""
 
 import asyncio
 from copy import copy
@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, StorageError, UnavailableError, cause
-from ecstore.format import keys
+from ecstore.format import keys, packs
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.format.records import CorruptRecordError, Manifest, UnsupportedFormatError
 from ecstore.maintenance.repair.verify import verify_segment
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import NodeError
@@ -34,6 +34,8 @@ from ecstore.store.read import verdict
 from ecstore.store.read.receive import ShardReads
 from ecstore.store.weakness import weakness
 
+_ENDING_BYTES = packs.MAX_LIST_BYTES + packs.LENGTH_SIZE
+
 
 @dataclass(frozen=True)
 class ListedVersion:
@@ -48,6 +50,13 @@ class ListedVersion:
     shards: Shards | None
     """None if they are still to be listed."""
     deep: bool = False
+    row: Manifest | None = None
+    """Set for a row, which has no `copies`. A packed one stands for its whole pack."""
+
+    @property
+    def is_pack(self) -> bool:
+        """Then what became of the one row says nothing, and the caller judges the pack's files."""
+        return bool(self.row and self.row.pack)
 
 
 @dataclass
@@ -68,7 +77,7 @@ class Readability:
             self.failure = copy(error)  # without its frames, which hold whole segments
 
     async def judge(self, pool: Pool, version: ListedVersion, path: str) -> None:
-        if self.failure and not self.superseded:
+        if self.failure and not (self.superseded or version.is_pack):
             found = await verdict.judge(pool, version.folder, version.entry, self.failure, path)
             self.failure, self.superseded = copy(found), found is None
 
@@ -78,6 +87,7 @@ class Health:
     version: ListedVersion
     path: str
     manifest: Manifest | None = None
+    """A row's must never be given to a node."""
     faults: list[Fault] = field(default_factory=list)
     shards: dict[int, Faults] = field(default_factory=dict)
     """By segment, what is wrong with each shard that is not known to be whole."""
@@ -100,11 +110,17 @@ async def examine(pool: Pool, version: ListedVersion) -> Health:
     # A writer may have been at work on this very name.
     if health.readability.failure:
         await health.readability.judge(pool, version, health.path)
-    elif any(fault.kind not in OBSTACLES for fault in health.faults):
+    elif not version.is_pack and any(fault.kind not in OBSTACLES for fault in health.faults):
         health.readability.superseded = await retention.is_superseded(
             pool, version.folder, version.entry, health.path
         )
     return health
+
+
+def files_in(pack_size: int, ending: bytes) -> list[packs.PackedFile]:
+    """From a pack's last bytes. Raises `CorruptRecordError`."""
+    start = packs.list_start(pack_size, ending[-packs.LENGTH_SIZE :])
+    return packs.parse_list(ending[start - pack_size : -packs.LENGTH_SIZE], start)
 
 
 class _Examination:
@@ -121,8 +137,10 @@ class _Examination:
     async def run(self) -> Health:
         health, version = self._health, self._version
         try:
-            manifest = await self._check_manifest()
-            health.spare = self._pool.members.quorum.spare(version.copies)
+            manifest = self._take_row(version.row) if version.row else await self._check_manifest()
+            health.spare = self._pool.members.quorum.spare(
+                version.online if version.row else version.copies
+            )
             if manifest and (striped := await load_striped(self._pool, manifest)):
                 health.weak = await weakness(self._pool, striped.code) is not None
                 await (self._read_shards if version.deep else self._count_shards)(striped)
@@ -137,7 +155,7 @@ class _Examination:
             # With no faults, nothing tries to repair what it does not understand.
             health.readability.fail(UnavailableError(cause(error), obstacles=["newer-format"]))
             return health
-        kept_id = None if version.current else version.entry.version_id
+        kept_id = None if version.current or version.is_pack else version.entry.version_id
         for (kind, slot, segment), shard in self._faults.items():
             node = None if slot is None else self._pool.members.name_of(slot)
             fault = Fault(
@@ -150,6 +168,12 @@ class _Examination:
             )
             health.faults.append(fault)
         return health
+
+    def _take_row(self, row: Manifest) -> Manifest:
+        """Its copies are its index's, which is checked as a whole."""
+        self._health.manifest, self._health.path = row, self._pool.catalog.full_path(row.path)
+        require_known(self._version.entry)
+        return row
 
     async def _check_manifest(self) -> Manifest | None:
         """Reads none where the listings say all that is needed."""
@@ -213,10 +237,10 @@ class _Examination:
         if slot in self._online and fault_of(why) == "offline":
             self._health.offline[self._pool.members.name_of(slot)] = str(why)
 
-    async def _list_shards(self) -> Shards:
+    async def _list_shards(self, version_id: str) -> Shards:
         if self._version.shards is not None:
             return self._version.shards
-        pool, version_id = self._pool, self._version.entry.version_id
+        pool = self._pool
         found, failed = await list_proven_shards(pool, self._online, version_id)
         self._online = self._online.difference(failed)
         self._health.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
@@ -224,7 +248,7 @@ class _Examination:
 
     async def _count_shards(self, striped: Striped) -> None:
         pool, health = self._pool, self._health
-        listed = await self._list_shards()
+        listed = await self._list_shards(striped.id)
         for segment in map(striped.segment, worth_examining(striped, listed)):
             bad = await listed_faults(pool, segment, listed, self._online)
             self._note(segment, bad)
@@ -236,18 +260,28 @@ class _Examination:
                 await asyncio.sleep(0)
 
     async def _read_shards(self, striped: Striped) -> None:
-        hasher, trailer = blake3(), b""
+        hasher, trailer, ending = blake3(), b"", bytearray()
         compute = self._pool.runtime.compute
-        listed = await self._list_shards() if striped.segments > MAX_ABSENT else {}
+        listed = await self._list_shards(striped.id) if striped.segments > MAX_ABSENT else {}
         for segment in map(striped.segment, worth_examining(striped, listed)):
             async with self._pool.memory.shards.hold(2 * striped.code.n * segment.stored_size):
                 payload = await self._read_segment(segment)
                 if payload is not None:
-                    content = max(0, striped.entry.size - segment.start)
+                    content = max(0, striped.size - segment.start)
                     await compute(hasher.update, payload[:content], size=len(payload))
                     trailer += payload[content:]
+                    if striped.manifest.pack:
+                        ending += payload[:content][-_ENDING_BYTES:]
+                        del ending[:-_ENDING_BYTES]
         if not self._health.readability.failure:
-            self._check_digest(hasher.hexdigest(), striped.manifest.digest or trailer.hex())
+            self._check_digest(hasher.hexdigest(), striped.digest or trailer.hex())
+        if (pack := striped.manifest.pack) and not self._health.readability.failure:
+            try:
+                whole = len(files_in(pack.size, bytes(ending))) == pack.files
+            except CorruptRecordError:
+                whole = False
+            if not whole:
+                self._faults["pack-list-corrupt", None, None] = None
 
     async def _read_segment(self, segment: Segment) -> memoryview | None:
         reads = ShardReads(self._pool, segment, self._health.path)
