@@ -123,6 +123,8 @@ class Striping(Model):
     rotation: Count
     epoch: Count
     """The descriptor under which the shards were first placed, to tell who may have seen them."""
+    data_id: Id | None = None
+    """What a relocated row's own shards lie under. Its version id has too old a time for that."""
 
     def slot_of(self, segment: int, shard: int) -> int:
         return self.slots[(shard + segment * self.rotation) % len(self.slots)]
@@ -193,7 +195,7 @@ class Manifest(Record):
     @property
     def data_id(self) -> str:
         """The id that its shards lie under."""
-        return self.pack.id if self.pack else self.entry.version_id
+        return data_id_of(self.entry, self.pack or self.striping)
 
     @property
     def metadata(self) -> Metadata:
@@ -218,6 +220,8 @@ class Manifest(Record):
             raise CorruptRecordError("it contradicts its key")
         if self.pack or self.offset or entry.kind == keys.PACKED:
             raise CorruptRecordError("only a row can point into a pack")
+        if self.striping and self.striping.data_id:
+            raise CorruptRecordError("only a row can have its shards under another id")
         if entry.size >= 2**63 or (self.striping and not entry.size and not self.striping.secret):
             raise CorruptRecordError("its size is out of range")
         if entry.type == "folder" and entry.size:
@@ -292,6 +296,15 @@ class Descriptor(Record):
         return [voters, frozenset(self.next_voters)] if self.next_voters else [voters]
 
     @property
+    def staying(self) -> tuple[Slot, ...]:
+        """The slots that may be given shards."""
+        return tuple(slot for slot in self.slots if not slot.leaving)
+
+    def has_retired(self, slot_id: int) -> bool:
+        """A version that still names such a slot has only lost the shards that were there."""
+        return slot_id < (self.next_slot_id or 0) and all(s.id != slot_id for s in self.slots)
+
+    @property
     def writes_format_2(self) -> bool:
         return self.format >= 2 and not self.upgrading
 
@@ -313,6 +326,13 @@ class StoredCode(Record):
 def has_more_values(text: bytes, most: int) -> bool:
     """Judged without parsing, which takes up to a hundred times the size of the JSON."""
     return len(text) > most and sum(map(text.count, (b",", b"[", b"{"))) > most
+
+
+def data_id_of(entry: keys.Entry, place: Pack | Striping | None) -> str:
+    """The id that a version's shards, or its pack's, lie under."""
+    if isinstance(place, Pack):
+        return place.id
+    return (place and place.data_id) or entry.version_id
 
 
 def malformed(error: ValidationError, fields: bytes) -> CorruptRecordError:

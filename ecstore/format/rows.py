@@ -18,6 +18,7 @@ from ecstore.format.records import (
     Mode,
     Pack,
     Striping,
+    data_id_of,
 )
 from ecstore.format.tables import Table
 
@@ -52,6 +53,10 @@ class Row(NamedTuple):
     offset: int = 0
     """Where its bytes begin in its pack."""
     attributes: Attributes | None = None
+
+    @property
+    def data_id(self) -> str:
+        return data_id_of(self.entry, self.place)
 
     def manifest(self, pool_id: str) -> Manifest:
         pack = self.place if isinstance(self.place, Pack) else None

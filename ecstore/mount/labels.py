@@ -30,7 +30,7 @@ class Labels(NamedTuple):
     def of(cls, manifest: Manifest) -> Self:
         entry = manifest.entry
         mode = DEFAULT_MODES[entry.type] if manifest.mode is None else manifest.mode
-        identity = None if entry.type == "folder" else entry.version_id
+        identity = None if entry.type == "folder" else entry.order
         return cls(entry.size, mode, entry.mtime_ns, identity, entry.type, manifest.attributes)
 
     @property

@@ -7,7 +7,14 @@ from ecstore.coding.code import Code
 from ecstore.errors import DataLossError
 from ecstore.format import framing, keys
 from ecstore.format.framing import Framing
-from ecstore.format.records import MAX_SEGMENT_BLOCKS, MAX_SEGMENT_BYTES, Manifest, Slot, Striping
+from ecstore.format.records import (
+    MAX_SEGMENT_BLOCKS,
+    MAX_SEGMENT_BYTES,
+    Descriptor,
+    Manifest,
+    Slot,
+    Striping,
+)
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import overexposure
@@ -87,7 +94,7 @@ class Striped:
         self.striping = striping
         self.code = code
         pack = manifest.pack
-        self.id = pack.id if pack else self.entry.version_id
+        self.id = manifest.data_id
         self.size = pack.size if pack else self.entry.size
         self.digest = pack.digest if pack else manifest.digest
         self.payload_size = self.size + (framing.DIGEST_SIZE if striping.secret else 0)
@@ -107,17 +114,18 @@ async def load_striped(pool: Pool, manifest: Manifest) -> Striped | None:
     path = pool.catalog.full_path(manifest.path)
     code = await pool.codes.load(striping.code, path)
     striped = Striped(manifest, striping, code)
-    if problem := _contradiction(striped, {slot.id for slot in pool.members.descriptor.slots}):
+    if problem := _contradiction(striped, pool.members.descriptor):
         raise DataLossError(f"its manifest {problem}", path)
     return striped
 
 
-def _contradiction(striped: Striped, slot_ids: set[int]) -> str | None:
+def _contradiction(striped: Striped, descriptor: Descriptor) -> str | None:
     """What is wrong with a whole manifest, which only its code and its pool can show."""
     striping, code = striped.striping, striped.code
     if len(set(striping.slots)) != len(striping.slots) or len(striping.slots) < code.n:
         return "does not give each shard a slot of its own"
-    if not slot_ids.issuperset(striping.slots):
+    others = set(striping.slots).difference(slot.id for slot in descriptor.slots)
+    if not all(map(descriptor.has_retired, others)):
         return "names a slot that the pool does not have"
     if striping.secret != bool(code.secrecy):
         return f"and its code, {code.spec}, disagree on whether it is secret"

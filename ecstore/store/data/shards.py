@@ -132,7 +132,9 @@ async def listed_faults(
     size = segment.stored_size
     for shard, key in enumerate(_keys_of(segment, listed)):
         slot = segment.slot(shard)
-        if slot not in online or slot not in pool.members.nodes:
+        if pool.members.descriptor.has_retired(slot):
+            faults[shard] = "missing"
+        elif slot not in online or slot not in pool.members.nodes:
             faults[shard] = "offline"
         elif key is None or key.size != size:
             faults[shard] = "missing" if key is None else "wrong-size"

@@ -62,6 +62,14 @@ class PathVersions:
     def loose(self) -> list[Entry]:
         return [entry for entry in self.holders if entry not in self.rows]
 
+    def data_id(self, entry: Entry) -> str:
+        """The id that a version's shards lie under, which a row may give as another's."""
+        return self.rows[entry].data_id if entry in self.rows else entry.version_id
+
+    def own_shards(self, entries: Iterable[Entry]) -> list[str]:
+        """The data ids of those that have shards of their own."""
+        return [self.data_id(entry) for entry in entries if entry.kind == keys.STRIPED]
+
     def add_holders(self, entry: Entry, nodes: list[NodeClient]) -> None:
         known = self.holders.get(entry)
         self.holders[entry] = list(dict.fromkeys(known + nodes)) if known else nodes

@@ -120,13 +120,13 @@ class Reader:
         return (await self._follow(lambda: filled_bytes(DIGEST_SIZE, read))).hex()
 
     async def _follow(self, read: Callable[[], Awaitable[T]]) -> T:
-        """Read again if the version has only been relocated, as when gc repacks it."""
+        """Read again if the version has only been relocated, by a repack or to other slots."""
         while True:
             tried = self.striped
             try:
                 return await read()
             except OSError as error:
-                if error.errno != errno.ESTALE or not self.manifest.pack:
+                if error.errno != errno.ESTALE or self.pool.members.descriptor.format < 2:
                     raise
                 if self.striped is tried:
                     await self._find_again()

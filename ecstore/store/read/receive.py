@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecstore.format.framing import Framing
-from ecstore.nodes.base import NodeError, NodeUnreachableError, Take
+from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError, Take
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import OBSTACLES, fault_of
 from ecstore.store.cluster.requests import detached
@@ -107,6 +107,8 @@ class ShardReads:
         for shard in range(segment.code.n):
             if node := nodes.get(segment.slot(shard)):
                 self.nodes[shard] = node
+            elif pool.members.descriptor.has_retired(segment.slot(shard)):
+                self.failed[shard] = KeyMissingError("its node was removed from the pool")
             else:
                 self.failed[shard] = NodeUnreachableError("not in the local definition")
 

@@ -148,7 +148,7 @@ async def _copy_on_nodes(
             source.entry.size,
             source.manifest.metadata._replace(mtime_ns=mtime_ns),
             digest=source.manifest.digest,
-            striping=source.striping,
+            striping=source.striping.model_copy(update={"data_id": None}),
         )
         await draft.publish(manifest, seen)
         return manifest
@@ -166,7 +166,6 @@ async def _read_through(reader: Reader) -> None:
 
 async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
     """A node copies a shard that was cut short as readily as a whole one."""
-    version_id = source.entry.version_id
-    listed = (await list_shards(pool, version_id)).versions.get(version_id, {})
+    listed = (await list_shards(pool, source.id)).versions.get(source.id, {})
     segments = map(source.segment, range(source.segments))
     return all(len(held_shards(segment, listed)) == source.code.n for segment in segments)
