@@ -5,7 +5,12 @@ It must never import ecstore: it is the proof that the page is enough.
 
 import json
 import re
+import zlib
+from base64 import b64decode
+from bisect import bisect_left
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from blake3 import blake3
@@ -14,8 +19,10 @@ from xxhash import xxh3_64_intdigest as xxh3
 DESCRIPTOR = re.compile(r"\d{8}\.[0-9a-f]{32}")
 ENTRY = re.compile(
     r"[0-9a-f]{16}-[0-9a-f]{16}-[0-9a-f]{8}-(?P<version>[0-9a-f]{32})"
-    r"\.(?P<kind>[a-z]+)\.(?P<size>\d+)\.-?\d+"
+    r"\.(?P<type>[ld]?)(?P<kind>[a-z]+)\.(?P<size>\d+)\.(?P<mtime>-?\d+)"
 )
+HEAD = re.compile(r"[0-9a-f]{32}\.[1-9]\d*")
+TYPES = {"": "file", "l": "link", "d": "folder"}
 RESERVED = re.compile(r"\..*|xl\.(meta|json)|(con|prn|aux|nul|com\d|lpt\d)(\..*)?")
 
 
@@ -132,6 +139,16 @@ def seed_of(striping, segment, size, shard):
     return xxh3(bytes.fromhex(striping["nonce"] + striping["code"]) + place) >> 1
 
 
+def width_of(code, block_size, key_size):
+    """Of the shard that takes this many bytes."""
+
+    def stored_size(width):
+        sizes = block_sizes(code, width, block_size)
+        return sum(sizes) + 8 * len(sizes) + (0 if code["secrecy"] else 8 * code["n"] + 8)
+
+    return 1 + bisect_left(range(1, key_size), key_size, key=stored_size)
+
+
 def unframe(stored, code, striping, width, seed, shard):
     """A shard's rows, or None if any of it is damaged."""
     blocks, checksums, start = [], [], 0
@@ -152,7 +169,102 @@ def unframe(stored, code, striping, width, seed, shard):
     return np.frombuffer(b"".join(blocks), np.uint8).reshape(code["alpha"], width)
 
 
+def decode_segment(code, striping, segment, size, files):
+    """From the files of its shards, by their numbers."""
+    width, known = -(-size // len(code["message"])), {}
+    for shard, file in files.items():
+        seed = seed_of(striping, segment, size, shard)
+        rows = unframe(file.read_bytes(), code, striping, width, seed, shard)
+        if rows is not None:
+            known.update(enumerate(rows, shard * code["alpha"]))
+    if not known:
+        raise UnreadableError("too few rows are left")
+    return decode(code, known)[:size]
+
+
+def checked(stored, offset, size, digest, secret):
+    """Content that is followed by its digest if it is secret."""
+    content = stored[offset : offset + size]
+    digest = stored[offset + size :][:32].hex() if secret else digest
+    if len(content) != size or digest not in (None, blake3(content).hexdigest()):
+        raise UnreadableError("the content does not match its digest")
+    return content
+
+
+# Indexes and packs
+
+
+def read_table(stored):
+    line, _, paths = zlib.decompress(stored).partition(b"\n")
+    return json.loads(line), paths.decode("utf-8", "surrogatepass").split("\0")
+
+
+def sort_key(path):
+    *directories, name = utf8(path).split(b"/")
+    return b"\0" + b"".join(directory + b"\0" for directory in directories) + b"\0" + name
+
+
+def sound_page(copies, start, size, checksum):
+    for page in (copy[start : start + size] for copy in copies):
+        if blake3(page).hexdigest(16) == checksum:
+            return page
+    raise UnreadableError("no sound copy of a page")
+
+
+def rows_of(page):
+    """Each path, with its row in the form of a manifest's fields."""
+    (packs, stripings, rows), paths = read_table(page)
+    for path, (entry, digest, mode, place, offset, attributes) in zip(paths, rows, strict=True):
+        fields = {"entry_name": entry, "digest": digest, "mode": mode, "attributes": attributes}
+        kind = ENTRY.fullmatch(entry)["kind"]
+        if kind == "pack":
+            fields |= {"pack": packs[place], "offset": offset}
+        elif kind == "file":
+            fields["striping"] = stripings[place]
+        yield path, fields
+
+
+def salvage(directories, pack_id, block_sizes=(32768,)):
+    """The files of a pack, from its shards and the stored codes alone."""
+    segments = {}
+    for file in (file for node in directories for file in Path(node).glob(f"data/{pack_id}/*")):
+        segments.setdefault(int(file.stem), {})[int(file.suffix[1:])] = file
+    codes = {file.name: file for node in directories for file in Path(node).glob("codes/*")}
+    for fingerprint, file in codes.items():
+        code = json.loads(read_record([file])[1])
+        for block_size in block_sizes:
+            striping = {"nonce": pack_id, "code": fingerprint, "block_size": block_size}
+            try:
+                return unpack(code, striping | {"secret": code["secrecy"] > 0}, segments)
+            except UnreadableError:
+                continue
+    raise UnreadableError("it is no pack, or too little of it is left")
+
+
+def unpack(code, striping, segments):
+    key_sizes = [max(f.stat().st_size for f in segments[s].values()) for s in sorted(segments)]
+    sizes = [len(code["message"]) * width_of(code, striping["block_size"], n) for n in key_sizes]
+    striping, secret = striping | {"segment_size": sizes[0]}, striping["secret"]
+    payload = b"".join(
+        decode_segment(code, striping, segment, size, segments.get(segment, {}))
+        for segment, size in enumerate(sizes)
+    )
+    content = checked(payload, 0, len(payload) - 32 * secret, None, secret)
+    files, paths = read_table(content[-8 - int.from_bytes(content[-8:], "little") : -8])
+    return {
+        path: checked(content, offset, size, None, secret)
+        for path, (offset, size, *_) in zip(paths, files, strict=True)
+    }
+
+
 # Pools
+
+
+class Status(NamedTuple):
+    type: str
+    mtime_ns: int
+    mode: int | None
+    attributes: dict
 
 
 def read_record(files):
@@ -183,64 +295,106 @@ class Pool:
                         self.voters.append(node)
         if 2 * len(self.voters) < len(self.descriptor["slots"]):
             raise UnreadableError("too few nodes can vote")
+        heads = {file.name for node in self.voters for file in node.glob("index/*")}
+        heads = filter(HEAD.fullmatch, heads if self.descriptor["format"] == 2 else ())
+        self._pages = [page for name in heads for page in self._pages_of(name)]
+        self._packs = {}
 
     def paths(self):
-        """Every live path."""
+        """Every live path, with those of links and of folders' records."""
         folders = {
             str(file.parent.relative_to(node))
             for node in self.voters
             for file in node.glob("names/**/@/*/*")
         }
-        live = [(folder, entry) for folder in folders if (entry := self._current(folder))]
-        return sorted(unescape(self._record(f"{f}/{e[0]}")[0]["escaped_path"]) for f, e in live)
+        newest = {folder: max(self._loose(folder), default="") for folder in folders}
+        live = [f"{folder}/{e}" for folder, e in newest.items() if e and ".gone." not in e]
+        paths = {unescape(self._record(key)[0]["escaped_path"]) for key in live}
+        paths |= {path for *_, read in self._pages for path, _ in rows_of(read())}
+        return sorted(path for path in paths if self._current(path))
 
     def read(self, path):
-        entry = self._current(folder_of(path))
-        if entry is None:
-            raise FileNotFoundError(path)
-        manifest, content = self._record(folder_of(path) + entry[0])
-        belongs = self.descriptor["pool_id"], "/".join(map(escape, path.split("/"))), entry[0]
-        if (manifest["pool_id"], manifest["escaped_path"], manifest["entry_name"]) != belongs:
-            raise UnreadableError("the manifest belongs elsewhere")
-        digest, size = manifest.get("digest"), int(entry["size"])
+        """A file's content, or a link's target."""
+        entry, fields, stored = self._version(path)
+        size, secret = int(entry["size"]), False
         if entry["kind"] == "file":
-            striping = manifest["striping"]
-            payload = self._payload(entry["version"], striping, size + 32 * striping["secret"])
-            content = payload[:size]
-            digest = payload[size:].hex() if striping["secret"] else digest
+            secret = fields["striping"]["secret"]
+            stored = self._payload(entry["version"], fields["striping"], size + 32 * secret)
+        elif entry["kind"] == "pack":
+            stored, secret = self._pack(fields["pack"]), fields["pack"]["striping"]["secret"]
         elif entry["kind"] != "tiny":
             raise UnreadableError(f"the unknown kind {entry['kind']}")
-        if len(content) != size or digest not in (None, blake3(content).hexdigest()):
-            raise UnreadableError("the content does not match its digest")
-        return content
+        return checked(stored, fields.get("offset", 0), size, fields.get("digest"), secret)
+
+    def status(self, path):
+        entry, fields, _ = self._version(path)
+        attributes = dict(fields.get("attributes") or {})
+        if xattrs := attributes.get("xattrs"):
+            attributes["xattrs"] = {unescape(k): b64decode(v) for k, v in xattrs.items()}
+        return Status(TYPES[entry["type"]], int(entry["mtime"]), fields.get("mode"), attributes)
 
     def _record(self, key):
         return read_record([node / key for node in self.nodes.values()])
 
-    def _current(self, folder):
+    def _loose(self, folder):
         shown = {file.name for node in self.voters for file in (node / folder).glob("*")}
-        held = list(filter(ENTRY.fullmatch, shown))
-        entry = ENTRY.fullmatch(max(held)) if held else None
-        return entry if entry and entry["kind"] != "gone" else None
+        return filter(ENTRY.fullmatch, shown)
 
-    def _payload(self, version, striping, size):
+    def _current(self, path):
+        """The entry and the row, if it has one. None if the path does not exist."""
+        versions, key = dict.fromkeys(self._loose(folder_of(path))), sort_key(path)
+        for first, last, read in self._pages:
+            if first <= key <= last:
+                versions |= {row["entry_name"]: row for at, row in rows_of(read()) if at == path}
+        entry = ENTRY.fullmatch(max(versions, default=""))
+        return (entry, versions[entry[0]]) if entry and entry["kind"] != "gone" else None
+
+    def _version(self, path):
+        if (current := self._current(path)) is None:
+            raise FileNotFoundError(path)
+        entry, row = current
+        if row:
+            return entry, row, b""
+        manifest, attachment = self._record(folder_of(path) + entry[0])
+        belongs = self.descriptor["pool_id"], "/".join(map(escape, path.split("/"))), entry[0]
+        if (manifest["pool_id"], manifest["escaped_path"], manifest["entry_name"]) != belongs:
+            raise UnreadableError("the manifest belongs elsewhere")
+        return entry, manifest, attachment
+
+    def _pages_of(self, name):
+        """The bounds of each page of an index, and a function that reads it."""
+        head, attachment = self._record(f"index/{name}")
+        if (head["pool_id"], f"{head['id']}.{head['rows']}") != (self.descriptor["pool_id"], name):
+            raise UnreadableError("the head belongs elsewhere")
+        pages, bounds = read_table(attachment[: head["list_size"]])
+        ends, keys = {None: head["list_size"]}, list(map(sort_key, bounds))
+        for (part, size, _, checksum), first, last in zip(
+            pages, keys[::2], keys[1::2], strict=True
+        ):
+            start = ends.get(part, 0)
+            ends[part] = start + size
+            files = [node / f"pages/{head['id']}/{part}" for node in self.nodes.values()]
+            copies = [attachment] if part is None else [f.read_bytes() for f in files if f.exists()]
+            yield first, last, partial(sound_page, copies, start, size, checksum)
+
+    def _pack(self, pack):
+        if pack["id"] not in self._packs:
+            size, secret = pack["size"], pack["striping"]["secret"]
+            payload = self._payload(pack["id"], pack["striping"], size + 32 * secret)
+            self._packs[pack["id"]] = checked(payload, 0, size, pack.get("digest"), secret)
+        return self._packs[pack["id"]]
+
+    def _payload(self, data_id, striping, size):
         _, definition = self._record(f"codes/{striping['code']}")
         if blake3(definition).hexdigest(16) != striping["code"]:
             raise UnreadableError("the code does not match its fingerprint")
-        code, step = json.loads(definition), striping["segment_size"]
-        return b"".join(
-            self._segment(version, striping, code, segment, min(step, size - start))
-            for segment, start in enumerate(range(0, size, step))
-        )
-
-    def _segment(self, version, striping, code, segment, size):
-        width = -(-size // len(code["message"]))
-        slots, known = striping["slots"], {}
-        for shard in range(code["n"]):
-            node = self.nodes.get(slots[(shard + segment * striping["rotation"]) % len(slots)])
-            if node and (file := node / f"data/{version}/{segment}.{shard}").exists():
-                seed = seed_of(striping, segment, size, shard)
-                rows = unframe(file.read_bytes(), code, striping, width, seed, shard)
-                if rows is not None:
-                    known.update(enumerate(rows, shard * code["alpha"]))
-        return decode(code, known)[:size]
+        code, step, slots = json.loads(definition), striping["segment_size"], striping["slots"]
+        payload = b""
+        for segment, start in enumerate(range(0, size, step)):
+            files = {}
+            for shard in range(code["n"]):
+                node = self.nodes.get(slots[(shard + segment * striping["rotation"]) % len(slots)])
+                if node and (file := node / f"data/{data_id}/{segment}.{shard}").exists():
+                    files[shard] = file
+            payload += decode_segment(code, striping, segment, min(step, size - start), files)
+        return payload
