@@ -112,6 +112,8 @@ class Identity(NamedTuple):
     """The node ids under which it has been filled."""
     descriptors: list[str]
     """Descriptor keys, oldest first."""
+    claimed: list[str]
+    """The keys of the descriptors that have been claimed."""
 
 
 def parse_entry(text: str) -> Entry | None:
@@ -131,7 +133,7 @@ def parse_head_key(key: str) -> IndexName | None:
 
 def parse_identity(keys: Iterable[str]) -> Identity:
     pools: dict[str, list[str]] = {}
-    ready, descriptors = set(), []
+    ready, descriptors, claimed = set(), [], []
     for key in sorted(keys):
         if marker := _MARKER.fullmatch(key):
             pools.setdefault(marker[1], []).append(marker[2])
@@ -139,7 +141,9 @@ def parse_identity(keys: Iterable[str]) -> Identity:
             ready.add(filled[1])
         elif _DESCRIPTOR.fullmatch(key):
             descriptors.append(key)
-    return Identity(pools, frozenset(ready), descriptors)
+        elif claim := claimed_key(key):
+            claimed.append(claim)
+    return Identity(pools, frozenset(ready), descriptors, claimed)
 
 
 def timed_id(now_ns: int, random: bytes) -> str:
@@ -170,7 +174,7 @@ def epoch_of(key: str) -> int:
 
 
 def claim_key(key: str) -> str:
-    """Says that a replacement is about to write the descriptor with this key."""
+    """Says that a change is about to write the descriptor with this key."""
     return _CLAIM + key.removeprefix(POOL)
 
 

@@ -35,7 +35,7 @@ async def node_states(pool: Pool) -> list[NodeStatus]:
             state="offline",
         )
         if node in answers.values:
-            row.state = "online" if members.votes(node) else "filling"
+            row.state = "online" if members.is_ready(node) else "filling"
             row.latency_seconds, space = answers.values[node]
             row.free_bytes, row.total_bytes = space or (None, None)
         else:

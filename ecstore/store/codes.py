@@ -87,7 +87,8 @@ class Codes:
     async def listed(
         self, nodes: Iterable[NodeClient] | None = None
     ) -> dict[str, list[NodeClient]]:
-        """By fingerprint, which of the nodes list each code."""
+        """By fingerprint, which of the voters or of these nodes list each code."""
+        nodes = self._members.voters if nodes is None else nodes
         pages = await self._members.ask_all(lambda node: node.listing(keys.CODES), nodes=nodes)
         found: dict[str, list[NodeClient]] = {}
         for node, page in pages.values.items():
@@ -104,7 +105,7 @@ class Codes:
             except KeyMissingError:
                 return False
 
-        answers = await self._members.ask_all(is_whole)
+        answers = await self._members.ask_all(is_whole, nodes=self._members.voters)
         return [node for node, whole in answers.values.items() if whole]
 
     async def _fetch(self, fingerprint: str, nodes: list[NodeClient]) -> Answers[Code]:

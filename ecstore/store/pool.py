@@ -8,7 +8,7 @@ from dataclasses import replace
 from ecstore.store.cluster.members import Members
 from ecstore.store.codes import Codes
 from ecstore.store.damage import DamageLog
-from ecstore.store.definition import Definition
+from ecstore.store.definition import Definition, describe_pool
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.past import Past
 from ecstore.store.namespace.recent import Recent
@@ -75,3 +75,17 @@ class Pool:
     def pinned(self) -> Definition:
         """A definition by which another process finds this very pool. It must be connected."""
         return replace(self.definition, id=self.members.descriptor.pool_id)
+
+    def current_definition(self) -> Definition:
+        """The definition that describes the pool as this client knows it now."""
+        members = self.members
+        descriptor, nodes = members.descriptor, members.nodes
+        if members.clients.awaited(descriptor):  # its epoch would stop the search for them
+            return self.pinned()
+        urls = [nodes[s.id].driver.url if s.id in nodes else s.url for s in descriptor.slots]
+        guessed = [
+            s for s in descriptor.slots if s.id in nodes and not members.slot_of(nodes[s.id])
+        ]
+        if any(nodes[slot.id].driver.url != slot.url for slot in guessed):  # keep the other choices
+            urls += [url for url in self.definition.nodes if url not in urls]
+        return describe_pool(self.name, descriptor, urls)

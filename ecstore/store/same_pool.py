@@ -7,7 +7,6 @@ from ecstore.errors import UnavailableError
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.probes import probe_on
-from ecstore.store.cluster.quorum import all_of
 from ecstore.store.pool import Pool
 
 _known: WeakKeyDictionary[Pool, WeakKeyDictionary[Pool, bool]] = WeakKeyDictionary()
@@ -32,9 +31,10 @@ async def same_pool(source: Pool, target: Pool) -> bool:
 
 async def _compare(source: Pool, target: Pool) -> bool:
     for members in (source.members, target.members):
-        await members.writable_nodes(all_of(members.nodes))  # so that each is in its own slot
+        await members.writable_nodes(members.quorum.everyone)  # so that each is in its own slot
     ours, theirs = source.members.nodes, target.members.nodes
     twins = {node: ours[slot] for slot, node in theirs.items() if slot in ours}
+    twins = {node: twin for node, twin in twins.items() if node in target.members.voters}
     quorum = target.members.quorum
 
     def at_one_address() -> list[NodeClient]:

@@ -113,7 +113,7 @@ rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
      (Draft.check_still_stored, "not self.shards.are_safe(", "False and ("))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
-     (Election._ask, "self._quorum", "Quorum(self._base, allow_stale=True)"))
+     (Election._ask, "if self._allow_stale else", "if True else"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
      (paxos.outwait_trust, "2 * TRUST_SECONDS", "0"))
 rule("new-node-id", r.replaced_node_comes_back, "stale",

@@ -6,7 +6,7 @@ is higher. So of two changes, the higher builds on the lower, or the lower learn
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
@@ -16,7 +16,7 @@ from ecstore.format.records import MAX_EPOCH, Descriptor
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.identity import TRUST_SECONDS
-from ecstore.store.cluster.quorum import Quorum
+from ecstore.store.cluster.quorum import ANY_ONE, Quorum
 from ecstore.store.cluster.requests import Request
 from ecstore.store.pool import Pool
 
@@ -76,7 +76,7 @@ class Election:
     def __init__(
         self,
         pool: Pool,
-        outgoing: Sequence[NodeClient] = (),
+        outgoing: Mapping[NodeClient, int] = {},
         allow_stale: bool = False,
         advice: str = "Bring the others back, or replace them",
     ) -> None:
@@ -89,8 +89,9 @@ class Election:
         self._members = pool.members
         self._base = pool.members.descriptor
         self._outgoing = outgoing
-        self._quorum = Quorum(self._base, allow_stale=allow_stale)
-        self._electors = [*pool.members.nodes.values(), *outgoing]
+        self._allow_stale = allow_stale
+        self._quorum = Quorum(self._base.voter_sets, {**pool.members.quorum.slot_ids, **outgoing})
+        self._electors = [*pool.members.voters, *outgoing]
         self._problems: dict[str, str] = {}
 
     async def next_epoch(self) -> int:
@@ -107,7 +108,7 @@ class Election:
         """Whether a majority holds the base, and nothing higher has been claimed."""
         held = await self._ask(lambda node: self._members.holds(node, self._base.key))
         highest = max(await self._claims(prove=True), default="")
-        return self._quorum.can_write(list(filter(None, held))) and highest <= self._base.key
+        return self._quorum.can_write(filter(held.get, held)) and highest <= self._base.key
 
     async def announce(self, descriptor: Descriptor) -> None:
         """Once this returns, every vote shows the descriptor or one that builds on it."""
@@ -134,19 +135,18 @@ class Election:
                 raise NodeError("it has no marker of this pool")
             return list(filter(None, map(keys.claimed_key, listed)))
 
-        return [key for claims in await self._ask(look) for key in claims]
+        return [key for claims in (await self._ask(look)).values() for key in claims]
 
-    async def _ask(self, request: Request[T]) -> Iterable[T]:
+    async def _ask(self, request: Request[T]) -> dict[NodeClient, T]:
         """A node that misses one step has no part in the later ones."""
-        quorum = self._quorum
-        answers = await self._members.ask_all(request, quorum.can_write, self._electors)
+        enough = ANY_ONE if self._allow_stale else self._quorum.can_write
+        answers = await self._members.ask_all(request, enough, self._electors)
         self._electors = list(answers.values)
         self._problems |= answers.problems()
-        if not quorum.can_write(answers.values):
+        if not enough(answers.values):
             raise UnavailableError(
-                f"a change of the pool needs {quorum.to_write} of the {quorum.size} nodes. "
-                + self._advice,
+                f"{self._quorum.too_few_to_write(answers.values)}. {self._advice}",
                 self._pool.name,
                 self._members.describe(answers) | self._problems,
             )
-        return answers.values.values()
+        return answers.values

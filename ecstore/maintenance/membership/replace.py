@@ -163,13 +163,12 @@ class Replacement:
         if old and old in inventory.voters and not quorum.can_read(others):
             step = (
                 "bring back or replace the other nodes first"
-                if quorum.size > 1
+                if len(self._members.voters) > 1
                 else "to move a pool's only node, copy it and run 'ecstore attach'"
             )
             raise UnavailableError(
-                f"{old.name} was not replaced: it is healthy, and without it only "
-                f"{len(others)} of {quorum.size} nodes could vote where "
-                f"{quorum.to_read} must; {step}",
+                f"{old.name} was not replaced: it is healthy, and without it "
+                f"{quorum.too_few_to_read(others, 'could vote')}; {step}",
                 self._pool.name,
                 inventory.offline,
             )
@@ -258,12 +257,12 @@ class Replacement:
         )
         return Election(self._pool, self._outgoing(slot), self._how.allow_stale, advice)
 
-    def _outgoing(self, slot: Slot) -> list[NodeClient]:
+    def _outgoing(self, slot: Slot) -> dict[NodeClient, int]:
         """The old node, if an interrupted run gave its slot to the new place and got no further."""
         members, old, new = self._members, self._old.location(), self._new.driver.location()
         places = {slot_id: node.driver.location() for slot_id, node in members.nodes.items()}
         interrupted = places.get(slot.id) == new and old not in places.values()
-        return [members.clients.at(self._old.url)] if interrupted else []
+        return {members.clients.at(self._old.url): slot.id} if interrupted else {}
 
     async def _clear_new(self, node: NodeClient, old: Slot) -> None:
         await node.delete(await self._spent_markers(node, old))

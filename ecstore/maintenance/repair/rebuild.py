@@ -119,5 +119,7 @@ async def _read_footer(
             raise NodeError("its footer is damaged")
         return digests
 
-    order = [node for node in members.by_preference(segment.index) if node in shard_on]
+    order = [
+        k for k in members.by_preference(segment.index, members.nodes.values()) if k in shard_on
+    ]
     return (await race(order, read, members.hedging)).first

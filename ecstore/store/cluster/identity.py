@@ -33,6 +33,9 @@ class _Proof:
     started: float = float("-inf")
     node_ids: Sequence[str] = ()
     ready: frozenset[str] = frozenset()
+    descriptors: Sequence[str] = ()
+    claim: str = ""
+    """The highest."""
     problem: NodeError | None = None
 
 
@@ -108,6 +111,7 @@ class Identities:
         try:
             identity = await read_identity(node)
             proof.node_ids, proof.ready = self._own_markers(identity), identity.ready
+            proof.descriptors, proof.claim = identity.descriptors, max(identity.claimed, default="")
             # A node proves nothing until the newest descriptor that it shows has been read.
             if identity.descriptors:
                 await self._catch_up(identity.descriptors[-1], node)
@@ -119,7 +123,8 @@ class Identities:
         finally:
             del self._probes[node]
         self.proofs[node] = proof
-        if proof.node_ids != last.node_ids or node.driver.anchor is None:
+        shows_more = (proof.node_ids, proof.descriptors) != (last.node_ids, last.descriptors)
+        if shows_more or node.driver.anchor is None or bool(proof.problem) != bool(last.problem):
             self._on_change()
         if bool(proof.problem) != bool(last.problem):
             state = f"offline: {proof.problem}" if proof.problem else "back"

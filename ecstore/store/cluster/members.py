@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Iterable
+from functools import partial
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
@@ -9,9 +10,10 @@ from ecstore.format.records import Descriptor, Slot
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import health
+from ecstore.store.cluster.addresses import confirmed_addresses
 from ecstore.store.cluster.clients import Clients
 from ecstore.store.cluster.identity import Identities
-from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum
+from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum, none_needed
 from ecstore.store.cluster.records import Records, read_identity
 from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
 from ecstore.store.definition import Definition
@@ -22,6 +24,8 @@ from ecstore.util.tasks import spawn
 T = TypeVar("T")
 
 _WARM_UP_SECONDS = 20.0
+_MOST_CHANGES = 64
+_UNCONFIRMED = "only one known node gives this address; if it is right, run 'ecstore attach'"
 
 
 class Members:
@@ -33,13 +37,22 @@ class Members:
         self.clients = Clients(definition, settings, runtime)
         self.nodes: dict[int, NodeClient] = {}
         """By slot id. A slot that the definition gives no place for is left out."""
+        self.voters: list[NodeClient] = []
+        """Those of `nodes` that hold names: in a joint epoch, of both sets."""
+        self.on_won: Callable[[], None] = lambda: None
+        """Called when the proofs show that the descriptor has won its election."""
         self.identities = Identities(
             self.records, self.clients, self.hedging, runtime, self._assign
         )
         self._proofs = self.identities.proofs
         self._definition = definition
         self._settings = settings
+        self._runtime = runtime
         self._slots: dict[NodeClient, Slot] = {}
+        self._voter_ids: frozenset[int] = frozenset()
+        self._quorum = Quorum([], {})
+        self._located: tuple[Descriptor | None, float] = None, 0
+        """For which descriptor the nodes' addresses were last looked into, and when."""
 
     @property
     def descriptor(self) -> Descriptor:
@@ -49,26 +62,57 @@ class Members:
 
     @property
     def quorum(self) -> Quorum:
-        return Quorum(self.descriptor)
+        """It follows the descriptor, however long it is kept."""
+        _ = self.descriptor
+        return self._quorum
+
+    @property
+    def non_voters(self) -> list[NodeClient]:
+        return [node for slot, node in self.nodes.items() if slot not in self._voter_ids]
 
     async def connect(self) -> None:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
-        if self.identities.descriptor is not None:
-            since = self.identities.trusted_since()
-            if expired := [k for k in self.nodes.values() if self._proofs[k].started < since]:
-                for node in filter(self.nodes_to_avoid().__contains__, expired):
-                    self.identities.probe(node)
-            return
-        defined = self.clients.defined
-        warming = [spawn(node.driver.warm_up()) for node in defined]
-        await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
-        if self.records.pool_id is None:
-            self.records.pool_id = await self._find_pool_id()
-        for node in defined:
-            self.identities.probe(node)
-        answers = await race(defined, self.confirm, self.hedging)
-        if not answers.values:
-            raise UnavailableError("no node is online", self._definition.name, answers.describe())
+        since = self.identities.trusted_since()
+        if self.identities.descriptor is None:
+            await self._find_descriptor()
+        elif expired := [k for k in self.nodes.values() if self._proofs[k].started < since]:
+            for node in filter(self.nodes_to_avoid().__contains__, expired):
+                self.identities.probe(node)
+        descriptor, when = self._located
+        if descriptor is not self.descriptor or (when < since and self.clients.awaited(descriptor)):
+            await self._locate_nodes()
+
+    async def under_one_descriptor(
+        self, ask: Callable[[], Awaitable[Answers[T]]], enough: Enough
+    ) -> Answers[T]:
+        """Ask the voters, and again if the pool changed meanwhile: others may vote now.
+
+        If too few answer, the nodes that do not vote may know of a change.
+        """
+        for _ in range(_MOST_CHANGES):
+            await self.connect()
+            descriptor, voters = self.descriptor, self.voters
+            answers = await ask()
+            if self.descriptor is descriptor and not enough(answers.values):
+                others = [k for k in self.clients.by_url.values() if k not in voters]
+                await self.confirm_afresh(none_needed, others)
+                if self.clients.awaited(self.descriptor):
+                    await self._confirm_addresses()
+                if not set(voters).issuperset(self.voters):
+                    continue
+            if self.descriptor is descriptor:
+                return answers
+        raise UnavailableError("the pool keeps changing; try again", self._definition.name)
+
+    async def unconfirmed_addresses(self, descriptor: Descriptor) -> list[str]:
+        """Those that one node alone may have made up. Copying them would give it a second voice."""
+        urls, confirmed = [slot.url for slot in descriptor.slots], self.clients.confirmed
+        if descriptor.format == 1 or len(self.clients.by_url) == 1:
+            return []
+        if not confirmed.issuperset(urls):
+            await self.confirm_afresh(none_needed, self.clients.by_url.values())
+            await self._confirm_addresses()
+        return [url for url in urls if url not in confirmed]
 
     async def confirm(self, node: NodeClient, *, fresh: bool = False) -> Slot:
         """Return the slot that a node has lately proved to fill, or raise `NodeError`.
@@ -100,20 +144,25 @@ class Members:
         slot = self._slots.get(node)
         return slot if slot and slot.node_id in self._proofs[node].node_ids else None
 
-    def votes(self, node: NodeClient) -> bool:
+    def is_ready(self, node: NodeClient) -> bool:
         slot = self.slot_of(node)
         return slot is not None and slot.node_id in self._proofs[node].ready
 
+    def votes(self, node: NodeClient) -> bool:
+        return self.is_ready(node) and self._slots[node].id in self._voter_ids
+
     def is_filling(self, node: NodeClient) -> bool:
-        return self.slot_of(node) is not None and not self.votes(node)
+        return self.slot_of(node) is not None and not self.is_ready(node)
 
     def nodes_to_avoid(self) -> dict[NodeClient, health.Trouble]:
         return health.troubles(self.nodes.values(), self._is_offline)
 
-    def by_preference(self, spread: int = 0) -> list[NodeClient]:
-        """The healthy first. Equals keep their order, starting from a place that `spread` picks."""
-        ranks, ring = self.nodes_to_avoid(), list(self.nodes.values())
-        start = spread % len(ring)
+    def by_preference(
+        self, spread: int = 0, nodes: Iterable[NodeClient] | None = None
+    ) -> list[NodeClient]:
+        """The voters or these nodes, the healthy first. Equals start where `spread` says."""
+        ranks, ring = self.nodes_to_avoid(), list(self.voters if nodes is None else nodes)
+        start = spread % max(1, len(ring))
         return sorted(ring[start:] + ring[:start], key=lambda node: ranks.get(node, 0))
 
     async def ask_all(
@@ -148,38 +197,96 @@ class Members:
     ) -> Answers[Slot]:
         return await self.ask_all(lambda node: self.confirm(node, fresh=True), enough, nodes)
 
-    async def writable_nodes(self, enough: Enough) -> Answers[Slot]:
-        """Find which nodes can take writes now, waiting on silent ones only to have `enough`."""
-        await self.connect()
-        return await self.confirm_all(self.nodes.values(), enough)
+    async def writable_nodes(self, enough: Enough, slots: Collection[int] = ()) -> Answers[Slot]:
+        """Find which voters, and which nodes of these other slots, can take writes now.
+
+        Silent ones are waited for only to have `enough`.
+        """
+
+        def confirm() -> Awaitable[Answers[Slot]]:
+            return self.confirm_all(self.voters_and(slots), enough)
+
+        return await self.under_one_descriptor(confirm, enough)
+
+    def voters_and(self, slots: Collection[int]) -> list[NodeClient]:
+        return [k for slot, k in self.nodes.items() if slot in self._voter_ids or slot in slots]
 
     async def on_every_node(
         self, request: Request[None], error: Callable[[dict[str, str]], Exception]
     ) -> None:
-        """Raise `error` of the answers, unless each slot's node proves itself and succeeds."""
+        """Raise `error` of the answers, unless every voter proves itself and succeeds."""
 
         async def ask(node: NodeClient) -> None:
             await self.confirm(node)
             await request(node)
 
-        answers = await self.ask_all(ask, self.quorum.everyone)
-        if not self.quorum.everyone(answers.values):
+        everyone = self.quorum.everyone
+        answers = await self.under_one_descriptor(
+            lambda: self.ask_all(ask, everyone, self.voters), everyone
+        )
+        if not everyone(answers.values):
             raise error(self.describe(answers))
 
     def describe(self, answers: Answers[T]) -> dict[str, str]:
         unplaced = [slot for slot in self.descriptor.slots if slot.id not in self.nodes]
-        return answers.describe() | {slot.url: "not in the local definition" for slot in unplaced}
+        return (
+            answers.describe()
+            | {slot.url: "not in the local definition" for slot in unplaced}
+            | dict.fromkeys(self.clients.awaited(self.descriptor), _UNCONFIRMED)
+        )
 
     def name_of(self, slot_id: int) -> str:
         return self.nodes[slot_id].name if slot_id in self.nodes else f"slot {slot_id}"
 
     def _is_offline(self, node: NodeClient) -> bool:
         probed = self._proofs[node].number > 0
-        return self.identities.is_failing(node) or (probed and not self.votes(node))
+        return self.identities.is_failing(node) or (probed and not self.is_ready(node))
 
     def _silent(self, nodes: Iterable[NodeClient]) -> dict[NodeClient, NodeError]:
         patience = self._settings.straggler_timeout
         return {node: node.why_silent() for node in nodes if node.silent(patience)}
+
+    async def _find_descriptor(self) -> None:
+        defined, voters = self.clients.defined, self._definition.voters
+        warming = [spawn(node.driver.warm_up()) for node in defined]
+        await asyncio.wait(warming, timeout=_WARM_UP_SECONDS)
+        if self.records.pool_id is None:
+            self.records.pool_id = await self._find_pool_id()
+        first = [defined[place] for place in voters] or defined
+        for node in first:
+            self.identities.probe(node)
+        nodes = list(dict.fromkeys([*first, *defined]))
+        answers = await race(nodes, self.confirm, self.hedging)
+        # Nodes that have all left the pool may still lead to those that took their place.
+        leads_on = self.identities.descriptor is not None and self.clients.epoch is not None
+        if not (answers.values or leads_on):
+            raise UnavailableError("no node is online", self._definition.name, answers.describe())
+
+    async def _locate_nodes(self) -> None:
+        """After a change, hear from the known nodes until no more addresses come to light."""
+        clients, heard = self.clients, set[NodeClient]()
+        hear = partial(self.confirm, fresh=True)
+        while True:
+            descriptor, known = self.descriptor, list(clients.by_url.values())
+            if awaited := clients.awaited(descriptor):
+                nodes = [node for node in known if node not in heard]
+            else:  # those that are listed under other addresses may have changed places
+                usual = {slot.url for slot in descriptor.slots}
+                doubted = known if self.non_voters and clients.epoch != descriptor.epoch else []
+                nodes = [k for k in doubted if k.driver.url not in usual and k not in heard]
+            if not nodes:
+                break
+            heard.update(nodes)
+            await race(nodes, hear, self.hedging, want=len(nodes), need=0)
+            if awaited:
+                await self._confirm_addresses()
+        self._located = descriptor, self._runtime.steady()
+
+    async def _confirm_addresses(self) -> None:
+        self.clients.confirmed |= await confirmed_addresses(
+            self.descriptor, self.identities, self.records, self.hedging
+        )
+        self._assign()
 
     async def _find_pool_id(self) -> str:
         answers = await self.ask_all(read_identity, nodes=self.clients.defined)
@@ -193,6 +300,22 @@ class Members:
         return next(iter(found))
 
     def _assign(self) -> None:
-        if descriptor := self.identities.descriptor:
-            self._slots = self.clients.assign_slots(descriptor, lambda k: self._proofs[k].node_ids)
-            self.nodes = dict(sorted((slot.id, node) for node, slot in self._slots.items()))
+        if (descriptor := self.identities.descriptor) is None:
+            return
+        proofs = self._proofs
+        self._slots = self.clients.assign_slots(
+            descriptor, lambda k: proofs[k].node_ids, lambda k: bool(proofs[k].problem)
+        )
+        self.nodes = dict(sorted((slot.id, node) for node, slot in self._slots.items()))
+        self._quorum.sets = descriptor.voter_sets
+        self._quorum.slot_ids = {node: slot for slot, node in self.nodes.items()}
+        self._voter_ids = frozenset().union(*self._quorum.sets)
+        self.voters = self.voters_and(())
+        holders = (
+            node
+            for node in filter(self.slot_of, self.voters)
+            if descriptor.key in proofs[node].descriptors and proofs[node].claim <= descriptor.key
+        )
+        if self._quorum.can_write(holders):
+            self.clients.epoch = self.clients.epoch or descriptor.epoch
+            self.on_won()

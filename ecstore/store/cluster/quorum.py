@@ -1,12 +1,17 @@
-"""How many nodes are enough. Reads take half and writes a majority, so the two always meet."""
+"""Which nodes are enough. Reads take half the voters and writes a majority, so the two always meet.
 
-from collections.abc import Callable, Collection, Sized
+In a joint epoch there are two sets of voters, and each must have its quorum.
+"""
 
-from ecstore.format.records import Descriptor
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
+
 from ecstore.nodes.client.node_client import NodeClient
 
 Enough = Callable[[Collection[NodeClient]], bool]
 """Whether the answers of these nodes would do."""
+
+Nodes = Iterable[NodeClient | int]
+"""Each is a node, or the id of its slot."""
 
 ANY_ONE: Enough = bool
 
@@ -15,34 +20,59 @@ def all_of(nodes: Sized) -> Enough:
     return lambda answered: len(answered) == len(nodes)
 
 
+def none_needed(answered: Collection[NodeClient]) -> bool:
+    """With this, no silent node is asked."""
+    return True
+
+
+def half(voters: Sized) -> int:
+    return (len(voters) + 1) // 2
+
+
+def majority(voters: Sized) -> int:
+    return len(voters) // 2 + 1
+
+
 class Quorum:
-    def __init__(self, descriptor: Descriptor, *, allow_stale: bool = False) -> None:
-        self.size = len(descriptor.slots)
-        self.to_read = 1 if allow_stale else (self.size + 1) // 2
-        self.to_write = 1 if allow_stale else self.size // 2 + 1
-        self.to_ask = max(self.to_read, descriptor.tolerance + 1)
-        """How many nodes a lookup hears, if that many respond."""
+    def __init__(self, sets: Sequence[frozenset[int]], slot_ids: Mapping[NodeClient, int]) -> None:
+        self.sets = sets
+        self.slot_ids = slot_ids
 
-    def can_read(self, nodes: Sized) -> bool:
-        return len(nodes) >= self.to_read
+    def can_read(self, nodes: Nodes) -> bool:
+        return all(count >= half(voters) for count, voters in self._counts(nodes))
 
-    def can_write(self, nodes: Sized) -> bool:
-        return len(nodes) >= self.to_write
+    def can_write(self, nodes: Nodes) -> bool:
+        return all(count >= majority(voters) for count, voters in self._counts(nodes))
 
-    def everyone(self, nodes: Sized) -> bool:
-        return len(nodes) >= self.size
+    def everyone(self, nodes: Nodes) -> bool:
+        return all(count == len(voters) for count, voters in self._counts(nodes))
 
-    def spare(self, holders: Sized) -> int:
+    def spare(self, holders: Nodes) -> int:
         """How many of a record's holders can be lost before the rest are too few to vote."""
-        return len(holders) - self.to_read
+        return min(count - half(voters) for count, voters in self._counts(holders))
 
-    def may_be_acknowledged(self, holders: Sized, heard: Sized) -> bool:
-        """Whether a majority could hold a record, counting every node that was not `heard`."""
-        return len(holders) + self.size - len(heard) >= self.to_write
+    def may_be_acknowledged(self, holders: Nodes, heard: Nodes) -> bool:
+        """Whether a majority of either set could hold a record, with every node not `heard`."""
+        lacking = self._slots(heard) - self._slots(holders)
+        return any(len(voters - lacking) >= majority(voters) for voters in self.sets)
 
-    def too_few_to_read(self, nodes: Sized, did: str) -> str:
-        return f"only {len(nodes)} of {self.size} nodes {did}; {self.to_read} must"
+    def too_few_to_read(self, nodes: Nodes, did: str) -> str:
+        count, needed = self._shortfall(nodes, half)
+        return f"only {count} {did}; {needed} must"
 
-    def too_few_to_write(self, nodes: Sized) -> str:
-        count = f"only {len(nodes)} of {self.size} nodes are online"
-        return f"{count}, and a change needs {self.to_write}"
+    def too_few_to_write(self, nodes: Nodes) -> str:
+        count, needed = self._shortfall(nodes, majority)
+        return f"only {count} are online, and a change needs {needed}"
+
+    def _shortfall(self, nodes: Nodes, needed: Callable[[Sized], int]) -> tuple[str, int]:
+        count, voters = min(self._counts(nodes), key=lambda each: each[0] - needed(each[1]))
+        kind = "nodes" if voters.issuperset(self.slot_ids.values()) else "voting nodes"
+        return f"{count} of {len(voters)} {kind}", needed(voters)
+
+    def _counts(self, nodes: Nodes) -> list[tuple[int, frozenset[int]]]:
+        """Each set of voters, and how many of it are among these."""
+        slots = self._slots(nodes)
+        return [(len(voters & slots), voters) for voters in self.sets]
+
+    def _slots(self, nodes: Nodes) -> set[int]:
+        return {k if isinstance(k, int) else self.slot_ids.get(k, -1) for k in nodes}

@@ -45,21 +45,25 @@ async def put_on_majority(
     skip: dict[NodeClient, NodeError] | None = None,
     enough: Enough | None = None,
 ) -> Answers[Slot]:
-    """Write to every node but the record's `holders`. The caller checks `quorum.can_write`."""
+    """Write to every voter but the record's `holders`. The caller checks `quorum.can_write`."""
     written_as: dict[NodeClient, str] = {}
+    began, enough = members.descriptor, enough or members.quorum.can_write
 
     async def put(node: NodeClient) -> None:
         written_as[node] = (await members.confirm(node)).node_id
-        if node not in holders:
+        if node not in holders or members.descriptor is not began:  # it may have been emptied
             await write(node)
 
-    written = await members.ask_all(put, enough or members.quorum.can_write, skip=skip)
-    # A node may have been replaced, and its successor filled, while the last write was under way.
-    counted = await members.confirm_all(written.values, members.quorum.can_write)
-    counted.failures |= written.failures
-    for node in list(counted.values):
-        slot = members.slot_of(node)
-        if slot is None or slot.node_id != written_as[node]:
-            del counted.values[node]
-            counted.failures[node] = NodeError("it was replaced")
-    return counted
+    async def put_and_count() -> Answers[Slot]:
+        written = await members.ask_all(put, enough, members.voters, skip)
+        # A node may have been replaced, and its successor filled, while the last write was sent.
+        counted = await members.confirm_all(written.values, members.quorum.can_write)
+        counted.failures |= written.failures
+        for node in list(counted.values):
+            slot = members.slot_of(node)
+            if slot is None or slot.node_id != written_as[node]:
+                del counted.values[node]
+                counted.failures[node] = NodeError("it was replaced")
+        return counted
+
+    return await members.under_one_descriptor(put_and_count, members.quorum.can_write)

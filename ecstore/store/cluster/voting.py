@@ -1,4 +1,4 @@
-"""Asks the nodes a question, and counts only the answers of proven voters."""
+"""Asks the voters a question, and counts only the answers of proven ones."""
 
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -9,7 +9,7 @@ from ecstore.errors import UnavailableError
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.members import Members
-from ecstore.store.cluster.quorum import Quorum
+from ecstore.store.cluster.quorum import ANY_ONE, Enough, half
 from ecstore.store.cluster.requests import Answers, Request, race
 
 T = TypeVar("T")
@@ -60,22 +60,19 @@ async def poll(
             raise NodeError("it is still being filled")
         return answer
 
-    while True:  # again after a replacement or an upgrade, which takes a new epoch each time
-        await members.connect()
-        descriptor = members.descriptor
-        quorum = Quorum(descriptor, allow_stale=allow_stale)
-        if everyone or allow_stale:
-            answers = await members.ask_all(vote, quorum.can_read)
-        else:
-            nodes, want = members.by_preference(spread), quorum.to_ask
-            answers = await race(nodes, vote, members.hedging, want=want, need=quorum.to_read)
-        if members.descriptor is descriptor or (
-            members.descriptor.format == descriptor.format
-            and all(map(members.slot_of, answers.values))
-        ):
-            break
-    if not quorum.can_read(answers.values):
-        problem = quorum.too_few_to_read(answers.values, "answered")
+    async def ask() -> Answers[T]:
+        sets, voters = members.quorum.sets, members.voters
+        if everyone or allow_stale or len(sets) > 1:
+            return await members.ask_all(vote, _enough(members, allow_stale), voters)
+        need = half(sets[0])
+        want = max(need, members.descriptor.tolerance + 1)  # if that many respond
+        return await race(
+            members.by_preference(spread), vote, members.hedging, want=want, need=need
+        )
+
+    answers = await members.under_one_descriptor(ask, _enough(members, False))
+    if not _enough(members, allow_stale)(answers.values):
+        problem = _too_few(members, answers.values, "answered", allow_stale)
         raise UnavailableError(problem, subject, members.describe(answers))
     if not members.quorum.can_read(answers.values):
         log.warning("%r: too few nodes answered to vote; the result may be stale", subject)
@@ -94,25 +91,33 @@ async def poll_with_filling(
     members: Members, question: Request[T], subject: str, *, allow_stale: bool
 ) -> tuple[Answers[T], list[NodeClient]]:
     """As `poll` of everyone, but nodes being filled are heard too. Also says which ones voted."""
-    await members.connect()
-    descriptor = members.descriptor
-    quorum = Quorum(descriptor, allow_stale=allow_stale)
     filling: set[NodeClient] = set()
 
-    async def ask(node: NodeClient) -> T:
+    async def vote(node: NodeClient) -> T:
         answer, counts = await ask_voter(members, node, question, always)
         if not counts:
             filling.add(node)
         return answer
 
     def enough(nodes: Collection[NodeClient]) -> bool:
-        return quorum.can_read([k for k in nodes if not (k in filling or members.is_filling(k))])
+        voters = [k for k in nodes if not (k in filling or members.is_filling(k))]
+        return _enough(members, allow_stale)(voters)
 
-    answers = await members.ask_all(ask, enough)
-    if members.descriptor.format != descriptor.format:
-        return await poll_with_filling(members, question, subject, allow_stale=allow_stale)
+    async def ask() -> Answers[T]:
+        filling.clear()
+        return await members.ask_all(vote, enough, members.voters)
+
+    answers = await members.under_one_descriptor(ask, enough)
     voters = [node for node in answers.values if members.votes(node) and node not in filling]
-    if not quorum.can_read(voters):
-        problem = quorum.too_few_to_read(voters, "can vote")
+    if not enough(voters):
+        problem = _too_few(members, voters, "can vote", allow_stale)
         raise UnavailableError(problem, subject, members.describe(answers))
     return answers, voters
+
+
+def _enough(members: Members, allow_stale: bool) -> Enough:
+    return ANY_ONE if allow_stale else lambda nodes: members.quorum.can_read(nodes)
+
+
+def _too_few(members: Members, nodes: Collection[NodeClient], did: str, allow_stale: bool) -> str:
+    return f"no node {did}" if allow_stale else members.quorum.too_few_to_read(nodes, did)
