@@ -6,19 +6,23 @@ import functools
 from dataclasses import replace as changed
 
 from ecstore.errors import DataLossError, StorageError
-from ecstore.format import names
+from ecstore.format import keys, names
 from ecstore.maintenance import history, recode
 from ecstore.maintenance.gc import collector
 from ecstore.maintenance.membership import replace
+from ecstore.maintenance.membership.upgrade import upgrade as upgrade_pool
 from ecstore.maintenance.repair import scrub
 from ecstore.store.namespace import tree
 from ecstore.store.read import known
 from ecstore.store.read.reader import open_path, with_current
 from ecstore.store.write import copying, deleting
 from ecstore.store.write.writer import Writer
-from tests.simulator.clock import Violation
+from tests.simulator.clock import Violation, require
 from tests.simulator.wire import CALL
 from tests.simulator.world import INLINE
+
+_WRITES = ("write", "write_batch", "transact", "take_over")
+_UPKEEP = ("collect", "repair", "replace_node", "merge_all")
 
 
 class Call:
@@ -29,17 +33,47 @@ class Call:
         self.world, self.pool, self.model = client.world, client.pool, client.world.model
         self.floors = self.model.snapshot()
         self.source = None
+        self.seen = {}
+        """By path, the entries that it means to delete."""
         self.made = []
         self.done = False
 
-    def publishes(self, version):
+    def publishes(self, versions):
+        """They are new, and leave in one manifest or index."""
+        earlier = list(self.made)
+        for version in versions:
+            self._publishes(version)
+        made = self.made[len(earlier) :]
+        if self.name == "transact" and versions[0].heads:
+            require(not earlier, "half a transaction: it takes two indexes")
+            self.model.transactions.append(made)
+        for path, change in made if self.name == "write_batch" else ():
+            if change.size is not None and any(
+                p == path and c.rank > change.rank for p, c in earlier
+            ):
+                raise Violation(f"lost: a write to {path:.9} ranks below its batch's earlier one")
+
+    def _publishes(self, version):
         entry, path, model = version.entry, version.path, self.model
         secret = version.striped and version.striped.code.secrecy
         if entry.live and not secret and entry.size in model.secrets:
             raise Violation(f"overexposed: {self.name} stores a secret in the clear")
-        if self.name == "write" and secret:
+        if self.name in _WRITES and secret:
             model.secrets.add(entry.size)
+        if self.name in _UPKEEP:
+            require(version.repeats, f"stale: {self.name} makes up the version {entry}")
+            self.world.count("version relocated" if entry.live else "tombstone written again")
+            return
         if self.name == "recode_all":
+            return
+        if version.repeats and not (entry.live or version.heads or self._deletes_seen(version)):
+            # Full nodes have no room to settle a row's whole index, so it is settled alone.
+            alone = (path, model.begin(path, entry))
+            if model.index_was_refused:
+                model.transactions = [made for made in model.transactions if alone not in made]
+            return
+        if path in self.seen and not entry.live:
+            self.made.append((path, model.begin_move(path, entry, self.seen[path].size)))
             return
         if self.name == "move" and not entry.live:
             self.acknowledge()  # the copy, which from now on may be the only one
@@ -48,6 +82,19 @@ class Call:
         if self.source:
             model.check(self.source, entry.size, self.floors)
         self.made.append((path, model.begin(path, entry)))
+
+    def _deletes_seen(self, tombstone):
+        """Two deletes of one write have the same place in the order."""
+        meant = self.seen.get(tombstone.path) or (self.name == "move" and self.made)
+        return meant and tombstone.entry.generation == keys.MOVED
+
+    def new_content(self, size, small, large_share):
+        """Returns its size, which is drawn if it is None."""
+        chance, contents = self.world.chance, self.model.contents
+        while size is None or size in contents:
+            size = chance.randrange(400 if chance.random() < large_share else small)
+        contents[size] = chance.randbytes(size)
+        return size
 
     def acknowledge(self):
         if not self.made:
@@ -59,6 +106,14 @@ class Call:
 
     def found(self, path, size):
         return self.model.check(path, size, self.floors)
+
+    def found_something(self, path):
+        if all(change.size is None for change in self.model.possible(path, self.floors)):
+            raise Violation(f"stale: {path:.9} exists")
+
+    def rely_on_absence(self, path):
+        """Whoever is told that a file is gone relies on it as much as on a delete."""
+        self.model.rely_on(path, None, self.floors)
 
     def check_error(self, error, paths):
         """Any call may find too few nodes, but none may report a loss that no fault caused."""
@@ -98,7 +153,7 @@ def call(work):
         except StorageError as error:
             world.note(f"{title} fails: {error}")
             world.count(f"{this.name}: {type(error).__name__}")
-            this.check_error(error, [arg for arg in args if arg in world.model.changes])
+            this.check_error(error, [arg for arg in args if arg in list(world.model.changes)])
             raise
         finally:
             this.done = True
@@ -112,9 +167,7 @@ def call(work):
 @call
 async def write(this, path, spec=None, size=None):
     chance, contents = this.world.chance, this.model.contents
-    while size is None or size in contents:
-        size = chance.randrange(400 if chance.random() < 0.7 else 2 * INLINE)
-    contents[size] = chance.randbytes(size)
+    size = this.new_content(size, 2 * INLINE, 0.7)
     async with await Writer.open(this.pool, path, spec) as writer:
         writer.commits_at_once = size % 4 != 0  # and otherwise as in a transaction
         cut = chance.randint(0, size)
@@ -161,8 +214,8 @@ async def exists(this, path):
         this.model.check_directory(path, found, this.floors)
     elif not found:
         this.found(path, None)
-    elif all(change.size is None for change in this.model.possible(path, this.floors)):
-        raise Violation(f"stale: {path:.9} exists")
+    else:
+        this.found_something(path)
 
 
 @call
@@ -182,12 +235,16 @@ async def read_pinned(this, path, seconds):
             if error.errno != errno.ESTALE:
                 raise
             _check_stale(this, path, reader.entry)
+    if reader.striped and reader.striped.entry != reader.entry:
+        this.world.count("open file followed a repack")
 
 
 def _check_stale(this, path, entry):
     this.world.count("ESTALE")
     versions = this.world.ledger.of_path(path)
-    if not any(v.entry > entry or (v.entry == entry and v.was_doomed) for v in versions):
+    if not any(
+        v.entry.order > entry.order or (v.entry >= entry and v.was_doomed) for v in versions
+    ):
         raise Violation(f"lost: {entry} is stale, but nothing replaced it")
 
 
@@ -217,8 +274,7 @@ async def remove(this, path):
     try:
         await deleting.remove(this.pool, path)
     except FileNotFoundError:
-        # Whoever is told that a file is gone relies on it just as much.
-        this.model.acknowledge(path, this.found(path, None))
+        this.rely_on_absence(path)
     else:
         this.acknowledge()
 
@@ -281,6 +337,11 @@ async def collect(this):
     for kind in ("versions", "tombstones", "orphans"):
         this.world.counts[f"{kind} collected"] += getattr(report, kind)
     return report
+
+
+@call
+async def upgrade(this):
+    await upgrade_pool(this.pool)
 
 
 @call

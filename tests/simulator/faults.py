@@ -89,7 +89,7 @@ class Faults:
             request.refused = True
         # The requests that publish or reclaim are few, and the ones that matter most.
         decisive = request.operation in _CHANGES and request.key.startswith(
-            (names.NAMES, keys.POOL)
+            (names.NAMES, keys.INDEX, keys.POOL)
         )
         draw = self._chance.random() / (3 if decisive else 1)
         for name, rate in self._per_request:
@@ -231,10 +231,11 @@ class Faults:
             values[key] = Stored(spoiled, values[key].mtime_ns)
         world.ledger.landed(disk, key, values[key].value if key in values else None)
         world.ledger.note_doom()
-        world.count(f"{key.partition('/')[0]} {kind}")
+        is_pack = keys.version_of_shard(key) in world.ledger.packs
+        world.count(f"{'pack' if is_pack else key.partition('/')[0]} {kind}")
         world.note(f"{disk.name} {key} is {kind}")
 
     def _can_vanish(self, disk, key):
         """Votes rest on keys being listed, so a majority must still list this one."""
         holders = [d for d in self._world.members() if d is not disk and key in d.node.values]
-        return key.startswith(keys.DATA) or len(holders) >= self._world.majority
+        return key.startswith((keys.DATA, keys.PAGES)) or len(holders) >= self._world.majority

@@ -4,9 +4,10 @@ What the store itself deletes stays in the ledger, so that it can never excuse a
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ecstore.format import keys, names
+from ecstore.format.index import Head, Index
 from ecstore.format.records import Manifest
 from ecstore.store.data.layout import Striped
 from tests.simulator.clock import Violation
@@ -16,15 +17,44 @@ from tests.simulator.clock import Violation
 class Version:
     path: str
     key: str
+    """Its manifest's, or what that would be if it were not a row."""
     entry: keys.Entry
     striped: Striped | None
+    heads: list[str] = field(default_factory=list)
+    """The keys of the indexes that have it as a row."""
+    repeats: bool = False
+    """Whether an earlier version says the same, at the same place in the order."""
     was_doomed: bool = False
+
+    @property
+    def records(self):
+        """The keys by which a node may hold it."""
+        return self.heads or [self.key]
+
+    def is_on(self, disk):
+        return any(key in disk.node.values for key in self.records)
 
     def segments(self):
         """For each segment, its shards' keys."""
         striped = self.striped
         for index in range(striped.segments if striped else 0):
-            yield [keys.shard_key(self.entry.version_id, index, s) for s in range(striped.code.n)]
+            yield [keys.shard_key(striped.id, index, s) for s in range(striped.code.n)]
+
+
+@dataclass
+class SentIndex:
+    key: str
+    parts: list[str]
+    rows: list[Version]
+    pages: int
+
+
+def _nothing(disk, key):
+    return False
+
+
+def _says(entry):
+    return entry.order, entry.live, entry.size
 
 
 def entry_of(key):
@@ -34,6 +64,8 @@ def entry_of(key):
 class Ledger:
     def __init__(self, codes):
         self.versions = {}
+        self.indexes = {}
+        """By the key of the head."""
         self.originals = {}
         self.copies = defaultdict(dict)
         """By key, the disks that were given it, and whether each one's copy is still whole."""
@@ -41,18 +73,30 @@ class Ledger:
         """The disks that were given a marker. Until then, nobody reads what they hold."""
         self._codes = codes
         self._copied_from = {}
+        self._removed = set()
+        """The disks and keys that the store has deleted, and not written again."""
+        self.packs = {}
+        """By id, the index that published each."""
 
     def sent(self, key, value):
-        """Returns the version, if this is the first sight of its manifest."""
+        """Returns the versions of which this is the first sight."""
         if not value:  # stands in for a manifest that is lost, so that no older one wins
-            return None
+            return []
         known = key in self.originals
         if self.originals.setdefault(key, value) != value:
             raise Violation(f"rewritten: {key} was sent with other bytes than at first")
-        return None if known or not key.startswith(names.NAMES) else self._publish(key, value)
+        if not known and key.startswith(names.NAMES):
+            return [self._publish(Manifest.decode(value))]
+        if not known and key.startswith(keys.INDEX):
+            return self._publish_index(key, Index(Head.decode(value)))
+        return []
 
     def landed(self, disk, key, value):
         self.copies[key][disk] = value == self.originals.get(key)
+        self._removed.discard((disk, key))
+        for part in self.indexes[key].parts if key in self.indexes else ():
+            if disk not in self.copies[part] and not disk.retired:
+                raise Violation(f"published early: {disk.name} gets {key} before {part}")
         if keys.parse_identity([key]).pools:
             self._marked.add(disk)
 
@@ -61,37 +105,36 @@ class Ledger:
         self._copied_from[target] = self._copied_from.get(source, source)
 
     def deleting(self, disk, key, members):
-        entry = entry_of(key)
-        if entry is None or disk not in members or key not in disk.node.values:
+        if disk not in members or key not in disk.node.values:
             return
-        folder = key.rpartition("/")[0]
-        others = [v for v in self.versions.values() if v.key.rpartition("/")[0] == folder]
-        if any(v.entry > entry and disk in self.copies[v.key] for v in others):
-            return
-        if entry.live:
-            raise Violation(f"unsafe delete: {disk.name} loses {entry} and has nothing newer")
-        if any(
-            v.entry < entry and v.entry.live and v.key in member.node.values
-            for v in others
-            for member in members
-        ):
-            raise Violation(f"unsafe delete: the tombstone {entry} goes before what it hides")
+        self._removed.add((disk, key))
+        if key in self.versions:
+            self._check_loss(disk, self.versions[key], members)
+        for row in self.indexes[key].rows if key in self.indexes else ():
+            self._check_loss(disk, row, members)
 
-    def is_doomed(self, version, without=lambda disk, key: False):
+    def is_doomed(self, version, without=_nothing):
         """Whether faults took more than the version can survive, counting those `without` names."""
 
         def is_whole(key):
-            copies = [(d, whole) for d, whole in self.copies[key].items() if d in self._marked]
-            return any(whole and not (d.retired or without(d, key)) for d, whole in copies)
+            return self._is_whole(key, without)
 
-        if self.copies[version.key] and not is_whole(version.key):
+        if any(self.is_unreadable(key, without) for key in version.records):
             return True
         return not all(
             version.striped.code.decodes([s for s, key in enumerate(shards) if is_whole(key)])
             for shards in version.segments()
         )
 
+    def is_unreadable(self, record, without=_nothing):
+        """Whether faults have left no whole copy of a manifest, or of some key of an index."""
+        parts = self.indexes[record].parts if record in self.indexes else ()
+        needed = (record, *parts) if self.copies[record] else ()
+        return not all(self._is_whole(key, without) for key in needed)
+
     def can_afford(self, without):
+        if any(self.is_unreadable(k, without) > self.is_unreadable(k) for k in self.indexes):
+            return False
         return not any(
             self.is_doomed(version, without) and not self.is_doomed(version)
             for version in self.versions.values()
@@ -118,16 +161,54 @@ class Ledger:
                         if len(view) > secrecy:
                             raise Violation(f"overexposed: {disk.domain} saw {sorted(view)}")
 
-    def _publish(self, key, value):
-        manifest = Manifest.decode(value)
-        striping = manifest.striping
+    def _is_whole(self, key, without):
+        return any(
+            whole and disk in self._marked and not (disk.retired or without(disk, key))
+            for disk, whole in self.copies[key].items()
+        )
+
+    def _check_loss(self, disk, version, members):
+        """A node may lose a version for a newer one, and a tombstone once it hides nothing."""
+        entry, others = version.entry, self.of_path(version.path)
+        newer = [key for other in others if other.entry > entry for key in other.records]
+        if any(disk in self.copies[key] for key in newer):
+            return
+        if any(disk in self.copies[k] and (disk, k) not in self._removed for k in version.heads):
+            return
+        if entry.live:
+            raise Violation(f"unsafe delete: {disk.name} loses {entry} and has nothing newer")
+        if any(v.entry < entry and v.entry.live and any(map(v.is_on, members)) for v in others):
+            raise Violation(f"unsafe delete: the tombstone {entry} goes before what it hides")
+
+    def _publish_index(self, key, index):
+        parts = [keys.part_key(index.name.id, part) for part in range(len(index.part_sizes))]
+        sent = self.indexes[key] = SentIndex(key, parts, [], len(index.pages))
+        new = []
+        for page in index.pages:
+            held = index.head.attachment if page.part is None else self.originals[parts[page.part]]
+            for row in page.decode(held[page.start : page.start + page.size])[0]:
+                manifest = row.manifest(index.head.pool_id)
+                if (version := self.versions.get(manifest.key)) is None:
+                    new.append(version := self._publish(manifest))
+                    if manifest.pack and self.packs.setdefault(manifest.pack.id, key) != key:
+                        raise Violation(
+                            f"published late: a second index adds to {manifest.pack.id}"
+                        )
+                version.heads.append(key)
+                sent.rows.append(version)
+        return new
+
+    def _publish(self, manifest):
+        key, striping = manifest.key, manifest.striping
+        repeats = any(_says(v.entry) == _says(manifest.entry) for v in self.of_path(manifest.path))
         striped = striping and Striped(manifest, striping, self._codes[striping.code])
-        version = self.versions[key] = Version(manifest.path, key, manifest.entry, striped)
+        version = Version(manifest.path, key, manifest.entry, striped, repeats=repeats)
+        self.versions[key] = version
         for shards in version.segments():
             stored = [shard for shard, each in enumerate(shards) if self.copies[each]]
             if not striped.code.survives(stored, int(striped.code.tolerance > 1)):
                 raise Violation(f"published early: {manifest.entry} has only shards {stored}")
-        if striping and striping.secret and manifest.digest:
+        if striping and striping.secret and (manifest.digest or striped.digest):
             raise Violation("overexposed: a secret's manifest holds its digest")
         version.was_doomed = self.is_doomed(version)
         return version

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from ecstore.format import keys
 from tests.simulator.clock import Violation
 
 
@@ -30,15 +31,20 @@ class Model:
         self.floors = defaultdict(lambda: NEVER_WRITTEN)
         self.refused = defaultdict(dict)
         """By folder and key, the tombstones that a full disk has refused."""
+        self.index_was_refused = False
+        """Whether a full disk has refused any part of an index."""
         self.unrecorded = {}
         """By path, the highest delete that went ahead with no majority for its tombstone."""
+        self.transactions = []
+        """The paths and changes of each."""
 
     def snapshot(self):
         """The floors as a call starts, which is all that it is bound by."""
         return self.floors.copy()
 
     def begin(self, path, entry):
-        change = Change((entry.stamp, entry.write_id), entry.size if entry.live else None)
+        rank = (*entry.write, "moved") if entry.generation == keys.MOVED else entry.write
+        change = Change(rank, entry.size if entry.live else None)
         self.changes[path].append(change)
         return change
 
@@ -52,6 +58,15 @@ class Model:
 
     def acknowledge(self, path, change):
         self.floors[path] = max(self.floors[path], change, key=lambda each: each.rank)
+
+    def rely_on(self, path, size, floors):
+        """What was found is settled, and with it the whole of a transaction that made it."""
+        change = self.check(path, size, floors)
+        self.acknowledge(path, change)
+        if {each for each in self.possible(path, floors) if each.size == size} == {change}:
+            for made in (made for made in self.transactions if (path, change) in made):
+                for each in made:
+                    self.acknowledge(*each)
 
     def check_outranks(self, path, change, floors):
         if change.rank < self._floor(path, floors):

@@ -1,10 +1,11 @@
 """What a delete may do once a full disk has refused its tombstone."""
 
-from ecstore.format import names
+from ecstore.format import keys, names
 from tests.simulator.ledger import entry_of
 
 
 def note_refusal(world, key):
+    world.model.index_was_refused |= key.startswith((keys.INDEX, keys.PAGES))
     version = world.ledger.versions.get(key)
     if version and not version.entry.live:
         world.model.refused[names.folder_of(version.path)][key] = version

@@ -1,14 +1,4 @@
-"""The protocol's safety rules, how to take each one out, and what then goes wrong.
-
-A rule is taken out by editing a function's source and swapping in the result, for one test. An
-edit whose text is no longer there fails the test, and so does any failure but a `Violation`.
-"""
-
-import inspect
-import textwrap
-from collections.abc import Callable
-from contextlib import ExitStack, contextmanager
-from typing import NamedTuple
+"""The protocol's safety rules, how to take each one out, and what then goes wrong."""
 
 from ecstore.maintenance import recode
 from ecstore.maintenance.gc.collector import Collector
@@ -33,40 +23,15 @@ from ecstore.store.read import known, verdict
 from ecstore.store.write import copying, deleting, draft_shards, settling
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
+from tests.simulator import index_rules
 from tests.simulator import replacements as r
 from tests.simulator import scenarios as s
 from tests.simulator import shortcuts as c
 from tests.simulator import upgrades as u
+from tests.simulator.mutation import Rules
 
-
-class Rule(NamedTuple):
-    scenario: Callable[[], None]
-    harm: str
-    """What the scenario's failure says once the rule is gone."""
-    edits: tuple
-
-
-RULES = {}
-
-
-def rule(name, scenario, harm, *edits):
-    """Each edit is a function, some text of it, and the text to put in its place."""
-    RULES[name] = Rule(scenario, harm, edits)
-
-
-@contextmanager
-def without(name):
-    with ExitStack() as undo:
-        for function, old, new in RULES[name].edits:
-            source = inspect.getsource(function)
-            if source.count(old) != 1:
-                raise LookupError(f"{function.__qualname__} no longer has one {old!r}")
-            made = {}
-            exec(textwrap.dedent(source.replace(old, new)), dict(function.__globals__), made)
-            undo.callback(setattr, function, "__code__", function.__code__)
-            function.__code__ = made[function.__name__].__code__
-        yield
-
+RULES = Rules(index_rules.RULES)
+rule, without = RULES.add, RULES.without
 
 # fmt: off
 

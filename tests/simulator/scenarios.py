@@ -20,7 +20,7 @@ from tests.simulator.calls import (
 )
 from tests.simulator.clock import require
 from tests.simulator.stage import Stage
-from tests.simulator.world import GRACE, Shape
+from tests.simulator.world import GRACE, REAL_LIMITS, Shape
 
 MIRROR = "rs:k=1,m=2"
 THREE = Shape(3, ("rs:k=2,m=1", MIRROR))
@@ -29,11 +29,11 @@ TINY, TINY_2, OLD, NEW = 5, 6, 100, 101
 AHEAD = 30
 
 
-def scenario(shape=THREE):
+def scenario(shape=THREE, limits=REAL_LIMITS):
     def decorate(story):
         @functools.wraps(story)
         def run():
-            with Stage(shape) as stage:
+            with Stage(shape, limits=limits) as stage:
                 story(stage, *stage.slots)
 
         return run

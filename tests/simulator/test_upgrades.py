@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from tests.simulator.calls import read, replace_node, write
+from tests.simulator.calls import read, replace_node, upgrade, write
 from tests.simulator.scenarios import OLD, TINY
 from tests.simulator.stage import Stage
 from tests.simulator.upgrades import (
@@ -12,7 +12,6 @@ from tests.simulator.upgrades import (
     is_stopped,
     old_client,
     require_one_or_the_other,
-    upgrade,
     write_link,
 )
 

@@ -4,10 +4,9 @@ import errno
 
 from ecstore.errors import UnavailableError
 from ecstore.format.records import Metadata, UnsupportedFormatError
-from ecstore.maintenance.membership.upgrade import upgrade as upgrade_pool
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.write.writer import Writer
-from tests.simulator.calls import call, write
+from tests.simulator.calls import call, upgrade, write
 from tests.simulator.clock import require
 from tests.simulator.replacements import DESCRIPTOR
 from tests.simulator.scenarios import TINY, scenario
@@ -15,11 +14,6 @@ from tests.simulator.world import Shape
 
 FORMAT_1 = Shape(format=1)
 TARGET = b"the target"
-
-
-@call
-async def upgrade(this):
-    await upgrade_pool(this.pool)
 
 
 @call

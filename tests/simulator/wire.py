@@ -13,6 +13,7 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from tests.simulator.clock import Violation
+from tests.simulator.listing import ForgetfulNode
 from tests.simulator.no_room import is_excused, note_refusal
 from tests.support.memory import MemoryNode, Stored
 
@@ -40,7 +41,7 @@ class Disk:
         self.checks_anchor = True
         self.fooled = []
         """The calls that it has answered while unmounted."""
-        self.node = MemoryNode(name, clock=lambda: world.wall_ns(self.skew), seed=0)
+        self.node = ForgetfulNode(name, clock=lambda: world.wall_ns(self.skew), seed=0)
         self.mount_point = MemoryNode(name)
 
 

@@ -7,12 +7,14 @@ import random
 import warnings
 import zlib
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
+from unittest.mock import patch
 
 from ecstore.coding.registry import get_code
 from ecstore.errors import DegradedWriteWarning
-from ecstore.format import keys
+from ecstore.format import index, keys
 from ecstore.format.records import Descriptor
 from ecstore.maintenance.repair.background import BackgroundRepairer
 from ecstore.store import codes
@@ -20,6 +22,7 @@ from ecstore.store.create import PoolCreation
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
+from ecstore.store.write import merging, packing
 from tests.simulator.clock import Clock, Loop, Violation
 from tests.simulator.ledger import Ledger
 from tests.simulator.model import Model
@@ -27,6 +30,7 @@ from tests.simulator.wire import CALL, Disk, Wire
 
 GRACE = 400
 INLINE = 24
+LARGEST_PACKED = 120
 SETTINGS = Settings(
     request_timeout=5, straggler_timeout=1, shard_size=128, block_size=32, inline_size=INLINE
 )
@@ -43,6 +47,27 @@ class Shape:
     """The default code, and then others that fit."""
     keep: int = 0
     format: int = 2
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Low ones give a few files several packs, pages and parts, and chains of merges."""
+
+    pack_size: int = 8 * LARGEST_PACKED
+    page_size: int = index.PAGE_BYTES
+    part_size: int = index._PART_BYTES
+    fan_in: int = merging.FAN_IN
+    crowd: int = merging.CROWD
+
+    def patches(self):
+        yield patch.object(packing, "_LARGEST_FILE_SHARE", self.pack_size // LARGEST_PACKED)
+        yield patch.object(index, "_PART_BYTES", self.part_size)
+        yield patch.multiple(
+            merging, FAN_IN=self.fan_in, _OVERDUE=2 * self.fan_in, CROWD=self.crowd
+        )
+
+
+REAL_LIMITS = Limits()
 
 
 class Machine(Runtime):
@@ -82,7 +107,8 @@ class Client:
         self.machine = Machine(self)
         self.crashed = False
         self.repairer = BackgroundRepairer()
-        settings = replace(SETTINGS, listings_expiry_time=reuses)
+        sizes = {"pack_size": world.limits.pack_size, "page_size": world.limits.page_size}
+        settings = replace(SETTINGS, listings_expiry_time=reuses, **sizes)
         self.pool = definition and Pool(definition, settings, self.machine)
         if heals:
             self.repairer.watch(self.pool)
@@ -112,8 +138,8 @@ class Client:
 class World:
     """Use it in a `with`. Without an `interceptor`, nothing goes wrong."""
 
-    def __init__(self, shape=Shape(), seed=0, log=None):
-        self.shape = shape
+    def __init__(self, shape=Shape(), seed=0, log=None, limits=REAL_LIMITS):
+        self.shape, self.limits = shape, limits
         self.chance = random.Random(seed)
         self.clock = Clock()
         self.model = Model()
@@ -125,16 +151,20 @@ class World:
         self.slots = [self.new_disk() for _ in range(shape.nodes)]
         self.replacing = {}
         """By slot, the disk that is to take over."""
+        self.parcels = []
+        """The rows that one client has handed over, for another to publish."""
         self.definition = None
         self.interceptor = None
         self.reckless = False
         """Whether faults may take more than the code survives."""
         self._log = log
         self._over = False
-        self._warnings = warnings.catch_warnings()
+        self._undo = ExitStack()
+        self._allows_format_2 = shape.format == 2
 
     def __enter__(self):
-        self._warnings.__enter__()
+        for each in (warnings.catch_warnings(), *self.limits.patches()):
+            self._undo.enter_context(each)
         warnings.simplefilter("ignore", DegradedWriteWarning)
         logging.disable(logging.CRITICAL)
         if self.definition is None:
@@ -151,7 +181,7 @@ class World:
         for client in self.clients:
             client.loop.close()
         logging.disable(logging.NOTSET)
-        self._warnings.__exit__(*exception)
+        self._undo.close()
 
     @property
     def majority(self):
@@ -203,14 +233,38 @@ class World:
         if self._over:
             return
         try:
-            if version := self.ledger.sent(key, value):
-                CALL.get().publishes(version)
+            if key.startswith((keys.INDEX, keys.PAGES)) and not self._allows_format_2:
+                raise Violation(f"a format 1 pool gets {key}")
+            is_first = key not in self.ledger.originals
+            versions = self.ledger.sent(key, value)
+            if is_first and key in self.ledger.indexes:
+                self._count_index(self.ledger.indexes[key], versions)
+            if versions:
+                CALL.get().publishes(versions)
         except Violation as violation:
             self.clock.fail(violation)
         if keys.parse_identity([key]).descriptors:
-            for slot in Descriptor.decode(value).slots:
+            descriptor = Descriptor.decode(value)
+            self._allows_format_2 |= descriptor.writes_format_2
+            for slot in descriptor.slots:
                 if slot.id in self.replacing and slot.url == self.replacing[slot.id].url:
                     self.retire(self.slots[slot.id])
+
+    def _count_index(self, sent, new):
+        packs = {row.striped.id for row in new if row.entry.kind == keys.PACKED}
+        merges = len(new) < len(sent.rows)
+        features = {
+            "index": True,
+            "index of several pages": sent.pages > 1,
+            "index of several parts": len(sent.parts) > 1,
+            "index of several packs": len(packs) > 1,
+            "index in an upgraded pool": self.shape.format == 1,
+            f"merge by {CALL.get().name}": merges,
+            "merge of a merge": any(len(row.heads) > 2 for row in sent.rows),
+        }
+        self.counts.update(name for name, has in features.items() if has)
+        self.counts.update(f"row of kind {row.entry.kind}" for row in new)
+        self.counts.update("secret row" for row in new if row.striped and row.striped.code.secrecy)
 
     def landed(self, disk, key):
         self.ledger.landed(disk, key, disk.node.values[key].value)
