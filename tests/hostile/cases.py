@@ -1,8 +1,11 @@
 """Records that pass their checksums and make no sense."""
 
 import random
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
+
+from tests.hostile.forgery import merged, table
 
 MARKUP = "\x1b[2J\n[red]"
 # None of these leads anywhere: each is refused as it is parsed.
@@ -31,6 +34,36 @@ def descriptor(cause, changes):
     return Case(lambda pool: pool.descriptor(changes), cause, ("status",), cause is not None)
 
 
+def index(cause, *changes, **options):
+    """Such damage hides names, so `ls` must fail too, and a scrub cannot tell what is lost."""
+    return Case(lambda pool: pool.index(*changes, **options), cause, ("ls", "gc"), bool(cause))
+
+
+def row(cause, **elements):
+    numbers = {"entry": 0, "mode": 2, "place": 3, "offset": 4, "attributes": 5}
+    return index(cause, {2: {0: {numbers[name]: value for name, value in elements.items()}}})
+
+
+def listing(cause, changes=None, bounds=None, **options):
+    def forge(entries, true_bounds):
+        return zlib.compress(table(merged(entries, changes or {}), bounds or true_bounds))
+
+    return index(cause, listing=forge, **options)
+
+
+def pack(cause, **changes):
+    return Case(lambda pool: pool.index({0: {0: changes}}), cause, ("download",), pool_wide=True)
+
+
+def bomb(*ignored):
+    """It expands to 256 MiB."""
+    deflater = zlib.compressobj()
+    first, later = (
+        deflater.compress(bytes(2**20)) + deflater.flush(zlib.Z_FULL_FLUSH) for _ in "12"
+    )
+    return first + later * 255
+
+
 def one_row_in_a_huge_code(pool):
     pool.definition({"alpha": 4096, "symbols": 3 * 4096, "message": [0]})
     pool.manifest({"striping": {"segment_size": 2**28}}, size=2**28)
@@ -43,6 +76,7 @@ def junk_names(pool):
 
 
 TOO_FEW = "too few shards"
+ORDER = f"{'f' * 15}0-{0:016}-{0:08}-{0:032}"
 CASES = {
     "a size of 2**62": striping(TOO_FEW, size=2**62),
     "a size past 2**63": striping("size is out of range", size=10**19 - 1),
@@ -81,6 +115,45 @@ CASES = {
         None, {"slots": {0: {"url": "s3://bucket?endpoint=http://127.0.0.1:9"}}}
     ),
     "junk among the names": Case(junk_names),
+    "a folder with a file's path": Case(
+        lambda pool: pool.manifest({"striping": None}, kind="tiny", size=0, type="folder"),
+        "its type contradicts its path",
+    ),
+    "a manifest in a pack": Case(
+        lambda pool: pool.manifest({"striping": None}, kind="pack"), "only a row can point"
+    ),
+    "a sound index": index(None),
+    "thousands of heads": Case(lambda pool: pool.index(copies=2000)),
+    "a head of another pool": index("belongs to another", fields={"pool_id": "0" * 32}),
+    "a list longer than its head": index("bytes left over", fields={"list_size": 2**62}),
+    "a head with no list": index("cut short", fields={"list_size": 0}),
+    "a head of a million values": index("too large", fields={"x": [[]] * 2**20}),
+    "a bomb for a list": index("more than 16 MiB", listing=bomb),
+    "a list of no pages": index("at least 1", listing=lambda *_: zlib.compress(b"[]\n")),
+    "a page of 2**62 bytes": listing("'0.1'", {0: {1: 2**62}}),
+    "a page of 2**62 rows": listing("'0.2'", {0: {2: 2**62}}),
+    "a part of 2**62": listing("parts are out of order", {0: {0: 2**62}}),
+    "a page's wrong checksum": listing("checksum does not match", {0: {3: "0" * 32}}),
+    "bounds that overlap": listing("out of order", bounds=[b"a", b"w", b"v", b"z"], pages=2),
+    "a bound that is no path": listing("not a path", bounds=[b"victim", b"w/../x"]),
+    "bounds that are too wide": listing("not what its head says", bounds=[b"a", b"z"]),
+    "a bomb for a page": index("more than 4 MiB", stored=bomb()),
+    "a page that is not compressed": index("cannot be decompressed", stored=b"[[],[],[]]\n"),
+    "a page nested deep": index("recursion limit", stored=zlib.compress(b"[" * 10**5)),
+    "a page of a million values": index("too many values", {1: [[]] * 2**20}),
+    "a page of no rows": index("a name for each row", {2: []}),
+    "a row with .. in its path": index("path or entry is malformed", paths=[b"../victim"]),
+    "a row with NUL in its path": index("a name for each row", paths=[b"vic\0tim"]),
+    "a row's path is not UTF-8": index("not UTF-8", paths=[b"\xff"]),
+    "a row beyond its pack": row("contradicts its entry", offset=2**62),
+    "a row in no pack": row("does not describe", place=1),
+    "a row of an unknown kind": row("contradicts its entry", entry=f"{ORDER}.xyz.0.0", place=None),
+    "a row for a folder": row("contradicts its entry", entry=f"{ORDER}.dtiny.0.0", place=None),
+    "markup in a row's owner": row("'2.0.5.user'", attributes={"user": MARKUP}),
+    "a pack of 2**62 bytes": index("'0.0.size'", {0: {0: {"size": 2**62}}}),
+    "a pack that is longer": pack(TOO_FEW, size=2**28),
+    "a pack in segments of one byte": pack(TOO_FEW, size=2**28, striping={"segment_size": 1}),
+    "a pack that is not there": pack(TOO_FEW, id="0" * 32),
 }
 
 _NUMBERS = [-1, 0, 1, 2, 3, 255, 1023, 4096, 8192, 2**20, 2**28, 2**31, 2**62, 2**63, 10**30]
@@ -90,13 +163,21 @@ _OTHERS = [None, True, False, 1.5, "", MARKUP, "0" * 32, "ff", [], {}, [0], [[]]
 def forge_at_random(pool, seed):
     """Changes one to three values in one kind of record, and says which."""
     chance = random.Random(seed)
-    kind = chance.choice(["manifest", "manifest", "entry", "descriptor", "code", "definition"])
-    if kind == "entry":
+    kinds = ["manifest", "manifest", "entry", "descriptor", "code", "definition", "index", "index"]
+    if (kind := chance.choice(kinds)) == "index":
+        packs, _, (fields,) = pool.pack()
+        # Another offset within the pack gives other bytes, which only the digest would show.
+        of_row = _changes(fields, chance)
+        of_row = of_row | {4: chance.choice([0, 4096])} if isinstance(of_row, dict) else of_row
+        changes = chance.choice([{0: {0: _changes(packs[0], chance)}}, {2: {0: of_row}}])
+    elif kind == "entry":
         changes = {
             chance.choice(["size", "mtime_ns"]): chance.choice(_NUMBERS[1:-1]),
             "stamp": chance.choice([0, 2**64 - 1]),
             "generation": chance.choice([0, 2**32 - 2, 2**32 - 1]),
-            "kind": chance.choice(["file"] * 5 + ["tiny", "gone", "link"]),
+            "kind": chance.choice(
+                ["file"] * 5 + ["tiny", "gone", "link", "pack", "lfile", "dtiny"]
+            ),
         }
     else:
         changes = _changes(pool.fields(kind), chance)

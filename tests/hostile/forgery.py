@@ -2,10 +2,12 @@
 
 import json
 import shutil
+import zlib
 
 from blake3 import blake3
 
 from ecstore.format import keys, names
+from tests.store.write.test_batch import in_batch
 from tests.support.pools import Disks, new_fs, noise
 
 CONTENTS = {"victim": noise(20_000, 1), "bystander": noise(17_000, 2), "small": b"tiny"}
@@ -19,6 +21,24 @@ def seal(fields, attachment=b""):
 def unseal(stored):
     _, header, attachment = stored.split(b"\n", 2)
     return json.loads(header), attachment
+
+
+def table(fields, paths):
+    return json.dumps(fields, separators=(",", ":")).encode() + b"\n" + b"\0".join(paths)
+
+
+def head_of(pages, listing=None, fields=None, index_id="0" * 32, pool_id="0" * 32):
+    """Its key and bytes. A page is its stored bytes, its count of rows and its bounds.
+
+    `listing` turns the true list of pages, and their bounds, into what is stored.
+    """
+    entries = [[None, len(page), rows, blake3(page).hexdigest(16)] for page, rows, *_ in pages]
+    bounds = [path for page in pages for path in page[2:]]
+    stored = listing(entries, bounds) if listing else zlib.compress(table(entries, bounds))
+    true = {"format": 2, "pool_id": pool_id, "id": index_id, "rows": sum(p[1] for p in pages)}
+    forged = merged(true | {"list_size": len(stored)}, fields or {})
+    key = keys.IndexName(index_id, true["rows"]).key
+    return key, seal(forged, stored + b"".join(page[0] for page in pages))
 
 
 def merged(value, changes):
@@ -42,13 +62,19 @@ class Forgery(Disks):
             with fs.open(f"vault/{path}", "wb", code=code) as file:
                 file.write(content)
         self._original = self.snapshot()
+        self._packed = None
 
     def reset(self):
-        for node in self.nodes:
-            shutil.rmtree(node)
-        for file, content in self._original.items():
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_bytes(content)
+        self._restore(self._original)
+
+    def pack(self):
+        """Writes the victim again, into a pack. Returns the JSON of the page that leads there."""
+        if self._packed is None:
+            assert not in_batch(new_fs(), {"victim": CONTENTS["victim"]}, "rs:k=2,m=1")
+            self._packed = self.snapshot()
+        self._restore(self._packed)
+        fields, attachment = unseal(self.files("index/*")[0].read_bytes())
+        return json.loads(zlib.decompress(attachment[fields["list_size"] :]).partition(b"\n")[0])
 
     def put(self, key, content):
         for node in self.nodes:
@@ -92,8 +118,28 @@ class Forgery(Disks):
         self.put(keys.CODES + fingerprint, seal(record, text))
         self.manifest({"striping": {"code": fingerprint}})
 
+    def index(self, changes=None, paths=(b"victim",), stored=None, pages=1, copies=1, **head):
+        """Packs the victim, and forges its page with `changes`, or replaces it by what is `stored`.
+
+        The head's bounds stay true to the victim, so that every lookup of it reads the page.
+        """
+        page = zlib.compress(table(merged(self.pack(), changes or {}), paths))
+        listed = [(stored or page, 1, b"victim", b"victim")] * pages
+        for file in self.files("index/*"):
+            file.unlink()
+        pool_id = self.fields("descriptor")["pool_id"]
+        for number in range(copies):
+            self.put(*head_of(listed, index_id=f"{number:032x}", pool_id=pool_id, **head))
+
     def _descriptor(self):
         return self.files("pool/0*")[0]
 
     def _code(self):
         return self.nodes[0] / keys.CODES / self.fields("manifest")["striping"]["code"]
+
+    def _restore(self, snapshot):
+        for node in self.nodes:
+            shutil.rmtree(node)
+        for file, content in snapshot.items():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(content)

@@ -8,6 +8,7 @@ import json
 import random
 import re
 import sys
+import zlib
 from pathlib import Path
 
 from blake3 import blake3
@@ -15,21 +16,26 @@ from blake3 import blake3
 import ecstore
 from ecstore.coding.code import Code
 from ecstore.coding.registry import list_codecs
-from ecstore.format import framing, keys, names
+from ecstore.format import framing, keys, names, packs, rows
+from ecstore.format.index import Head, Index, IndexBuilder
 from ecstore.format.records import Descriptor, Manifest, StoredCode, UnsupportedFormatError
 from ecstore.nodes.urls import open_node
 from ecstore.store.definition import load_definition
 from ecstore.util.units import parse_duration, parse_size
+from tests.format.test_index import ID, random_row
 from tests.hostile import cage
-from tests.hostile.forgery import Forgery
+from tests.hostile.forgery import Forgery, head_of
 
 PIECES = [
     *(bytes([byte]) for byte in b'\0\n\x1b\xff 019afz:/?&=%@!+,.-~[]{}"\\'),
     *(b"null", b"1e999", b"NaN", b"9" * 30, b"9" * 5000, b"[" * 5000, b"\\ud800", b"=h", b"../"),
+    *(b"/.", b"-1", b"%d" % 2**63, b"[]", b"[0]," * 5000),
     *(character.encode() for character in "²٣İ\u202e\ufeff"),
 ]
 GRID = framing.Framing(alpha=3, width=1500, block_size=1024)
 SHARD = bytes(range(250)) * 18
+PATHS = [".", "a", "d/.", "d/é\udcff", "d/e/f", "d/e/g", "z/z"]
+ROWS = [random_row(random.Random(seed), path) for seed, path in enumerate(PATHS)]
 
 
 def mutated(sample, chance):
@@ -56,8 +62,45 @@ def record(kind):
     return parse
 
 
+def head(body):
+    """Whatever passes its checksums is the original."""
+    with contextlib.suppress(UnsupportedFormatError):
+        index = Index(Head.decode(blake3(body).hexdigest(16).encode() + b"\n" + body))
+        stored = index.head.attachment
+        assert [r for p in index.pages for r in p.decode(stored[p.start :][: p.size])[0]] == ROWS
+
+
+def page_list(plain):
+    _, stored = head_of([(b"page", 1, b"a", b"a")] * 2, lambda *_: zlib.compress(plain))
+    index = Index(Head.decode(stored))
+    assert list(index.pages_in(rows.span_under(""))) == list(range(len(index.pages)))
+
+
+def page(stored):
+    """A merge must be able to write again what it could read."""
+    found, _ = rows.decode_page(stored)
+    again, _ = rows.decode_page(rows.encode_page(found))
+    assert [row[:4] for row in again] == [row[:4] for row in found]
+    for row in found:
+        assert row.manifest(ID).path == rows.path_of(row.key)
+
+
+def pack_ending(ending):
+    start = packs.list_start(1000 + len(ending), ending[-packs.LENGTH_SIZE :])
+    for file in packs.parse_list((bytes(1000) + ending)[start : -packs.LENGTH_SIZE], start):
+        assert file.offset + file.size <= start
+        assert names.unescape(names.escape(file.path)) == file.path
+
+
+def pack_list(plain):
+    stored = zlib.compress(plain)
+    pack_ending(stored + len(stored).to_bytes(packs.LENGTH_SIZE, "little"))
+
+
 def key(data):
     keys.parse_identity([text(data)])
+    if name := keys.parse_head_key(text(data)):
+        assert name.key == text(data)
     folder, _, last = text(data).rpartition("/")
     if entry := keys.parse_entry(last):
         assert str(entry) == last
@@ -100,7 +143,21 @@ def targets(pool):
 
     framed = b"".join([*GRID.frame(memoryview(SHARD), 7)[0], framing.make_footer([bytes(8)], 7)])
     held = [str(file.relative_to(file.parents[3])) for file in pool.manifests("victim")]
+    builder = IndexBuilder(ID, ID)
+    builder.add(ROWS)
+    stored_page = rows.encode_page(ROWS)
+    files = [packs.PackedFile("a/b", 0, 5, -1, 0o644, "file"), ("é", 5, 995, 7, None, "link")]
+    ending = packs.make_ending(list(map(packs.PackedFile._make, files)), 0, 1)
+    two_pages = b'[[null,4,1,"%s"],[null,4,1,"%s"]]\na\0b\0b\0c/d' % (ID.encode(), ID.encode())
+    typed = [f"names/@/=2e/{row.entry}" for row in ROWS]
     return {
+        "head": (head, [builder.finish()[1].encode().partition(b"\n")[2]]),
+        "page list": (page_list, [two_pages]),
+        "stored page": (page, [stored_page]),
+        "page": (lambda plain: page(zlib.compress(plain)), [zlib.decompress(stored_page)]),
+        "pack's ending": (pack_ending, [ending]),
+        "pack's list": (pack_list, [zlib.decompress(ending[: -packs.LENGTH_SIZE])]),
+        "typed key": (key, spelled(*typed, f"index/{ID}.12")),
         "spec": (
             lambda data: ecstore.get_code(text(data)),
             spelled("rs:k=2,m=1", "lrc:k=4,l=2,g=1"),

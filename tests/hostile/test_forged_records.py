@@ -26,6 +26,8 @@ def test_a_forged_record_is_refused_with_its_cause_and_stops_no_scrub(results, n
     assert results[name]["broken"] == []
     assert said["cat"]["status"] == (case.cause is not None)
     assert (case.cause or "") in said["cat"]["text"]
+    if case.pool_wide and "gc" in case.also:
+        assert 0 not in [said[command]["status"] for command in ("ls", "scrub", "repair", "gc")]
     if not case.pool_wide:
         shallow, deep = (
             json.JSONDecoder().raw_decode(said[c]["text"])[0] for c in ("scrub", "repair")

@@ -55,6 +55,13 @@ def test_a_newer_descriptor_stops_everything(pool, refused, named, changes):
     refused(named, [*READS, *SURVEYS, *CHANGES, ["attach", "again", "node0"]])
 
 
+@pytest.mark.parametrize(("named", "changes"), NEWER.items())
+def test_a_newer_index_stops_whatever_needs_a_name(pool, refused, named, changes):
+    pool.index(fields=changes)
+    others = [["cat", "ecstore://vault/small"], ["ls", "ecstore://vault"]]
+    refused(named, [*READS, *others, *CHANGES[:-1], ["scrub", "ecstore://vault"]])
+
+
 def test_a_write_feature_stops_every_change_and_no_read(pool, refused):
     pool.descriptor({"features": {"write": ["quota"]}, "quota": 5})
     refused("write feature 'quota'", CHANGES)
@@ -77,6 +84,7 @@ def test_a_gc_feature_stops_only_gc(pool, refused):
         *((named, record, NEWER[named]) for named in NEWER for record in ("manifest", "code")),
         ("checksum 'crc'", "manifest", {"striping": {"checksum": "crc"}}),
         ("kind of version 'link'", "entry", {"kind": "link"}),
+        ("kind of version 'pfile'", "entry", {"kind": "pfile"}),
     ],
 )
 def test_a_newer_version_is_refused_alone(pool, refused, capfd, named, record, changes):
