@@ -319,7 +319,8 @@ class Pool:
         size, secret = int(entry["size"]), False
         if entry["kind"] == "file":
             secret = fields["striping"]["secret"]
-            stored = self._payload(entry["version"], fields["striping"], size + 32 * secret)
+            data_id = fields["striping"].get("data_id", entry["version"])
+            stored = self._payload(data_id, fields["striping"], size + 32 * secret)
         elif entry["kind"] == "pack":
             stored, secret = self._pack(fields["pack"]), fields["pack"]["striping"]["secret"]
         elif entry["kind"] != "tiny":
