@@ -17,6 +17,7 @@ from ecstore.nodes.base import (
     Listed,
     Node,
     NodeError,
+    NodeFullError,
     NodeUnreachableError,
     Page,
     Take,
@@ -24,6 +25,7 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from ecstore.nodes.client.activity import SILENT_SECONDS, Activity, Request, Work
+from ecstore.nodes.client.room import Room
 from ecstore.nodes.client.throttling import Refusals, Throttling
 from ecstore.nodes.client.window import Window
 
@@ -105,6 +107,7 @@ class NodeClient:
         self.driver = driver
         self.name = driver.name
         self.traffic = Traffic()
+        self.room = Room()
         self.activity = Activity(timeout)
         self.latency = self.activity.latency
         self.unreachable: str | None = None
@@ -303,6 +306,8 @@ class NodeClient:
             unreachable and self.activity.was_waiting(request) and not self.activity.is_working()
         )
         self._timeouts += self.timed_out
+        if isinstance(error, NodeFullError):
+            self.room.refused_at = asyncio.get_running_loop().time()
         if answered and self._throttling:
             self._throttling.served(request.work.operation)
         elif not answered and isinstance(error, NodeError):

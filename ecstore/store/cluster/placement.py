@@ -3,17 +3,19 @@
 import itertools
 import random
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from ecstore.coding.code import Code
 from ecstore.format.records import Slot, Striping
+from ecstore.store.cluster import weights
 
 T = TypeVar("T")
 
 _SHUFFLES = 24
 _MAX_PATTERNS = 500
+_LAST_RESORT = 1e-36  # far below the ratio of any two weights
 
 
 class Placement(NamedTuple):
@@ -30,6 +32,7 @@ class Survival(NamedTuple):
 
 def check_fit(code: Code, slots: Sequence[Slot]) -> None:
     """Refuse a code that these slots cannot hold safely."""
+    slots = [slot for slot in slots if not slot.leaving]
     if code.n > len(slots):
         raise ValueError(
             f"{code.spec} needs {code.n} nodes, one for each shard, but the pool has {len(slots)}"
@@ -44,8 +47,12 @@ def check_fit(code: Code, slots: Sequence[Slot]) -> None:
 
 
 def place(code: Code, slots: Sequence[Slot], online: Collection[int], seed: bytes) -> Placement:
-    """Spread the shards over the domains as evenly as can be, varying by `seed` where harmless."""
+    """Spread the shards over the domains as evenly as can be, varying by `seed` where harmless.
+
+    This is format 1's way, in which a version's segments go round all the slots.
+    """
     check_fit(code, slots)
+    slots = [slot for slot in slots if not slot.leaving]
     domains = _by_domain(slots)
     available = _by_domain([slot for slot in slots if slot.id in online])
     if _counts(_deal(available)[: code.n]) == _counts(_deal(domains)[: code.n]):
@@ -59,13 +66,44 @@ def place(code: Code, slots: Sequence[Slot], online: Collection[int], seed: byte
             chance.shuffle(members)
     ring = _deal(domains)
     if not interchangeable:
-        chosen = sorted(_by_domain(ring[: code.n]), key=len, reverse=True)
-        layout = _layout(code, tuple(map(len, chosen)))
-        return Placement(tuple(chosen[domain].pop(0).id for domain in layout), 0)
+        return _lay_out(code, ring[: code.n])
     best = _counts(ring[: code.n])
     if any(_counts((ring * 2)[i : i + code.n]) != best for i in range(len(ring))):
         ring = ring[: code.n]
     return Placement(tuple(slot.id for slot in ring), 1)
+
+
+def place_by_weight(
+    code: Code, slots: Sequence[Slot], unfit: Mapping[int, int], seed: bytes
+) -> Placement:
+    """Choose exactly n of these slots, spread as `place` spreads them.
+
+    An `unfit` slot is taken only if the rule on domains leaves no other that ranks lower.
+    """
+    check_fit(code, slots)
+    domains, chance, interchangeable = _by_domain(slots), random.Random(seed), _is_threshold(code)
+    if len(slots) > code.n:
+        places = weights.draw(_weights(domains, unfit), code.n, chance)
+        domains = [[each[i] for i in chosen] for each, chosen in zip(domains, places, strict=True)]
+    if interchangeable or len(slots) > code.n:
+        domains = [chance.sample(each, len(each)) for each in chance.sample(domains, len(domains))]
+    ring = _deal(domains)
+    return Placement(tuple(s.id for s in ring), 1) if interchangeable else _lay_out(code, ring)
+
+
+def shares(n: int, slots: Sequence[Slot]) -> dict[int, float]:
+    """By slot id, how much of what is stored under a code of n shards each should hold."""
+    domains, n = _by_domain(slots), min(n, len(slots))
+    likely = itertools.chain(*weights.chances(_weights(domains, {}), n))
+    return {s.id: p / n for s, p in zip(itertools.chain(*domains), likely, strict=True)}
+
+
+def crowding(code: Code, domains: Sequence[object], segments: int = 1) -> tuple[int, ...]:
+    """How much losing whole domains would cost a ring of slots in these domains. Less is better."""
+    starts = range(min(segments, len(domains)) if len(domains) > code.n else 1)
+    names = list(dict.fromkeys(domains))
+    ring = [names.index(domain) for domain in domains] * 2
+    return max(_crowding(code, tuple(ring[start : start + code.n])) for start in starts)
 
 
 def survival(code: Code, slots: Sequence[Slot]) -> Survival:
@@ -102,6 +140,25 @@ def overexposure(
 def _is_threshold(code: Code) -> bool:
     """Whether only the number of lost shards matters, not which they are."""
     return not code.decodes(range(code.tolerance + 1, code.n)) and code.tolerance >= code.n - code.k
+
+
+@lru_cache(maxsize=4096)
+def _crowding(code: Code, domains: tuple[int, ...]) -> tuple[int, ...]:
+    return -_domain_tolerance(code, domains)[0], *sorted(Counter(domains).values(), reverse=True)
+
+
+def _weights(domains: Iterable[Iterable[Slot]], unfit: Mapping[int, int]) -> weights.Domains:
+    return tuple(
+        tuple(slot.weight * _LAST_RESORT ** unfit.get(slot.id, 0) for slot in each)
+        for each in domains
+    )
+
+
+def _lay_out(code: Code, slots: Iterable[Slot]) -> Placement:
+    """For a code whose shards are not interchangeable, on exactly these slots."""
+    chosen = sorted(_by_domain(slots), key=len, reverse=True)
+    layout = _layout(code, tuple(map(len, chosen)))
+    return Placement(tuple(chosen[domain].pop(0).id for domain in layout), 0)
 
 
 def _by_domain(slots: Iterable[Slot]) -> list[list[Slot]]:

@@ -61,6 +61,13 @@ class Segment:
     def slot(self, shard: int) -> int:
         return self.striping.slot_of(self.index, shard)
 
+    def is_sound(self, shard: int, value: memoryview) -> bool:
+        """Whether a whole key has the right size, and every block matches its checksum."""
+        grid = self.framing
+        content = memoryview(bytearray(grid.alpha * grid.width))
+        damaged = grid.unframe(value, range(grid.blocks), self.seed(shard), content)
+        return len(value) == self.stored_size and not damaged
+
     def footer(self, shard: int, digests: list[bytes]) -> list[bytes]:
         return [framing.make_footer(digests, self.seed(shard))] if self.footer_size else []
 

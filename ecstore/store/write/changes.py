@@ -95,7 +95,7 @@ class Publisher:
         missed = holders.problems()
         for stored in shards_of(changes):
             stored.draft.check_still_stored()
-            missed |= stored.draft.shards.missed
+            missed |= stored.draft.shards.left_behind()
         await self._reclaim(changes, seen, list(holders.values))
         if missed:
             log.warning("%d changes missed nodes: %s", len(rows), describe_answers(missed))
@@ -112,6 +112,8 @@ class Publisher:
         return seen, listed
 
     async def _check_shards(self, changes: Sequence[Change]) -> None:
+        for stored in shards_of(change for change in changes if change.relocates):
+            stored.draft.shards.must_be_whole = True
         for stored in shards_of(changes):
             try:
                 if not stored.error:

@@ -1,11 +1,12 @@
 """Sends an unpublished version's shards, and knows whether enough of them are stored."""
 
 from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 from ecstore.coding.code import Code
 from ecstore.errors import UnavailableError
-from ecstore.format.records import Slot
+from ecstore.format.records import Slot, Striping
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import full_nodes, not_taken
 from ecstore.store.cluster.requests import Answers
@@ -13,6 +14,7 @@ from ecstore.store.data.layout import Segment, admit_shard, shard_by_node
 from ecstore.store.data.shards import delete_shards
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
+from ecstore.store.write.stand_ins import StandIns
 
 PutShard = Callable[[NodeClient, int], Awaitable[None]]
 
@@ -36,6 +38,10 @@ class DraftShards:
         self.missed: dict[str, str] = {}
         """Why nodes did not take their shards, by name."""
         self.out_of_room = False
+        self.must_be_whole = False
+        """A write may miss a node, but a relocation must not leave a file weaker than it was."""
+        self.stand_ins: StandIns | None = None
+        """Set if the shards may go to other slots than were chosen for them."""
         self._pool = pool
         self._members = pool.members
         self._version_id = version_id
@@ -46,8 +52,39 @@ class DraftShards:
         self._full: set[NodeClient] = set()
 
     async def place(self, segment: Segment, put: PutShard, online: Answers[Slot]) -> bool:
-        self.code = code = segment.code
-        shard_on = shard_by_node(self._pool, segment, range(code.n))
+        self.code, stand_ins = segment.code, self.stand_ins
+        segment = stand_ins.redirect(segment) if stand_ins else segment
+        taken: dict[int, str] = {}
+        seen: dict[str, str] = {}
+        shards = list(range(segment.code.n))
+        while shards:
+            shard_on = shard_by_node(self._pool, segment, shards)
+            answers = await self._send(segment, put, shard_on, taken, online)
+            seen |= self._members.describe(answers)
+            full = [segment.slot(shard_on[node]) for node in full_nodes(answers)]
+            sent, segment = segment, stand_ins.redirect(segment, full) if stand_ins else segment
+            shards = [
+                s for s in range(sent.code.n) if s not in taken and sent.slot(s) != segment.slot(s)
+            ]
+            answers.failures = {
+                k: v for k, v in answers.failures.items() if shard_on[k] not in shards
+            }
+            self.missed |= answers.problems()
+            self._full.update(full_nodes(answers))
+        if not self._is_safe(taken):
+            raise self.too_few(seen)
+        self._takers.add(tuple(taken.get(shard) for shard in range(segment.code.n)))
+        return len(taken) == segment.code.n
+
+    async def _send(
+        self,
+        segment: Segment,
+        put: PutShard,
+        shard_on: dict[NodeClient, int],
+        taken: dict[int, str],
+        online: Answers[Slot],
+    ) -> Answers[str]:
+        """Adds to `taken` the id of the node that took each shard."""
 
         async def send(node: NodeClient) -> str:
             slot = await admit_shard(self._pool, node, segment, shard_on[node])
@@ -56,16 +93,29 @@ class DraftShards:
             return slot.node_id
 
         def enough(takers: Collection[NodeClient]) -> bool:
-            return self._is_safe([shard_on[node] for node in takers])
+            return self._is_safe([*taken, *(shard_on[node] for node in takers)])
 
         answers = await self._members.ask_all(send, enough, shard_on, online.failures)
-        self.missed |= answers.problems()
-        self._full.update(full_nodes(answers))
-        if not enough(answers.values):
-            raise self.too_few(self._members.describe(answers))
-        taken = {shard_on[node]: node_id for node, node_id in answers.values.items()}
-        self._takers.add(tuple(taken.get(shard) for shard in range(code.n)))
-        return len(taken) == code.n
+        for node, node_id in answers.values.items():
+            taken[shard := shard_on[node]] = node_id
+            if self.stand_ins:
+                self.stand_ins.note(segment, shard, node_id)
+        return answers
+
+    async def gather(self, striping: Striping) -> Striping:
+        """Once every segment is placed, give each stand-in the earlier shards of its place."""
+        if not (stand_ins := self.stand_ins):
+            return striping
+        for old, node_id, node in stand_ins.due():
+            self._sent_to[node] = None
+            passed = await self._members.ask_all(partial(stand_ins.pass_on, old), nodes=[node])
+            self.missed |= passed.problems()
+            self._takers = {
+                tuple(passed.first if taker == node_id else taker for taker in takers)
+                for takers in self._takers
+            }
+        await self._remove_from(stand_ins.given_up())
+        return stand_ins.apply(striping)
 
     def receipt(self) -> Receipt:
         return Receipt(self.code.fingerprint if self.code else "", self._takers, self.missed)
@@ -76,30 +126,45 @@ class DraftShards:
         self._sent_to = dict.fromkeys(self._members.nodes.values())
 
     async def discard(self) -> None:
+        if self._sent_to:
+            self._takers.add(())  # so that it can never be published
+            await self._remove_from(self._sent_to)
+
+    async def _remove_from(self, nodes: Collection[NodeClient]) -> None:
         async def remove(node: NodeClient) -> None:
             await self._members.confirm(node)
             await delete_shards(node, self._version_id)
 
-        if self._sent_to:
-            self._takers.add(())  # so that it can never be published
-            await self._members.ask_all(remove, nodes=self._sent_to)
+        if nodes:
+            await self._members.ask_all(remove, nodes=nodes)
 
     def _is_safe(self, shards: Collection[int]) -> bool:
+        if self.code is not None and self.must_be_whole:
+            return len(shards) == self.code.n
         return self.code is not None and self.code.survives(
             shards, write_margin(self.code, self._pool.settings)
         )
 
     def are_safe(self, slots: Collection[Slot]) -> bool:
-        present = {slot.node_id for slot in slots}
+        # A drain may have made its last scan already, and so will never move what a write adds.
+        present = {slot.node_id for slot in slots if not slot.leaving}
         return all(
             self._is_safe([shard for shard, node_id in enumerate(takers) if node_id in present])
             for takers in self._takers
         )
 
+    def left_behind(self) -> dict[str, str]:
+        """As `missed`, with the nodes that took shards but are leaving the pool."""
+        takers = set[str | None]().union(*self._takers)
+        slots = [s for s in self._members.descriptor.slots if s.leaving and s.node_id in takers]
+        return self.missed | {self._members.name_of(s.id): "it is being removed" for s in slots}
+
     def too_few(self, answers: dict[str, str]) -> UnavailableError:
         margin = write_margin(self.code, self._pool.settings) if self.code else 0
         goal = "to read it back"
-        if margin:
+        if self.must_be_whole:
+            goal = "to leave it whole"
+        elif margin:
             goal = f"to survive {margin} more lost (see write_margin, or --write-margin)"
         self.out_of_room = bool(self._full)
         problem = f"not written: too few nodes took shards {goal}"

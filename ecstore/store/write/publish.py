@@ -132,7 +132,9 @@ class Draft:
         if not self.shards.are_safe(online.values.values()):
             online = await self._members.writable_nodes(all_of(self._members.nodes))
             if not self.shards.are_safe(online.values.values()):
-                raise self.shards.too_few(self._members.describe(online) | self.shards.missed)
+                raise self.shards.too_few(
+                    self._members.describe(online) | self.shards.left_behind()
+                )
         self.deadline.check()
         return online
 
@@ -158,7 +160,7 @@ class Draft:
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
             await reclaim(self._pool, seen.prefix, old, holders.values)
             await self._reclaim_where_full(manifest, old, holders, has_rows=bool(seen.rows))
-        if missed := self.shards.missed | holders.problems():
+        if missed := self.shards.left_behind() | holders.problems():
             log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
             warn_of_missed(self._pool, missed)
 

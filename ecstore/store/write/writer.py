@@ -14,12 +14,14 @@ from ecstore.format import keys, names
 from ecstore.format.records import NO_METADATA, Manifest, Metadata, Striping
 from ecstore.nodes.base import Bytes
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.placement import check_fit, place
+from ecstore.store.cluster.placement import Placement, check_fit
 from ecstore.store.data.layout import Segment
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
+from ecstore.store.write.slot_choice import choose_slots
+from ecstore.store.write.stand_ins import StandIns
 from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
 
 EMPTY_DIGEST = blake3().hexdigest()
@@ -138,6 +140,8 @@ class Writer:
         self.size = 0
         self.commits_at_once = False
         """Set if `commit` is to follow `finish` with no precondition, to save a round trip."""
+        self.placement: Placement | None = None
+        """Set to give it these slots, and not those that the weights would."""
         self.segment_size = segment_size_for(code, pool.settings)
         self._pool = pool
         self.code = code
@@ -214,6 +218,8 @@ class Writer:
         if self.commits_at_once and self._uploads:
             self.draft.look_ahead()
         await self._drain(0)
+        if self._striping:
+            self._striping = await self.draft.shards.gather(self._striping)
         self._state = "finished"
 
     async def commit(
@@ -325,11 +331,13 @@ class Writer:
         self._uploads[-1].add_done_callback(lambda task: give_back())
 
     async def _stripe(self) -> Striping:
-        online = [slot.id for slot in (await self.draft.writable_nodes()).values.values()]
+        online = await self.draft.writable_nodes()
         runtime, descriptor = self._pool.runtime, self._pool.members.descriptor
         # A pack can then be read from its shards alone, if every copy of its index is lost.
         nonce = bytes.fromhex(self.draft.version_id) if self._is_pack else runtime.random(16)
-        placement = await runtime.compute(place, self.code, descriptor.slots, online, nonce)
+        placement = self.placement or await choose_slots(self._pool, self.code, nonce, online)
+        if descriptor.writes_format_2 and not (self._journal and self._journal.version_id):
+            self.draft.shards.stand_ins = StandIns(self._pool)
         striping = Striping(
             code=self.code.fingerprint,
             secret=bool(self.code.secrecy),
@@ -354,6 +362,9 @@ class Writer:
                 await node.write(segment.key(shard), shards[shard])
 
         await self.draft.place(segment, put)
+        journal, stand_ins = self._journal, self.draft.shards.stand_ins
+        if journal and journal.resumable and stand_ins and stand_ins.for_slot:
+            await journal.forget()  # it names the slots that were first chosen
 
 
 async def write_folder(pool: Pool, directory: str, metadata: Metadata) -> Manifest:

@@ -4,7 +4,7 @@ import pytest
 
 from ecstore import get_code
 from ecstore.format.records import Slot
-from ecstore.store.cluster.placement import place, survival
+from ecstore.store.cluster.placement import place, place_by_weight, shares, survival
 
 
 def slots(domains):
@@ -60,3 +60,45 @@ def test_no_rotation_ever_crowds_a_domain():
 def test_spare_nodes_stand_in_for_offline_ones_unless_that_crowds_a_domain():
     assert all(0 not in p.slots for p in placements("rs:k=2,m=1", "abcd", online=[1, 2, 3]))
     assert all(0 in p.slots for p in placements("rs:k=2,m=1", "abcc", online=[1, 2, 3]))
+
+
+def drawn(spec, domains, weights, unfit=None, draws=4000):
+    weighted = [s.model_copy(update={"weight": weights[s.id]}) for s in slots(domains)]
+    code = get_code(spec)
+    rings = [place_by_weight(code, weighted, unfit or {}, b"%d" % i).slots for i in range(draws)]
+    assert {len(set(ring)) for ring in rings} == {code.n}
+    return weighted, rings
+
+
+@pytest.mark.parametrize(
+    ("domains", "weights", "expected"),
+    [
+        ("abcdef", [1, 1, 2, 2, 3, 3], [1 / 4, 1 / 4, 1 / 2, 1 / 2, 3 / 4, 3 / 4]),
+        ("aaaaa", [1, 2, 3, 4, 5], [0.2, 0.4, 0.6, 0.8, 1]),
+        (
+            "abcde",
+            [100, 1, 1, 1, 1],
+            [1, 0.5, 0.5, 0.5, 0.5],
+        ),  # one shard of each is all it can take
+        ("aaabc", [2, 1, 1, 1, 1], [0.5, 0.25, 0.25, 1, 1]),  # the domains come first
+        ("aaabbb", [10, 1, 1, 4, 4, 4], [1, 1 / 7, 1 / 7, 4 / 7, 4 / 7, 4 / 7]),
+        ("abcd", [1e18, 1e-6, 1e-6, 2e-6], [1, 0.5, 0.5, 1]),
+    ],
+)
+def test_slots_are_chosen_in_proportion_to_their_weights(domains, weights, expected):
+    weighted, rings = drawn("rs:k=2,m=1", domains, weights)
+    times = Counter(slot for ring in rings for slot in ring)
+    assert [times[s.id] / len(rings) for s in weighted] == pytest.approx(expected, abs=0.03)
+    assert [3 * shares(3, weighted)[s.id] for s in weighted] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("spec", ["rs:k=4,m=2", "lrc:k=2,l=2,g=2"])
+def test_no_weight_crowds_a_domain(spec):
+    domains = "aaaaabbbcd"
+    for ring in drawn(spec, domains, [50] * 5 + [1] * 5, draws=200)[1]:
+        assert sorted(Counter(domains[slot] for slot in ring).values()) == [1, 1, 2, 2]
+
+
+def test_the_least_unfit_slots_are_taken_when_some_must_be():
+    _, rings = drawn("rs:k=2,m=1", "abcde", [1e18, 1, 1e-6, 1, 1], {0: 3, 1: 2, 2: 1}, draws=50)
+    assert {frozenset(ring) for ring in rings} == {frozenset([2, 3, 4])}
