@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ecstore.coding.registry import get_code
     from ecstore.fs.filesystem import ECStoreFileSystem
     from ecstore.maintenance.reports import (
+        DamagedIndex,
         DrillFailure,
         DrillReport,
         DrillRow,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Code",
+    "DamagedIndex",
     "DataLossError",
     "DegradedWriteWarning",
     "DrillFailure",
@@ -59,8 +61,8 @@ __getattr__ = on_first_use(
         "ecstore.coding.registry": "get_code",
         "ecstore.fs.filesystem": "ECStoreFileSystem",
         "ecstore.client.pools": "attach_pool create_pool",
-        "ecstore.maintenance.reports": "DrillFailure DrillReport DrillRow Fault GcReport "
-        "HealthReport NodeStatus PoolStatus RecodeReport SyncReport Version",
+        "ecstore.maintenance.reports": "DamagedIndex DrillFailure DrillReport DrillRow Fault "
+        "GcReport HealthReport NodeStatus PoolStatus RecodeReport SyncReport Version",
     },
 )
 

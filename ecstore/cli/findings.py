@@ -28,6 +28,19 @@ def say_unreadable(report: HealthReport | DrillReport) -> None:
         say(f"failed    {SCHEME}{path}: {problem}")
 
 
+def say_damaged_indexes(report: HealthReport) -> None:
+    for each in report.damaged_indexes:
+        rows = counted(each.rows, "row")
+        what = f"its page of {rows} from {each.first} to {each.last}" if each.first else "its head"
+        word = "blocked" if each.obstacles else "DAMAGED"
+        state = "cannot be read for now" if each.obstacles else "has no whole copy"
+        if not each.hides_files:
+            effect = "too few nodes hold the index for it to count"
+        else:
+            effect = f"no file{' in those bounds' if each.first else ''} can be read or checked"
+        say(f"{word}   index {each.index}: {what} {state}; {effect}")
+
+
 def count_unreadable(report: HealthReport | DrillReport) -> str:
     lost = f"{len(report.lost) - len(report.unavailable):,} lost"
     return f"{len(report.unavailable):,} unavailable, {lost}" if report.unavailable else lost

@@ -41,6 +41,24 @@ class Fault(Report):
     kind: FaultKind
     version: str | None = None
     """Set for a kept version, which is not the path's current one."""
+    pack: str | None = None
+    """Set for a pack, whose faults are given once, under the path of one of its files."""
+    index: str | None = None
+    """Set for an index, whose faults are given under the pool's name."""
+
+
+class DamagedIndex(Report):
+    """A page or a head of an index, of which no node gives a whole copy."""
+
+    index: str
+    first: str | None
+    last: str | None
+    """The page's bounds, in the order of directory and then name. A head has none."""
+    rows: int
+    hides_files: bool
+    """Then no path in those bounds can be read or was checked. False if it is on too few nodes."""
+    obstacles: list[str]
+    """What keeps some copy from being read. With none, every copy is damaged."""
 
 
 class Work(Report):
@@ -72,6 +90,7 @@ class HealthReport(Work):
     """Every fault that was found, repaired or not."""
     unrepaired: int = 0
     """How many of those faults remain."""
+    damaged_indexes: list[DamagedIndex] = []
     errors: dict[str, str] = {}
     """Why a path could not be checked or repaired."""
     offline: dict[str, str] = {}
@@ -84,9 +103,10 @@ class HealthReport(Work):
 
     @property
     def exit_status(self) -> int:
-        if self.lost:
+        if self.lost or any(each.hides_files for each in self.damaged_indexes):
             return UNREADABLE
-        return DAMAGED if self.unrepaired or self.errors or self.offline else FINE
+        damaged = self.unrepaired or self.errors or self.offline or self.damaged_indexes
+        return DAMAGED if damaged else FINE
 
 
 Masking = Literal["none", "nodes", "domains"]

@@ -22,7 +22,14 @@ from ecstore.cli.arguments import (
     pool_name,
     stored_path,
 )
-from ecstore.cli.findings import REMEDIES, count_unreadable, remedy_for, say_unreadable, say_weak
+from ecstore.cli.findings import (
+    REMEDIES,
+    count_unreadable,
+    remedy_for,
+    say_damaged_indexes,
+    say_unreadable,
+    say_weak,
+)
 from ecstore.cli.output import counted, say, say_json, say_some, size, tell
 from ecstore.cli.progress import traffic_shown
 from ecstore.errors import StorageError
@@ -103,6 +110,10 @@ def replace(
         if not as_json:
             say("The node can be replaced, if the new one takes writes. Nothing was changed.")
         return FINE
+    if any(each.hides_files for each in report.damaged_indexes):
+        tell("error: the new node is in place, but a damaged index may hide files that it lacks")
+        tell(f"Keep the old node, and run 'ecstore repair {name} --deep'.")
+        return FAILED
     # Another node that is down is no failure of this one's replacement.
     if report.lost or report.unrepaired > sum(f.kind in REMEDIES for f in report.damage):
         tell(f"error: the new node is in place, but lacks some files; run 'ecstore repair {name}'")
@@ -177,6 +188,7 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
     say_some("degraded", report.degraded)
     say_some("skipped", [f"{name}: replaced or deleted meanwhile" for name in report.superseded])
     say_unreadable(report)
+    say_damaged_indexes(report)
     say(
         f"{counted(report.objects, 'file')} checked: {len(report.repaired):,} repaired, "
         f"{len(report.degraded):,} degraded, {count_unreadable(report)}."
@@ -201,8 +213,18 @@ def _next_step(report: HealthReport, path: str, deep: bool) -> str | None:
     """Deleting comes up only when nothing is in doubt."""
     if report.offline:
         return f"ecstore status {path.partition('/')[0]}"
-    if step := remedy_for({f.kind for f in report.damage}.union(*report.obstacles.values())):
+    kinds = {fault.kind for fault in report.damage}
+    blocked = [*report.obstacles.values(), *(each.obstacles for each in report.damaged_indexes)]
+    if step := remedy_for(kinds.union(*blocked)):
         return step
+    if report.damaged_indexes:
+        return (
+            "put back a whole copy of the index's keys on any node, or do without its damaged "
+            f"rows: ecstore repair {path.partition('/')[0]} "
+            f"--give-up {report.damaged_indexes[0].index}"
+        )
+    if report.degraded and kinds and kinds <= {"pack-list-corrupt", "wrong-digest"}:
+        return "copy the degraded files to new names: they can be read, but their pack is faulty"
     if report.degraded or (report.unrepaired and not report.lost):
         return f"ecstore repair {shlex.quote(SCHEME + path)}{' --deep' if deep else ''}"
     if report.lost:

@@ -4,8 +4,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ecstore.errors import UnavailableError
-from ecstore.format import keys, names
+from ecstore.format import keys
 from ecstore.format.records import Slot
+from ecstore.maintenance.membership.fill_indexes import fill_indexes
+from ecstore.maintenance.repair.gaps import Gaps
 from ecstore.maintenance.repair.repair import write_manifest
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
@@ -41,6 +43,7 @@ class Fill:
         report = await scrub(self.pool, "", self.how)
         if not self.pool.members.votes(self.node):
             await self._complete_names()
+            await self._complete_indexes()  # second, since a manifest may leave for a row
             await on_new_node(self.pool, self.node, self._mark_ready)
             if report.unavailable:  # what a node lacks proves nothing until it is ready
                 final = await scrub(self.pool, "", self.how)
@@ -51,13 +54,18 @@ class Fill:
     async def _complete_names(self) -> None:
         """Before a node may vote, it must hold each name's version, or a later one."""
         node, deadline = self.node, WriteDeadline(self.pool, "")
-        inventory = await self._take_inventory(names.NAMES)
+        inventory = await self._take_inventory(Scope.of_tree(""))
         if node not in inventory.slots:
             raise self._unfinished(inventory.offline)
-        lacking = [
-            n for n in inventory.scan.loose.values() if node not in n.holders[max(n.holders)]
-        ]
-        await map_bounded(lambda name: self._copy_newest(name, deadline), lacking, NAMES_AT_ONCE)
+        async for chunk in inventory.names():
+            lacking = [n for n in chunk if n.loose and node not in n.holders[max(n.holders)]]
+            await map_bounded(lambda n: self._copy_newest(n, deadline), lacking, NAMES_AT_ONCE)
+
+    async def _complete_indexes(self) -> None:
+        if self.pool.members.descriptor.format >= 2 and (
+            problems := await fill_indexes(self.pool, self.node, allow_stale=self.how.allow_stale)
+        ):
+            raise self._unfinished(problems)
 
     async def _copy_newest(self, name: PathVersions, deadline: WriteDeadline) -> None:
         """Give the node the newest version of a name that has a whole copy."""
@@ -65,13 +73,16 @@ class Fill:
         for entry in sorted(name.holders, reverse=True):
             if node in name.holders[entry]:
                 return
+            if entry in name.rows:  # it comes with its index, if that is spread at all
+                continue
             if manifest := await recover_manifest(pool, name, entry):
                 answers = await write_manifest(pool, manifest, [node], deadline)
                 if not answers.values:
                     raise self._unfinished(answers.problems())
                 return
-            later = (await self._take_inventory(name.prefix)).scan.loose.get(name.prefix, name)
-            if max(later.holders) > max(name.holders):
+            inventory = await self._take_inventory(Scope.of_name(name.prefix, name.path))
+            later = await inventory.scan.name(name.prefix)
+            if later.holders and max(later.holders) > max(name.holders):
                 await self._copy_newest(later, deadline)
                 return
             failures = (await pool.catalog.read_copies(name, entry)).failures
@@ -83,10 +94,9 @@ class Fill:
                 await on_new_node(pool, node, put)
                 return
 
-    async def _take_inventory(self, prefix: str) -> Inventory:
-        inventory = await take_inventory(
-            self.pool, Scope([prefix], ()), allow_stale=self.how.allow_stale
-        )
+    async def _take_inventory(self, scope: Scope) -> Inventory:
+        inventory = await take_inventory(self.pool, scope, allow_stale=self.how.allow_stale)
+        Gaps(inventory)  # the node gets a damaged index as it is, so nothing is taken for absent
         self._voters = inventory.voters
         return inventory
 

@@ -1,12 +1,18 @@
 """Gets from a node that is being replaced what it holds, and finds what would go with it."""
 
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from ecstore.errors import DataLossError, StorageError
-from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, UnsupportedFormatError
+from ecstore.format import keys
+from ecstore.format.keys import Entry, IndexName
+from ecstore.format.records import Manifest, Pack, UnsupportedFormatError
+from ecstore.maintenance.repair.gaps import Gaps
+from ecstore.maintenance.repair.index_check import examine_indexes, list_indexes
+from ecstore.maintenance.repair.indexes import IndexRepair
 from ecstore.maintenance.repair.rebuild import read_shard
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.nodes.base import Listed, NodeError
@@ -44,8 +50,32 @@ class Survey:
     """Those that the old node has and the new one lacks."""
     manifests: list[tuple[_Version, Manifest]] = field(default_factory=list)
     """Those of which only the old node has a whole copy."""
+    indexes: dict[IndexName, bool] = field(default_factory=dict)
+    """Those with a page or head that only the old node gives, and whether each may count."""
     unavailable: set[str] = field(default_factory=set)
     """The files that cannot be read without something that the old node does not give."""
+
+
+async def stored_versions(
+    inventory: Inventory, entries: Callable[[PathVersions], Iterable[Entry]]
+) -> AsyncIterator[list[tuple[PathVersions, Entry]]]:
+    """Those of each name's `entries` that have a manifest or shards, and one for each pack."""
+    packs: set[str] = set()
+
+    def is_new(name: PathVersions, entry: Entry) -> bool:
+        if (row := name.rows.get(entry)) is None or not isinstance(row.place, Pack):
+            return bool(row.place) if row else entry.live
+        known = row.place.id in packs
+        packs.add(row.place.id)
+        return not known
+
+    Gaps(inventory)  # what can be seen is worth saving all the same
+    async for chunk in inventory.names():
+        yield [(name, entry) for name in chunk for entry in entries(name) if is_new(name, entry)]
+
+
+def _index(name: IndexName) -> str:
+    return f"the index {name.id}"
 
 
 class Handover:
@@ -72,6 +102,7 @@ class Handover:
         on_old, on_new = await self._list_old(inventory), await self._list_new()
         listed, failed = await list_proven_shards(pool, [inventory.slots[k] for k in others])
         online = {inventory.slots[node] for node in others}.difference(failed)
+        await self._survey_indexes(inventory, survey)
 
         async def look(name: PathVersions, entry: Entry) -> None:
             manifest = (await pool.catalog.read_copies(name, entry, others)).first
@@ -80,9 +111,9 @@ class Handover:
             manifest = manifest or await self._ask_old(version, inventory, survey)
             if not (manifest and (striped := await load_striped(pool, manifest))):
                 return
-            shards = listed.get(entry.version_id, {})
-            held = (on_old or {}).get(entry.version_id, {})
-            copied = {self._slot: on_new.get(entry.version_id, {})}
+            shards = listed.get(striped.id, {})
+            held = (on_old or {}).get(striped.id, {})
+            copied = {self._slot: on_new.get(striped.id, {})}
             for index in worth_examining(striped, shards | {self._slot: held}):
                 segment = striped.segment(index)
                 for shard in (s for s in range(striped.code.n) if segment.slot(s) == self._slot):
@@ -95,15 +126,26 @@ class Handover:
                     elif on_old is not None:
                         survey.shards.append((version, segment, shard))
 
-        async def look_at_name(name: PathVersions) -> None:
-            for entry in retention.wanted(pool, name):
-                # No node can bring back what is wrong in itself, and the fill reports it.
-                with suppress(DataLossError, UnsupportedFormatError):
-                    if entry.live:
-                        await look(name, entry)
+        async def look_at(version: tuple[PathVersions, Entry]) -> None:
+            # No node can bring back what is wrong in itself, and the fill reports it.
+            with suppress(DataLossError, UnsupportedFormatError):
+                await look(*version)
 
-        await map_bounded(look_at_name, inventory.scan.loose.values(), NAMES_AT_ONCE)
+        async for versions in stored_versions(inventory, partial(retention.wanted, pool)):
+            await map_bounded(look_at, versions, NAMES_AT_ONCE)
         return survey
+
+    async def save_indexes(self, survey: Survey) -> None:
+        """Repair the indexes that only the old node has whole, while that is a member."""
+        if not survey.indexes:
+            return
+        # With few answers, fewer indexes are taken to be unacknowledged, and more are copied.
+        repair = await IndexRepair.begin(self._pool, deep=True, allow_stale=True)
+        await repair.level()
+        await repair.settle()
+        survey.indexes = {}
+        await self._survey_indexes(await list_indexes(self._pool, allow_stale=True), survey)
+        survey.unavailable.update(_index(name) for name, counts in survey.indexes.items() if counts)
 
     async def save_manifests(self, survey: Survey) -> None:
         """Repair the files whose only whole manifest is on the old node, while that is a member."""
@@ -144,6 +186,17 @@ class Handover:
                 await admission.on_each([member or self._new], put, problem, pool.name)
 
         await map_bounded(copy, survey.shards, NAMES_AT_ONCE)
+
+    async def _survey_indexes(self, inventory: Inventory, survey: Survey) -> None:
+        old, others = self.old, [k for k, slot in inventory.slots.items() if slot != self._slot]
+        for health in await examine_indexes(self._pool, inventory, deep=True):
+            if not (needed := health.lacking_on_all(others)):
+                continue
+            counts = inventory.may_be_acknowledged(health.holders)
+            if old and old in health.holders and needed - health.lacks.get(old, set()):
+                survey.indexes[health.name] = counts
+            elif counts and (self.problem or (old and health.faults.get(old) in OBSTACLES)):
+                survey.unavailable.add(_index(health.name))
 
     async def _list_old(self, inventory: Inventory) -> dict[str, dict[str, Listed]] | None:
         """Its shard keys by version id, or None if it does not answer."""
@@ -201,5 +254,7 @@ class Handover:
         name, entry, path = version
         if path in survey.unavailable:
             return
-        if not await retention.is_superseded(self._pool, name.prefix, entry, path):
+        if entry.kind == keys.PACKED:  # what has become of this one file says nothing of the rest
+            survey.unavailable.add(f"the pack that holds {path}")
+        elif not await retention.is_superseded(self._pool, name.prefix, entry, path):
             survey.unavailable.add(path)

@@ -8,7 +8,7 @@ from ecstore.errors import DataLossError, UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import Descriptor, PastDomain, Slot
 from ecstore.maintenance.membership.fill import Fill, on_new_node
-from ecstore.maintenance.membership.handover import Handover, Survey
+from ecstore.maintenance.membership.handover import Handover, Survey, stored_versions
 from ecstore.maintenance.membership.paxos import Election, outwait_trust, overtaken
 from ecstore.maintenance.repair.pool_records import check_records, stored_codes
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
@@ -179,6 +179,7 @@ class Replacement:
     async def _take_over(self, handover: Handover, survey: Survey) -> None:
         """Copy while the old node still counts, so that a failure here costs nothing."""
         await check_records(self._pool, list(self._members.nodes.values()), deep=True, repair=True)
+        await handover.save_indexes(survey)
         await handover.save_manifests(survey)
         await handover.copy_shards(survey)
         self._refuse_unavailable(survey, handover)
@@ -231,18 +232,19 @@ class Replacement:
         if not any([await self._is_secret(fingerprint) for fingerprint in fingerprints]):
             return
 
-        async def check(name: PathVersions) -> None:
-            for entry in (entry for entry in name.holders if entry.kind == keys.STRIPED):
-                manifest = (await pool.catalog.read_copies(name, entry)).first
-                if not (manifest and (striped := await load_striped(pool, manifest))):
-                    continue
+        def with_shards(name: PathVersions) -> list[keys.Entry]:
+            return [entry for entry in name.holders if entry.kind in (keys.STRIPED, keys.PACKED)]
+
+        async def check(version: tuple[PathVersions, keys.Entry]) -> None:
+            manifest = (await pool.catalog.read_copies(*version)).first
+            if manifest and (striped := await load_striped(pool, manifest)):
                 code, striping, segments = striped.code, striped.striping, range(striped.segments)
                 if why := overexposure(code, striping, segments, descriptor.slots, slot.domain):
                     path = pool.catalog.full_path(manifest.path)
                     raise ValueError(f"{path}: {why}; choose a node in another domain")
 
-        inventory = await self._take_inventory()
-        await map_bounded(check, inventory.scan.loose.values(), NAMES_AT_ONCE)
+        async for versions in stored_versions(await self._take_inventory(), with_shards):
+            await map_bounded(check, versions, NAMES_AT_ONCE)
 
     async def _is_secret(self, fingerprint: str) -> bool:
         try:

@@ -54,6 +54,10 @@ class ListedVersion:
     """Set for a row, which has no `copies`. A packed one stands for its whole pack."""
 
     @property
+    def data_id(self) -> str:
+        return self.row.data_id if self.row else self.entry.version_id
+
+    @property
     def is_pack(self) -> bool:
         """Then what became of the one row says nothing, and the caller judges the pack's files."""
         return bool(self.row and self.row.pack)
@@ -165,6 +169,7 @@ class _Examination:
                 segment=segment,
                 kind=kind,
                 version=kept_id,
+                pack=version.data_id if version.is_pack else None,
             )
             health.faults.append(fault)
         return health

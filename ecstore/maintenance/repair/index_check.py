@@ -51,7 +51,6 @@ async def examine_indexes(
     inventory: Inventory,
     *,
     deep: bool,
-    allow_stale: bool = False,
     spans: Sequence[Span] | None = None,
 ) -> list[IndexHealth]:
     """Those that reach into the `spans`, oldest first. One that is being merged away is left out.
@@ -66,7 +65,7 @@ async def examine_indexes(
     if not any(health.faults or health.gaps for health in healths):
         return healths
     # A writer or a merge may have been at work.
-    again = (await list_indexes(pool, allow_stale=allow_stale)).heads
+    again = (await list_indexes(pool, allow_stale=True)).heads
     for health in healths:
         for node in (node for node in again if health.name in again[node]):
             if health.faults.get(node) == "index-missing":

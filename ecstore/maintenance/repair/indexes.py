@@ -43,7 +43,7 @@ class IndexRepair:
         self.healths: list[IndexHealth] = []
         self.problems: dict[IndexName, str] = {}
         self._pool = pool
-        self._deadline = deadline
+        self.deadline = deadline
         self._deep = deep
         self._slots = {node: pool.members.slot_of(node) for node in inventory.slots}
         self._leftovers: dict[IndexName, list[set[IndexName]]] = {}
@@ -62,9 +62,7 @@ class IndexRepair:
         await pool.members.connect()
         deadline = pool.catalog.rows_deadline("")
         self = cls(pool, await list_indexes(pool, allow_stale=allow_stale), deadline, deep)
-        self.healths = await examine_indexes(
-            pool, self.inventory, deep=deep, allow_stale=allow_stale, spans=spans
-        )
+        self.healths = await examine_indexes(pool, self.inventory, deep=deep, spans=spans)
         for health in self.healths:
             if not (self._is_on_majority(health) or health.gaps):
                 with self._noting(health):
@@ -86,15 +84,14 @@ class IndexRepair:
         for health in self.healths:
             if self._is_on_majority(health) or health.name in self._leftovers or health.gaps:
                 continue
-            heard = {*self.inventory.voters, *health.holders}
-            if pool.members.quorum.may_be_acknowledged(health.holders, heard):
+            if self.inventory.may_be_acknowledged(health.holders):
                 await self._copy(health)
             elif await self.is_fit_to_spread(health):
                 due.append(health)
         for health in due if pool.members.quorum.can_write(self._slots) else ():
             with self._noting(health):
                 pool.members.descriptor.features.require("write")
-                merged = await merge(pool, {health.name: health.holders}, self._deadline)
+                merged = await merge(pool, {health.name: health.holders}, self.deadline)
                 health.faults = {k: v for k, v in health.faults.items() if k not in merged.holders}
 
     async def is_fit_to_spread(self, health: IndexHealth) -> bool:
@@ -106,6 +103,9 @@ class IndexRepair:
             self.problems[health.name] = f"it was never acknowledged, and {path} cannot be read"
         return False
 
+    def is_leftover(self, name: IndexName) -> bool:
+        return name in self._leftovers
+
     def _is_on_majority(self, health: IndexHealth) -> bool:
         return self._pool.members.quorum.can_write(health.holders)
 
@@ -116,7 +116,7 @@ class IndexRepair:
         with self._noting(health):
             spared = [node for node in health.holders if node not in due]
             took = await spread_index(
-                self._pool, health.name, spared, self._deadline.check, due.issubset
+                self._pool, health.name, spared, self.deadline.check, due.issubset
             )
             for node in (node for node in took.values if node in due):
                 del health.faults[node]
@@ -153,7 +153,7 @@ class IndexRepair:
 
         async def remove(node: NodeClient) -> None:
             if await members.confirm(node) == self._slots.get(node):
-                self._deadline.check()
+                self.deadline.check()
                 await node.delete([health.name.key])
 
         await members.ask_all(remove, nodes=filter(can_do_without, health.holders))
@@ -182,7 +182,7 @@ class IndexRepair:
         return None
 
     def _rows(self, holders: Holders) -> Rows:
-        return Rows(self._pool.catalog.indexes, holders, self._pool.name, self._deadline)
+        return Rows(self._pool.catalog.indexes, holders, self._pool.name, self.deadline)
 
     async def _rows_of(self, health: IndexHealth) -> AsyncIterator[list[Row]]:
         rows, cursor = self._rows({health.name: health.holders}), Cursor(span_under(""))

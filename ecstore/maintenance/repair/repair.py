@@ -4,10 +4,11 @@ from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import dataclass, field
 
-from ecstore.errors import StorageError, describe_answers
+from ecstore.errors import StorageError, UnavailableError, describe_answers
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest
 from ecstore.maintenance.repair.check import Health, Readability
+from ecstore.maintenance.repair.gaps import Gaps
 from ecstore.maintenance.repair.rebuild import rebuild
 from ecstore.maintenance.reports import Fault
 from ecstore.nodes.client.node_client import NodeClient
@@ -84,20 +85,8 @@ class _Repair:
         manifest = health.manifest if health.shards else None
         if manifest and (striped := await load_striped(self._pool, manifest)):
             await self._repair_shards(striped)
-        folder = health.version.folder
-        deadline = WriteDeadline(self._pool, folder)
-        inventory = await take_inventory(
-            self._pool, Scope.of_name(folder), allow_stale=self._allow_stale
-        )
-        name = inventory.scan.loose.get(folder) or PathVersions(folder)
-        standing = retention.standing(self._pool, name, self._entry)
-        outcome.offline = inventory.offline
-        if standing in ("current", "kept"):
-            await self._repair_manifests(inventory, name, deadline)
-        else:
-            outcome.readability.superseded = standing == "superseded"
-            if self._repaired:
-                await clear_if_superseded(self._pool, name, self._entry)
+        if not health.version.is_pack:  # gc takes what is rebuilt for a pack that has just gone
+            await self._repair_name()
         outcome.remaining = [
             fault
             for fault in health.faults
@@ -105,6 +94,24 @@ class _Repair:
         ]
         if self._problems and not outcome.error:
             outcome.error = describe_answers(self._problems)
+
+    async def _repair_name(self) -> None:
+        version, outcome = self._health.version, self.outcome
+        deadline = WriteDeadline(self._pool, version.folder)
+        scope = Scope.of_name(version.folder, self._health.path.partition("/")[2])
+        inventory = await take_inventory(self._pool, scope, allow_stale=self._allow_stale)
+        gaps = Gaps(inventory)
+        name = await inventory.scan.name(version.folder)
+        if gaps.hide(name):
+            raise UnavailableError("a damaged index hides its other versions", self._health.path)
+        standing = retention.standing(self._pool, name, self._entry)
+        outcome.offline = inventory.offline
+        if standing not in ("current", "kept"):
+            outcome.readability.superseded = standing == "superseded"
+            if self._repaired:
+                await clear_if_superseded(self._pool, name, self._entry)
+        elif not version.row:
+            await self._repair_manifests(inventory, name, deadline)
 
     async def _repair_shards(self, striped: Striped) -> None:
         pool, health, outcome = self._pool, self._health, self.outcome
@@ -145,8 +152,7 @@ class _Repair:
     ) -> None:
         pool, entry = self._pool, self._entry
         holders, failure = name.holders[entry], self.outcome.readability.failure
-        heard = {*inventory.voters, *holders}
-        if failure and not pool.members.quorum.may_be_acknowledged(holders, heard):
+        if failure and not inventory.may_be_acknowledged(holders):
             return  # never acknowledged, so it must not come to hide the version before it
         bad = self._health.bad_copies
         lacking = [

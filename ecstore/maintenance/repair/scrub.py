@@ -1,25 +1,30 @@
 """Scrub and repair: examine every version under a path, then repair the most endangered first."""
 
-import logging
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from ecstore.errors import cause
+from ecstore.format.keys import Entry
+from ecstore.format.records import Pack
+from ecstore.maintenance.repair import packs
 from ecstore.maintenance.repair.check import Health, ListedVersion, Readability, examine
+from ecstore.maintenance.repair.gaps import Gaps
+from ecstore.maintenance.repair.indexes import IndexRepair
 from ecstore.maintenance.repair.pool_records import check_records
 from ecstore.maintenance.repair.repair import Outcome, repair_version
-from ecstore.maintenance.reports import HealthReport
+from ecstore.maintenance.repair.tally import Tally, describe_gap
+from ecstore.maintenance.reports import Fault, HealthReport
 from ecstore.maintenance.runner import Runner, run_here
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.faults import OBSTACLES
-from ecstore.store.data.shards import FEW_FILES, Shards, list_proven_shards
+from ecstore.store.data.shards import FEW_FILES, list_proven_shards
 from ecstore.store.namespace import retention, tree
+from ecstore.store.namespace.indexes import UnreadableIndexError
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.namespace.scan import Scope
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 
-log = logging.getLogger(__name__)
+_VERSIONS_AT_A_TIME = 16384
 
 
 @dataclass(frozen=True)
@@ -32,131 +37,202 @@ class ScrubOptions:
 
 async def scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
     with metered() as traffic:
-        report = await _scrub(pool, path, options)
+        report = await _Scrub(pool, path, options).run()
     report.charge(traffic)
     return report
 
 
-async def _scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
-    inventory_of = partial(take_inventory, pool, path=path, allow_stale=options.allow_stale)
-    inventory = await inventory_of(Scope.of_tree(path))
-    if path and not inventory.scan.loose:
-        raise pool.catalog.not_found(path)
-    report = HealthReport(offline=inventory.offline)
-    for fault, repaired in await check_records(
-        pool, list(inventory.slots), deep=options.deep, repair=options.repair
-    ):
-        report.damage.append(fault)
-        report.unrepaired += not repaired
-    versions = await _listed_versions(pool, path, inventory, options.deep, report)
-    files, results = await _check_and_repair(pool, path, versions, options)
-    report.objects, report.weak = len(files), sorted(h.path for h in files if h.weak)
-    latest = results
-    # A rewritten manifest has a new time, by which the version it replaced may count as kept again.
-    while options.repair and retention.keeps_versions(pool):
-        folders = sorted({health.version.folder for health, _ in latest if health.bad_copies})
-        if not folders:
-            break
-        seen = {version.entry for version in versions}
-        inventory = await inventory_of(Scope(folders, ()))
-        again = await _listed_versions(pool, path, inventory, options.deep, report)
-        new = [version for version in again if version.entry not in seen]
-        _, latest = await _check_and_repair(pool, path, new, options)
-        versions, results = versions + new, results + latest
-    _summarize(report, results)
-    return report
+class _Scrub:
+    def __init__(self, pool: Pool, path: str, options: ScrubOptions) -> None:
+        self._pool = pool
+        self._path = path
+        self._scope = Scope.of_tree(path)
+        self._options = options
+        self._report = HealthReport()
+        self._tally = Tally(self._report)
+        self._gaps: list[UnreadableIndexError] = []
+        self._is_empty = True
+        self._packs: dict[str, tuple[Health, Outcome]] = {}
+        """Those that are weak or not healthy, by id."""
 
+    async def run(self) -> HealthReport:
+        pool, options, report = self._pool, self._options, self._report
+        await self._check_indexes()
+        inventory = await self._take_inventory(self._scope)
+        report.offline = inventory.offline
+        versions = await self._list_versions(inventory, count=True)
+        if self._path and self._is_empty and not report.damaged_indexes:
+            raise pool.catalog.not_found(self._path)
+        for fault, repaired in await check_records(
+            pool, list(inventory.slots), deep=options.deep, repair=options.repair
+        ):
+            report.damage.append(fault)
+            report.unrepaired += not repaired
+        rewritten = await self._check_and_repair(versions, count=True)
+        # A rewritten manifest has a new time, by which the version it replaced may be kept again.
+        while rewritten and options.repair and retention.keeps_versions(pool):
+            seen, new = set(map(_identity, versions)), list[ListedVersion]()
+            for folder, path in sorted(rewritten.items()):
+                inventory = await self._take_inventory(Scope.of_name(folder, path))
+                listed = await self._list_versions(inventory, count=False)
+                new += [v for v in listed if v.folder == folder and _identity(v) not in seen]
+            rewritten = await self._check_and_repair(new, count=False)
+            versions += new
+        await self._name_packed_files()
+        self._tally.finish()
+        report.weak.sort()
+        return report
 
-async def _check_and_repair(
-    pool: Pool, path: str, versions: list[ListedVersion], options: ScrubOptions
-) -> tuple[list[Health], list[tuple[Health, Outcome]]]:
-    """The files, and what became of each version that is not healthy."""
-    healths = await options.runner(pool, examine, versions)
-    subject = pool.catalog.full_path(path)
-    healths = [h for h in healths if h.path == subject or tree.is_under(h.path, subject)]
-    unhealthy = [h for h in healths if h.faults or h.error or h.readability != Readability()]
-    outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in unhealthy}
-    repair = partial(repair_version, allow_stale=options.allow_stale)
-    # Kept versions come second, since a node must hold the current one before them.
-    for current in (True, False) if options.repair else ():
-        due = [h for h in unhealthy if h.version.current == current and _is_repairable(h)]
-        due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
-        results = await options.runner(pool, repair, due)
-        outcomes |= dict(zip(map(id, due), results, strict=True))
-    files = [h for h in healths if h.version.current and h.version.entry.live]
-    files = [h for h in files if h.version.entry.type != "folder"]
-    return files, [(health, outcomes[id(health)]) for health in unhealthy]
+    async def _take_inventory(self, scope: Scope) -> Inventory:
+        stale = self._options.allow_stale
+        return await take_inventory(self._pool, scope, path=self._path, allow_stale=stale)
 
+    async def _check_indexes(self) -> None:
+        pool, options, report = self._pool, self._options, self._report
+        await pool.members.connect()
+        if pool.members.descriptor.format < 2:
+            return
+        spans = self._scope.spans
+        indexes = await IndexRepair.begin(
+            pool, deep=options.deep, allow_stale=options.allow_stale, spans=spans
+        )
+        for health in indexes.healths:
+            report.damage += [
+                Fault(path=pool.name, node=node.name, kind=kind, index=health.name.id)
+                for node, kind in health.faults.items()
+            ]
+            self._gaps += [
+                gap
+                for gap in health.gaps
+                if not (page := gap.page)
+                or any(span.low <= page.last and page.first < span.high for span in spans)
+            ]
+        if options.repair:
+            await indexes.level()
+            await indexes.settle()
+        report.unrepaired += sum(len(health.faults) for health in indexes.healths)
+        if indexes.problems:
+            problems = (f"the index {name.id}: {why}" for name, why in indexes.problems.items())
+            report.errors[pool.name] = "; ".join(problems)
 
-async def _listed_versions(
-    pool: Pool, path: str, inventory: Inventory, deep: bool, report: HealthReport
-) -> list[ListedVersion]:
-    """Adds to the report the nodes whose shards could not be listed."""
-    online = frozenset(inventory.slots.values())
-    shards: dict[str, Shards] | None = None
-    if not deep and (not path or len(inventory.scan.loose) > FEW_FILES):
-        # After the names, since a version's shards are all written before its first manifest.
+    async def _list_versions(self, inventory: Inventory, *, count: bool) -> list[ListedVersion]:
+        """One row stands for each pack. With `count`, the files that are rows are counted."""
+        pool, report, gaps = self._pool, self._report, Gaps(inventory, self._gaps)
+        online, deep = frozenset(inventory.slots.values()), self._options.deep
+        found: dict[str | tuple[str, Entry], ListedVersion] = {}
+
+        def describe(chunk: list[PathVersions]) -> None:
+            for name in (name for name in chunk if not gaps.hide(name)):
+                for number, entry in enumerate(retention.wanted(pool, name)):
+                    if row := name.rows.get(entry):
+                        report.objects += count and not number and _is_file(entry)
+                        if not row.place or (isinstance(row.place, Pack) and row.place.id in found):
+                            continue
+                    elif entry.is_canary:
+                        continue
+                    copies = inventory.manifest_sizes(name, entry)
+                    manifest = row and pool.catalog.manifest_of(row)
+                    version = ListedVersion(
+                        name.prefix, entry, not number, online, copies, None, deep, manifest
+                    )
+                    found[_identity(version)] = version
+
+        async for chunk in inventory.names():
+            self._is_empty &= not chunk
+            await pool.runtime.compute(describe, chunk)
+        if count:
+            self._gaps = gaps.found
+            report.damaged_indexes = [
+                describe_gap(pool.name, k, gaps.counts(k)) for k in gaps.found
+            ]
+        versions = sorted(found.values(), key=lambda version: version.folder)
+        if deep or not ((count and not self._path) or len(versions) > FEW_FILES):
+            return versions
+        # After the names, since a version's shards are all written before anything leads to them.
         shards, failed = await list_proven_shards(pool, online)
-        online = online.difference(failed)
         report.offline |= {pool.members.name_of(slot): why for slot, why in failed.items()}
+        online = online.difference(failed)
+        return await pool.runtime.compute(
+            lambda: [replace(v, online=online, shards=shards.get(v.data_id, {})) for v in versions]
+        )
 
-    def describe() -> list[ListedVersion]:
-        return [
-            ListedVersion(
-                folder,
-                entry,
-                entry == max(name.holders),
-                online,
-                inventory.manifest_sizes(name, entry),
-                None if shards is None else shards.get(entry.version_id, {}),
-                deep,
+    async def _check_and_repair(
+        self, versions: list[ListedVersion], *, count: bool
+    ) -> dict[str, str]:
+        """Returns the paths, by folder, of which a manifest was damaged."""
+        pool, options, tally = self._pool, self._options, self._tally
+        unhealthy = await self._examine(versions, count=count)
+        outcomes = {id(h): Outcome(h.faults, h.readability, h.error) for h in unhealthy}
+        repair = partial(repair_version, allow_stale=options.allow_stale)
+        # Kept versions come second, since a node must hold the current one before them.
+        for first in (True, False) if options.repair else ():
+            due = [h for h in unhealthy if (h.version.current or h.version.is_pack) == first]
+            due = list(filter(_is_repairable, due))
+            due.sort(key=lambda health: (health.readability.failure is not None, health.spare))
+            results = await options.runner(pool, repair, due)
+            outcomes |= dict(zip(map(id, due), results, strict=True))
+        for health in unhealthy:
+            version, outcome = health.version, outcomes[id(health)]
+            tally.add_work(health, outcome)
+            if version.is_pack:
+                self._packs[version.data_id] = health, outcome
+                continue
+            if not outcome.readability.superseded:
+                tally.add_faults(health, outcome)
+            tally.add_version(
+                health.path, version.entry, version.current, outcome.readability, outcome
             )
-            for folder, name in sorted(inventory.scan.loose.items())
-            for entry in retention.wanted(pool, name)
-            if not entry.is_canary
-        ]
+        return {h.version.folder: h.path.partition("/")[2] for h in unhealthy if h.bad_copies}
 
-    return await pool.runtime.compute(describe)
+    async def _examine(self, versions: list[ListedVersion], *, count: bool) -> list[Health]:
+        """Keeps only what is not healthy."""
+        pool, report, unhealthy = self._pool, self._report, []
+        subject = pool.catalog.full_path(self._path)
+        for start in range(0, len(versions), _VERSIONS_AT_A_TIME):
+            some = versions[start : start + _VERSIONS_AT_A_TIME]
+            for health in await self._options.runner(pool, examine, some):
+                if health.path != subject and not tree.is_under(health.path, subject):
+                    continue
+                version = health.version
+                if count and version.current and _is_file(version.entry) and not version.is_pack:
+                    report.objects += not version.row
+                    report.weak += [health.path] * health.weak
+                if _has_trouble(health) or (version.is_pack and health.weak):
+                    unhealthy.append(health)
+        return unhealthy
+
+    async def _name_packed_files(self) -> None:
+        """A pack that no wanted row leads to any more is left out."""
+        if not self._packs:
+            return
+        inventory, seen = await self._take_inventory(self._scope), set()
+        readable = {pack: outcome.readability for pack, (_, outcome) in self._packs.items()}
+        files = packs.files_of(self._pool, inventory, readable, self._options.runner)
+        async for pack, path, entry, current, readability in files:
+            health, outcome = self._packs[pack]
+            if health.weak and current:
+                self._report.weak.append(path)
+            if not _has_trouble(health):
+                continue
+            if pack not in seen and not readability.superseded:
+                seen.add(pack)
+                health.faults = [fault.model_copy(update={"path": path}) for fault in health.faults]
+                self._tally.add_faults(health, outcome)
+            self._tally.add_version(path, entry, current, readability, outcome)
+
+
+def _identity(version: ListedVersion) -> str | tuple[str, Entry]:
+    return version.data_id if version.is_pack else (version.folder, version.entry)
+
+
+def _is_file(entry: Entry) -> bool:
+    return entry.live and entry.type != "folder"
+
+
+def _has_trouble(health: Health) -> bool:
+    return bool(health.faults or health.error or health.readability != Readability())
 
 
 def _is_repairable(health: Health) -> bool:
-    kinds = {fault.kind for fault in health.faults}
-    return not health.readability.superseded and bool(kinds - {*OBSTACLES, "wrong-digest"})
-
-
-def _summarize(report: HealthReport, results: Iterable[tuple[Health, Outcome]]) -> None:
-    degraded: set[str] = set()
-    unreadable: set[str] = set()
-    superseded: set[str] = set()
-    repaired: set[str] = set()
-    for health, outcome in results:
-        report.rebuild_bytes_read += outcome.bytes_read
-        report.rebuild_requests += outcome.requests
-        report.rs_bytes_read += outcome.rs_bytes_read
-        report.rs_requests += outcome.rs_requests
-        report.offline = health.offline | outcome.offline | report.offline
-        path, version, readability = health.path, health.version, outcome.readability
-        if readability.superseded:
-            if version.current and version.entry.live:
-                superseded.add(path)
-            continue
-        report.damage += health.faults
-        report.unrepaired += len(outcome.remaining)
-        if outcome.error and outcome.remaining and not readability.failure:
-            report.errors.setdefault(path, outcome.error)
-        if readability.failure and version.current:
-            log.error("%r cannot be read: %s", path, cause(readability.failure))
-            report.errors[path] = cause(readability.failure)
-            unreadable.add(path)
-            if not readability.lost:
-                report.obstacles[path] = sorted(readability.failure.obstacles or {"offline"})
-        elif readability.failure:  # the file itself may be whole, and must not be deleted for this
-            problem = f"its kept version {version.entry.version_id} cannot be read"
-            report.errors.setdefault(path, f"{problem}: {cause(readability.failure)}")
-            degraded.add(path)
-        elif version.entry.live:
-            (degraded if outcome.remaining else repaired).add(path)
-    report.lost, report.unavailable = sorted(unreadable), sorted(report.obstacles)
-    report.superseded = sorted(superseded)
-    report.degraded = sorted(degraded - unreadable)
-    report.repaired = sorted(repaired - degraded - unreadable)
+    kinds = {fault.kind for fault in health.faults} - {"wrong-digest", "pack-list-corrupt"}
+    return not health.readability.superseded and bool(kinds.difference(OBSTACLES))

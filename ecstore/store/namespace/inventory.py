@@ -9,6 +9,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format.keys import Entry, IndexName
 from ecstore.nodes.base import Listed, Page
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.quorum import Quorum
 from ecstore.store.cluster.voting import poll_with_filling
 from ecstore.store.namespace.catalog import Shown
 from ecstore.store.namespace.rows import Holders, holders_of
@@ -27,9 +28,14 @@ class Inventory:
     """The nodes that answered."""
     voters: list[NodeClient]
     offline: dict[str, str]
+    quorum: Quorum
 
     def names(self) -> AsyncGenerator[list[PathVersions], None]:
         return self.scan.names()
+
+    def may_be_acknowledged(self, holders: Collection[NodeClient]) -> bool:
+        """A node that is being filled says nothing of what its slot's last node held."""
+        return self.quorum.may_be_acknowledged(holders, {*self.voters, *holders})
 
     def manifest_sizes(self, name: PathVersions, entry: Entry) -> dict[int, int]:
         """By slot. A row has none."""
@@ -70,4 +76,5 @@ async def take_inventory(
         slots,
         voters,
         {name: why for name, why in members.describe(answers).items() if why != "ok"},
+        members.quorum,
     )

@@ -6,7 +6,7 @@ from operator import itemgetter
 from typing import TypeVar
 
 from ecstore.errors import StorageError, UnavailableError
-from ecstore.format.index import Index
+from ecstore.format.index import Index, PagePlace
 from ecstore.format.keys import IndexName
 from ecstore.format.rows import Span, path_of
 from ecstore.nodes.client.node_client import NodeClient
@@ -58,6 +58,8 @@ class Rows:
     ) -> None:
         self.holders = holders
         """It changes if an index is merged away, or cannot be read."""
+        self.gaps: dict[tuple[IndexName, PagePlace | None], UnreadableIndexError] | None = None
+        """If set, what no node gives is noted here and passed over, and some names lack rows."""
         self._indexes = indexes
         self._subject = subject
         self._deadline = deadline
@@ -91,6 +93,8 @@ class Rows:
             self._loaded[name] = await self._indexes.head(name, holders[name])
 
         holders, known = self.holders, self._indexes.known
+        if self.gaps:
+            holders = {name: k for name, k in holders.items() if (name, None) not in self.gaps}
         if self._loaded.keys() != holders.keys():
             self._loaded |= {name: known[name] for name in holders if name in known}
             await map_bounded(
@@ -104,6 +108,8 @@ class Rows:
 
         async def read(index: Index) -> None:
             wanted = [(span, number) for span in spans for number in index.pages_in(span)]
+            if gaps := self.gaps:
+                wanted = [each for each in wanted if (index.name, index.pages[each[1]]) not in gaps]
             nodes, numbers = holders[index.name], sorted({number for _, number in wanted})
             pages = await self._indexes.pages(index, numbers, nodes)
             for span, number in wanted:
@@ -136,6 +142,9 @@ class Rows:
 
     async def _do_without(self, error: UnreadableIndexError, vote_again: VoteAgain) -> None:
         holders = await vote_again(self._distrusted)
+        if self.gaps is not None and error.name in holders:
+            self.gaps[error.name, error.page], self.holders = error, holders
+            return
         try:
             # If half the slots can vote without its holders, it was on no majority.
             while error.name in holders:
