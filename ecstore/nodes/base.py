@@ -117,7 +117,7 @@ class Node(ABC):
 
     anchor: str | None = None
     """A key that the store has seen here. A node that can check it at no cost refuses to write,
-    copy or delete without it, so that a dead mount is noticed at once."""
+    copy, delete or list other folders without it, so that a dead mount is noticed at once."""
 
     @abstractmethod
     def location(self) -> tuple[str, ...]:

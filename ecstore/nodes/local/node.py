@@ -143,7 +143,10 @@ class LocalNode(Node):
         budget = min(limit or paging.PAGE_ENTRIES, paging.PAGE_ENTRIES)
         scan_folder = partial(scan.scan_folder, self._root, details=details)
         page = paging.next_page(scan_folder, prefix, recursive, cursor, budget)
-        self._check_root()  # a root that went meanwhile made its folders look empty
+        if (self.anchor or prefix).startswith(prefix):
+            self._check_root()  # a root that went meanwhile made its folders look empty
+        else:
+            self._check_anchor()  # as does a mount point without its disk
         return page
 
     @_on_thread

@@ -124,10 +124,9 @@ class Catalog:
         )
         scan = await self.scan_of(Scope.of_name(prefix, path), votes, path, deadline)
         name = await scan.name(prefix)
+        indexed = self._members.descriptor.format >= 2
         blank = [
-            node
-            for node, shown in votes.items()
-            if not shown.page.keys or (scan.rows.holders and not shown.heads)
+            k for k, shown in votes.items() if not shown.page.keys or (indexed and not shown.heads)
         ]
         if not checked and not self._members.quorum.can_read(votes.keys() - blank):
             name.unproven = blank

@@ -138,9 +138,11 @@ def test_a_dead_mount_is_not_touched(node, root):
     node.anchor = "node/marker"
     root.rename(root.with_name("away"))
     root.mkdir()
-    for request in (node.write("a/c", [b"x"]), node.copy("a/b", "c"), node.delete(["a/b"])):
+    changes = node.write("a/c", [b"x"]), node.copy("a/b", "c"), node.delete(["a/b"])
+    for request in (*changes, node.list("a/")):
         with pytest.raises(NodeUnreachableError, match="marker is gone"):
             run(request)
+    assert not run(node.list("node/")).keys and not run(node.list("")).keys
     assert tree(root) == []
 
 
