@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         NodeStatus,
         PoolStatus,
         RecodeReport,
+        RestoreReport,
         SyncReport,
         Version,
     )
@@ -46,6 +47,7 @@ __all__ = [
     "NotKeptError",
     "PoolStatus",
     "RecodeReport",
+    "RestoreReport",
     "SyncReport",
     "UnavailableError",
     "Version",
@@ -62,7 +64,8 @@ __getattr__ = on_first_use(
         "ecstore.fs.filesystem": "ECStoreFileSystem",
         "ecstore.client.pools": "attach_pool create_pool",
         "ecstore.maintenance.reports": "DamagedIndex DrillFailure DrillReport DrillRow Fault "
-        "GcReport HealthReport NodeStatus PoolStatus RecodeReport SyncReport Version",
+        "GcReport HealthReport NodeStatus PoolStatus RecodeReport "
+        "RestoreReport SyncReport Version",
     },
 )
 

@@ -27,6 +27,7 @@ HOW_TO = {
     "docs/choosing-a-code.md": False,
     "docs/drills.md": False,
     "docs/upgrading.md": False,
+    "docs/versions.md": False,
     "docs/filesystem.md": True,
     "docs/mount.md": True,
     "docs/dask.md": True,

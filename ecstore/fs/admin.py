@@ -10,10 +10,10 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
-from ecstore.client.options import AT_NEEDS_POOL
+from ecstore.client.options import AT_NEEDS_POOL, parse_at
 from ecstore.errors import UsageError
 from ecstore.fs.base import Base
-from ecstore.fs.listing import full_info
+from ecstore.fs.listing import Info, file_info, full_info
 from ecstore.maintenance.drill.sampling import Limits
 from ecstore.maintenance.reports import (
     DrillReport,
@@ -21,6 +21,7 @@ from ecstore.maintenance.reports import (
     HealthReport,
     PoolStatus,
     RecodeReport,
+    RestoreReport,
     SyncReport,
     Version,
 )
@@ -234,11 +235,50 @@ class Admin(Base):
     versions = blocking_twin(_versions)
 
     @on_io_loop
-    async def _restore(self, path: str, *, version: str | None = None) -> Version:
-        """Make a kept version current again: the one named, or else the one before the last."""
-        from ecstore.maintenance.history import restore
+    async def _deleted(self, path: str) -> list[Info]:
+        """The files at any depth under a path that are deleted and can be restored.
 
-        return await restore(*self._locate_file(path), version)
+        Each is the `info` of its last version, with the time at which it was `deleted`.
+        """
+        from ecstore.maintenance.history import deleted
+
+        pool, path = self._locate(path)
+        return [
+            file_info(pool.catalog.full_path(name), kept.entry)
+            | {"deleted": kept.last_change_ns / 1e9}
+            for name, kept in sorted((await deleted(pool, path)).items())
+            if kept.entry.type != "folder"
+        ]
+
+    deleted = blocking_twin(_deleted)
+
+    @on_io_loop
+    async def _restore(
+        self,
+        path: str,
+        *,
+        version: str | None = None,
+        recursive: bool = False,
+        at: When | None = None,
+        dry_run: bool = False,
+    ) -> Version | RestoreReport:
+        """Make a kept version current again: the one named, or else the one before the last.
+
+        Options:
+            recursive: Bring back every deleted file under the path, and return a report. A file
+                that fails raises nothing: it is in the report's `errors`.
+            at: Bring back what was current at this time, whether deleted or replaced since.
+            dry_run: Only report.
+        """
+        from ecstore.maintenance.history import restore
+        from ecstore.maintenance.restore_tree import restore_tree
+
+        if version is not None and (recursive or at is not None):
+            raise UsageError("a version's id names one version of one file; leave out -r and --at")
+        at_ns = None if at is None else parse_at(at, self._client.runtime.now_ns())
+        if recursive:
+            return await restore_tree(*self._locate(path), at_ns, dry_run=dry_run)
+        return await restore(*self._locate_file(path), version, at_ns, dry_run=dry_run)
 
     restore = blocking_twin(_restore)
 

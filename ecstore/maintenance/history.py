@@ -1,17 +1,30 @@
-"""The versions that a pool has kept of a path."""
+"""The versions that a pool has kept of a path, or of all under it."""
 
 import errno
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
 from ecstore.store.cluster.records import no_copy
-from ecstore.store.namespace import retention
+from ecstore.store.namespace import retention, tree
+from ecstore.store.namespace.scan import Scope
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.store.write.copying import Target, copy_version
+from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
+
+
+class Kept(NamedTuple):
+    name: PathVersions
+    entry: Entry
+
+    @property
+    def last_change_ns(self) -> int:
+        return max(self.name.holders).effective_ns
 
 
 async def versions(pool: Pool, path: str) -> list[Version]:
@@ -20,17 +33,84 @@ async def versions(pool: Pool, path: str) -> list[Version]:
     return [_describe(entry, current=entry == kept[0]) for entry in kept]
 
 
-async def restore(pool: Pool, path: str, version: str | None = None) -> Version:
+async def restore(
+    pool: Pool,
+    path: str,
+    version: str | None = None,
+    at_ns: int | None = None,
+    *,
+    dry_run: bool = False,
+) -> Version:
     """Write a kept version again as the newest: the one named, or else the one before the last."""
-    name, kept = await _kept(pool, path)
+    name, kept = await _kept(pool.as_of(at_ns), path)
+    await require_keeping(pool)
+    if version is not None:
+        entry = _named(pool, path, kept, version)
+    elif at_ns is None:
+        entry = _earlier(pool, path, kept)
+    elif not (entry := kept[0]).live:
+        raise FileNotFoundError(
+            errno.ENOENT, "It was deleted by then", pool.catalog.full_path(path)
+        )
+    reader = await open_entry(pool, path, name, entry)
+    if dry_run:
+        return _describe(entry, current=False)
+    restored = await copy_version(reader, Target(pool, path), mtime_ns=reader.entry.mtime_ns)
+    return _describe(restored.entry, current=True)
+
+
+async def require_keeping(pool: Pool) -> None:
+    await pool.members.connect()
     if not retention.keeps_versions(pool):
         raise ValueError(
             f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
         )
-    entry = _earlier(pool, path, kept) if version is None else _named(pool, path, kept, version)
-    reader = await _open(pool, path, name, entry)
-    restored = await copy_version(reader, Target(pool, path), mtime_ns=reader.entry.mtime_ns)
-    return _describe(restored.entry, current=True)
+
+
+async def deleted(pool: Pool, path: str) -> dict[str, Kept]:
+    """The last version of each deleted file or folder's record, at or under a path."""
+
+    def last_live(name: PathVersions) -> Entry | None:
+        return None if name.live else max((e for e in name.holders if e.live), default=None)
+
+    await require_keeping(pool)
+    return await _under(pool, path, last_live)
+
+
+async def as_of(pool: Pool, path: str, at_ns: int) -> dict[str, Kept]:
+    """The versions at or under a path that were current at a time."""
+    if not (found := await _under(pool.as_of(at_ns), path, lambda name: name.live)) and path:
+        raise FileNotFoundError(
+            errno.ENOENT, "Nothing was there then", pool.catalog.full_path(path)
+        )
+    return found
+
+
+async def _under(
+    pool: Pool, top: str, choose: Callable[[PathVersions], Entry | None]
+) -> dict[str, Kept]:
+    """Raises `FileNotFoundError` if there is not even a tombstone."""
+    found, known = dict[str, Kept](), not top
+
+    async def add(name: PathVersions, entry: Entry) -> None:
+        if (path := tree.spelled_path(name)) is None:
+            copies = await pool.catalog.read_copies(name, entry)
+            if copies.first is None:
+                if entry in (await pool.catalog.lookup_prefix(name.prefix, top)).holders:
+                    raise no_copy("a manifest", pool.catalog.full_path(top), copies)
+                return  # gc has just taken it
+            path = copies.first.path
+        if path == top or tree.is_under(path, top):
+            found[path] = Kept(name, entry)
+
+    scan = await pool.catalog.scan(top, Scope.of_tree(top))
+    async for chunk in scan.names():
+        known = known or bool(chunk)
+        chosen = [(name, entry) for name in chunk if (entry := choose(name))]
+        await map_bounded(lambda each: add(*each), chosen, NAMES_AT_ONCE)
+    if not known:
+        raise FileNotFoundError(errno.ENOENT, "Nothing is kept there", pool.catalog.full_path(top))
+    return found
 
 
 async def find_version(pool: Pool, path: str, version: str) -> Entry:
@@ -40,13 +120,16 @@ async def find_version(pool: Pool, path: str, version: str) -> Entry:
 
 async def open_kept(pool: Pool, path: str, version: str) -> Reader:
     name, kept = await _kept(pool, path)
-    return await _open(pool, path, name, _named(pool, path, kept, version))
+    return await open_entry(pool, path, name, _named(pool, path, kept, version))
 
 
 async def _kept(pool: Pool, path: str) -> tuple[PathVersions, list[Entry]]:
     """Newest first."""
     name = await pool.catalog.lookup(path, everyone=True)
     if name.newest is None:
+        if await tree.has_history(pool.catalog, path):
+            problem = "Is a folder, which only 'ls --deleted' and 'restore -r' take"
+            raise FileNotFoundError(errno.ENOENT, problem, pool.catalog.full_path(path))
         raise pool.catalog.not_found(path)
     return name, retention.restorable(pool, name)
 
@@ -81,7 +164,7 @@ def _named(pool: Pool, path: str, kept: list[Entry], version: object) -> Entry:
     raise FileNotFoundError(errno.ENOENT, problem, full_path)
 
 
-async def _open(pool: Pool, path: str, name: PathVersions, entry: Entry) -> Reader:
+async def open_entry(pool: Pool, path: str, name: PathVersions, entry: Entry) -> Reader:
     copies = await pool.catalog.read_copies(name, entry)
     if copies.first is None:
         await find_version(pool, path, entry.version_id)  # it may only have been reclaimed

@@ -215,6 +215,23 @@ class SyncReport(Work):
         return FAILED if self.errors else FINE
 
 
+class RestoreReport(Work):
+    """In a dry run, it tells what would be done."""
+
+    dry_run: bool = False
+    restored: list[str] = []
+    folders_restored: list[str] = []
+    """The other fields count only files and links."""
+    unchanged: int = 0
+    bytes_restored: int = 0
+    skipped: dict[str, str] = {}
+    errors: dict[str, str] = {}
+
+    @property
+    def exit_status(self) -> int:
+        return FAILED if self.errors else FINE
+
+
 class Version(Report):
     version: str
     size: int

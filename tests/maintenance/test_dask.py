@@ -19,7 +19,7 @@ from ecstore.maintenance import dask_runner
 from ecstore.maintenance.runner import runner_for
 from ecstore.transfer.sync import run as sync_run
 from ecstore.util.loop import run
-from tests.support.pools import SMALL_SEGMENT, flip, noise
+from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
 from tests.support.trees import contents, metadata, plant, plant_whole, stored, survey
 
 URL = "ecstore://vault/t"
@@ -248,3 +248,13 @@ def test_a_missing_extra_is_named(disks, monkeypatch):
     monkeypatch.delitem(sys.modules, dask_runner.__name__)
     with pytest.raises(ImportError, match=r"pip install 'ecstore\[dask\]'"):
         disks.fs.repair("vault", scheduler="tcp://127.0.0.1:1")
+
+
+def test_workers_take_the_source_at_the_same_time(tmp_path, address):
+    fs = Disks(tmp_path, 3, keep_versions="1d").fs
+    fs.pipe_file("vault/t/f", b"one")
+    then = time.time()
+    fs.pipe_file("vault/t/f", b"two")
+    for target in tmp_path / "out", "ecstore://vault/out":
+        assert fs.sync(URL, target, at=then, scheduler=address).copied == ["f"]
+    assert contents(tmp_path / "out") == stored(fs, "vault/out") == {"f": b"one"}

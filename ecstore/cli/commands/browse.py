@@ -22,6 +22,9 @@ def ls(
     as_json: Json = False,
     allow_stale: AllowStale = False,
     at: At = None,
+    deleted: Annotated[
+        bool, typer.Option("--deleted", help="The deleted files that are kept, at any depth.")
+    ] = False,
 ) -> None:
     """List a directory, or with no URL the pools.
 
@@ -29,9 +32,14 @@ def ls(
     """
     path = "" if url == SCHEME else stored_path(url)
     fs = connect(allow_stale=allow_stale, at=at)
-    entries = _files(fs, path) if recursive else fs.ls(path, detail=True)
-    if recursive and (long or as_json):
-        entries = [fs.info(each["name"]) if each["type"] == "link" else each for each in entries]
+    if deleted:
+        entries = fs.deleted(stored_path(url))
+    elif recursive:
+        entries = _files(fs, path)
+        if long or as_json:
+            entries = [fs.info(e["name"]) if e["type"] == "link" else e for e in entries]
+    else:
+        entries = fs.ls(path, detail=True)
     if as_json:
         say_json(entries)
     else:
@@ -53,7 +61,8 @@ def _long_line(entry: dict[str, Any]) -> str:
     if entry["type"] == "directory":
         return f"{'-':>13}  {'-':<10} {'-':<8}  {_url(entry)}"
     leads_to = f" -> {entry['destination']}" if "destination" in entry else ""
-    return f"{entry['size']:>13}  {moment(entry['mtime'])}  {_url(entry)}{leads_to}"
+    when = moment(entry.get("deleted", entry["mtime"]))
+    return f"{entry['size']:>13}  {when}  {_url(entry)}{leads_to}"
 
 
 def stat(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> None:

@@ -22,9 +22,11 @@ from ecstore.cli.arguments import (
     connect,
     stored_path,
 )
-from ecstore.cli.output import counted, moment, say, say_json, size, tell
+from ecstore.cli.output import counted, moment, say, say_json, size, tell, warn
+from ecstore.cli.progress import traffic_shown
 from ecstore.cli.transfer import is_slashed, parse_end, show_transfer
 from ecstore.errors import cause
+from ecstore.maintenance.reports import RestoreReport
 from ecstore.transfer.local.metadata import to_keep
 from ecstore.transfer.removal import Removal, emptied_pools
 from ecstore.transfer.shell_rules import make_plan
@@ -152,16 +154,45 @@ def restore(
     ] = None,
     write_margin: WriteMargin = None,
     as_json: Json = False,
-) -> None:
-    """Bring back a deleted file, or an earlier version of one.
+    recursive: Recursive = False,
+    at: At = None,
+    dry_run: DryRun = False,
+) -> int:
+    """Bring back deleted files, or earlier versions.
 
-    With no VERSION, it undoes the last write or delete.
+    With no VERSION or --at, it undoes the last write or delete of a file, and with -r it brings
+    back every deleted file under URL. It never deletes.
 
-    Example: ecstore restore ecstore://vault/notes.txt
+    Examples:
+      ecstore restore ecstore://vault/notes.txt
+      ecstore restore -r ecstore://vault/photos --at 3d
     """
-    path = stored_path(url)
-    restored = connect(write_margin=write_margin).restore(path, version=version)
+    path, fs = stored_path(url), connect(write_margin=write_margin)
+    with traffic_shown(fs, "restore"):
+        done = fs.restore(path, version=version, recursive=recursive, at=at, dry_run=dry_run)
+    verb = "Would restore" if dry_run else "Restored"
+    if isinstance(done, RestoreReport):
+        return _show_restore(done, verb, as_json)
     if as_json:
-        say_json(restored.model_dump())
+        say_json(done.model_dump())
     else:
-        say(f"Restored {SCHEME}{path}: {size(restored.size)}, modified {moment(restored.mtime)}.")
+        say(f"{verb} {SCHEME}{path}: {size(done.size)}, modified {moment(done.mtime)}.")
+    return 0
+
+
+def _show_restore(report: RestoreReport, verb: str, as_json: bool) -> int:
+    for name, why in report.skipped.items():
+        warn(f"{SCHEME}{name} was left alone: {why}")
+    for name, problem in report.errors.items():
+        tell(f"error: {SCHEME}{name} was not restored: {problem}")
+    if as_json:
+        say_json(report.model_dump())
+    else:
+        for name in report.restored if report.dry_run else ():
+            say(f"would restore {SCHEME}{name}")
+        say(
+            f"{verb} {counted(len(report.restored), 'file')} ({size(report.bytes_restored)}) and "
+            f"{counted(len(report.folders_restored), 'folder')}; {report.unchanged:,} unchanged, "
+            f"{counted(len(report.errors), 'error')}."
+        )
+    return report.exit_status
