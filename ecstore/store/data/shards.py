@@ -12,6 +12,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import ShardFault, fault_of
 from ecstore.store.cluster.proof import unproven, verified
 from ecstore.store.data.layout import Segment, Striped
+from ecstore.store.namespace.listings import Listing, join
 from ecstore.store.pool import Pool
 
 Shards = dict[int, dict[str, Listed]]
@@ -27,7 +28,7 @@ MAX_ABSENT = 64  # a manifest may claim any number of segments, and one absent m
 
 
 class ShardListing(NamedTuple):
-    versions: dict[str, Shards]
+    versions: Mapping[str, Shards]
     """By version id."""
     slots: dict[NodeClient, int]
     """The nodes that answered."""
@@ -41,27 +42,30 @@ async def list_shards(
 ) -> ShardListing:
     """List the shards of one version or of all, on these nodes or on all."""
 
-    async def ask(node: NodeClient) -> tuple[int, Iterable[Listed]]:
-        page = await node.listing(_prefix(version_id), bulk=True, details=True)
-        return (await pool.members.confirm(node)).id, page.keys
+    async def ask(node: NodeClient) -> tuple[int, Listing]:
+        await (listing := Listing(pool.runtime)).read(node, _prefix(version_id), details=True)
+        return (await pool.members.confirm(node)).id, listing
 
     answers = await pool.members.ask_all(ask, nodes=nodes)
 
     def group() -> ShardListing:
-        found = ShardListing({}, {}, answers.failures, {})
-        for node, (slot, listing) in answers.values.items():
-            versions, found.foreign[node] = _by_version(listing)
-            found.slots[node] = slot
-            for version, held in versions.items():
-                found.versions.setdefault(version, {})[slot] = held
-        return found
+        foreign = {
+            node: [each.key for each in listing if not keys.version_of_shard(each.key)]
+            for node, (_, listing) in answers.values.items()
+        }
+        return ShardListing(
+            join(dict(answers.values.values()), _by_version_and_slot, keys.shards_prefix),
+            {node: slot for node, (slot, _) in answers.values.items()},
+            answers.failures,
+            foreign,
+        )
 
     return await pool.runtime.compute(group)
 
 
 async def list_proven_shards(
     pool: Pool, slots: Iterable[int], version_id: str | None = None
-) -> tuple[dict[str, Shards], dict[int, str]]:
+) -> tuple[Mapping[str, Shards], dict[int, str]]:
     """As `list_shards`, but a node that shows none must prove its identity again.
 
     Returns the shards by version id, and why each slot that gave no listing did not.
@@ -69,7 +73,7 @@ async def list_proven_shards(
     members = pool.members
     nodes = {slot: members.nodes[slot] for slot in slots if slot in members.nodes}
     found, answered, failures, _ = await list_shards(pool, version_id, nodes.values())
-    holding = {slot for shards in found.values() for slot in shards}
+    holding = await pool.runtime.compute(_holding, found, len(answered))
     failures |= await unproven(members, [k for k, slot in answered.items() if slot not in holding])
     return found, {
         slot: str(failures.get(node, "it has changed places with another node"))
@@ -83,7 +87,7 @@ async def shards_on(
 ) -> dict[str, dict[str, Listed]]:
     """One node's shard keys, by version id. It need not be a member of the pool."""
     page = await node.listing(_prefix(version_id), bulk=version_id is None, details=details)
-    return _by_version(page.keys)[0]
+    return _by_version(page.keys)
 
 
 async def delete_shards(node: NodeClient, version_id: str) -> None:
@@ -162,16 +166,30 @@ def _prefix(version_id: str | None) -> str:
     return keys.DATA if version_id is None else keys.shards_prefix(version_id)
 
 
-def _by_version(listing: Iterable[Listed]) -> tuple[dict[str, dict[str, Listed]], list[str]]:
-    """The shard keys by version id, and the keys that are no shard's."""
+def _by_version(listing: Iterable[Listed]) -> dict[str, dict[str, Listed]]:
     found: dict[str, dict[str, Listed]] = {}
-    foreign = []
     for listed in listing:
         if version_id := keys.version_of_shard(listed.key):
             found.setdefault(version_id, {})[listed.key] = listed
-        else:
-            foreign.append(listed.key)
-    return found, foreign
+    return found
+
+
+def _by_version_and_slot(listings: Mapping[int, Iterable[Listed]]) -> dict[str, Shards]:
+    found: dict[str, Shards] = {}
+    for slot, listing in listings.items():
+        for version_id, held in _by_version(listing).items():
+            found.setdefault(version_id, {})[slot] = held
+    return found
+
+
+def _holding(versions: Mapping[str, Shards], most: int) -> set[int]:
+    """The slots that show any shard."""
+    slots: set[int] = set()
+    for shards in versions.values():
+        slots.update(shards)
+        if len(slots) == most:
+            break
+    return slots
 
 
 def _keys_of(segment: Segment, listed: Shards) -> list[Listed | None]:

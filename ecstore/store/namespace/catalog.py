@@ -20,6 +20,7 @@ from ecstore.store.cluster.records import BadCopyError, no_copy
 from ecstore.store.cluster.requests import Answers, race
 from ecstore.store.cluster.voting import always, poll, still_vote
 from ecstore.store.namespace.indexes import Indexes
+from ecstore.store.namespace.listings import Listing, join
 from ecstore.store.namespace.past import Past
 from ecstore.store.namespace.rows import Holders, Rows, VoteAgain, holders_of
 from ecstore.store.namespace.scan import Scan, Scope
@@ -43,7 +44,7 @@ _PATHS_AT_A_TIME = 256
 class Shown(NamedTuple):
     """One node's answer."""
 
-    page: Page
+    page: Page | Listing
     heads: Mapping[IndexName, Listed]
 
 
@@ -103,7 +104,8 @@ class Catalog:
             )
             again = partial(self.vote_on_indexes, path, stale=stale)
             name = await (await self.scan_of(scope, votes, path, deadline, again)).name(prefix)
-            live = [nodes for entry, nodes in name.holders.items() if name.live and entry.live]
+            exists = name.holders and max(name.holders).live  # `live` refuses an unknown kind
+            live = [nodes for entry, nodes in name.holders.items() if exists and entry.live]
             unchecked = (node for node, shown in votes.items() if not shows_absence(shown))
             return name, [node for node in unchecked if not any(node in nodes for nodes in live)]
 
@@ -228,14 +230,16 @@ class Catalog:
     ) -> Scan:
         """List the names in a scope, and the folders right under a `shallow` prefix."""
 
-        async def list_names(node: NodeClient) -> Page:
-            async def part(prefix: str) -> Page:
+        async def list_names(node: NodeClient) -> Listing:
+            async def part(prefix: str) -> None:
                 if prefix in scope.prefixes:
-                    return Page((await node.listing(prefix, bulk=True)).keys)
-                return Page([], (await node.listing(prefix, bulk=True, recursive=False)).folders)
+                    await found.read(node, prefix)
+                else:
+                    found.folders = (await node.listing(prefix, bulk=True, recursive=False)).folders
 
-            prefixes = list(filter(None, [*scope.prefixes, shallow]))
-            return _joined(await map_bounded(part, prefixes, len(prefixes)))
+            found, prefixes = Listing(self._runtime), list(filter(None, [*scope.prefixes, shallow]))
+            await map_bounded(part, prefixes, len(prefixes))
+            return found
 
         return await self._vote(scope, directory, list_names, everyone=everyone)
 
@@ -250,7 +254,11 @@ class Catalog:
         return await self._vote(scope, directory, list_names, _is_complete, spread=spread)
 
     async def with_indexes(
-        self, node: NodeClient, list_names: Callable[[], Awaitable[Page]], *, details: bool = False
+        self,
+        node: NodeClient,
+        list_names: Callable[[], Awaitable[Page | Listing]],
+        *,
+        details: bool = False,
     ) -> Shown:
         """A node's names and, side by side, its indexes."""
         if self._members.descriptor.format < 2:
@@ -291,10 +299,9 @@ class Catalog:
         again = again or partial(self.vote_on_indexes, path)
         listings = {node: shown.page.keys for node, shown in votes.items()}
         size = BYTES_PER_KEY * sum(map(len, listings.values()))
-        loose = await self._runtime.compute(group_names, listings, size=size)
+        loose = await self._runtime.compute(join, listings, self._group, str, size=size)
         if self.past:
             self.past.check()
-            loose = await self._runtime.compute(self.past.narrow, loose.values(), size=size)
         return Scan(
             scope,
             loose,
@@ -304,11 +311,15 @@ class Catalog:
             all(map(_is_complete, votes.values())),
         )
 
+    def _group(self, listings: Mapping[NodeClient, Iterable[Listed]]) -> dict[str, PathVersions]:
+        found = group_names(listings)
+        return self.past.narrow(found.values()) if self.past else found
+
     async def _vote(
         self,
         scope: Scope,
         directory: str,
-        list_names: Callable[[NodeClient], Awaitable[Page]],
+        list_names: Callable[[NodeClient], Awaitable[Page | Listing]],
         shows_absence: Callable[[Shown], bool] = always,
         *,
         everyone: bool = False,

@@ -1,6 +1,6 @@
 """What a vote showed of part of the tree: loose names, joined with rows as those are read."""
 
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from itertools import islice
@@ -11,6 +11,7 @@ from ecstore.format.rows import Span, sort_key, span_of, span_under
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.namespace.rows import Rows
 from ecstore.store.namespace.versions import PathVersions
+from ecstore.util.threads import blocking
 
 _MOST_PAGES = 16
 _NAMES_AT_A_TIME = 4096
@@ -63,7 +64,7 @@ class Cursor:
 @dataclass
 class Scan:
     scope: Scope
-    loose: dict[str, PathVersions]
+    loose: Mapping[str, PathVersions]
     """By prefix. They lack their rows: judge a name only as `names` gives it."""
     rows: Rows
     voters: list[NodeClient]
@@ -73,7 +74,7 @@ class Scan:
 
     def __post_init__(self) -> None:
         self._by_key: dict[str, PathVersions] | None = None
-        self._hashed = False
+        self._in_memory = isinstance(self.loose, dict)  # or else they are read from a file
 
     async def names(self) -> AsyncGenerator[list[PathVersions], None]:
         """Every name once, a few thousand at a time, in no order."""
@@ -82,10 +83,16 @@ class Scan:
             cursor = Cursor(span)
             while not cursor.at_end:
                 found = await cursor.advance(self.rows)
-                joined.update(self.join(found))
+                joined.update(
+                    self.join(found) if self._in_memory else await blocking(self.join, found)
+                )
                 yield list(found.values())
         rest = (name for prefix, name in self.loose.items() if prefix not in joined)
-        while chunk := list(islice(rest, _NAMES_AT_A_TIME)):
+
+        def take() -> list[PathVersions]:
+            return list(islice(rest, _NAMES_AT_A_TIME))
+
+        while chunk := take() if self._in_memory else await blocking(take):
             yield chunk
 
     async def all_names(self) -> list[PathVersions]:
@@ -102,19 +109,20 @@ class Scan:
 
     async def join_all(self) -> None:
         """Give the loose names their rows, for a caller that wants no other names."""
-        for name in list(self.loose.values()) if self.rows.holders else ():
+        self.loose = loose = dict(self.loose.items())
+        for name in list(loose.values()) if self.rows.holders else ():
             spans = Scope.of_name(name.prefix, name.path).spans
             scan = Scan(Scope((), spans), {name.prefix: name}, self.rows, self.voters)
-            self.loose[name.prefix] = await scan.name(name.prefix)
+            loose[name.prefix] = await scan.name(name.prefix)
 
     def join(self, found: dict[str, PathVersions]) -> list[str]:
         """Add their loose versions to names that have rows. Returns the prefixes of those."""
-        if self._by_key is None:
-            self._by_key = {sort_key(n.path): n for n in self.loose.values() if n.path is not None}
-            self._hashed = len(self._by_key) < len(self.loose)
-        joined = []
+        if self._by_key is None:  # which spares working out each row's prefix
+            at_hand = self.loose.values() if self._in_memory else ()
+            self._by_key = {sort_key(n.path): n for n in at_hand if n.path is not None}
+        by_key, joined = self._in_memory and len(self._by_key) == len(self.loose), []
         for key, name in found.items() if self.loose else ():
-            if loose := self.loose.get(name.prefix) if self._hashed else self._by_key.get(key):
+            if loose := self._by_key.get(key) if by_key else self.loose.get(name.prefix):
                 name.add_loose(loose)
                 joined.append(loose.prefix)
         return joined
