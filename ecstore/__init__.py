@@ -11,11 +11,12 @@ from ecstore.errors import DataLossError, DegradedWriteWarning, NotKeptError, Un
 from ecstore.util.exports import on_first_use
 
 if TYPE_CHECKING:
-    from ecstore.client.pools import attach_pool, create_pool
+    from ecstore.client.pools import attach_pool, create_pool, forget_pool
     from ecstore.coding.code import Code
     from ecstore.coding.registry import get_code
     from ecstore.fs.filesystem import ECStoreFileSystem
     from ecstore.maintenance.reports import (
+        ChangeReport,
         DamagedIndex,
         DrillFailure,
         DrillReport,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "ChangeReport",
     "Code",
     "DamagedIndex",
     "DataLossError",
@@ -53,6 +55,7 @@ __all__ = [
     "Version",
     "attach_pool",
     "create_pool",
+    "forget_pool",
     "get_code",
 ]
 
@@ -62,9 +65,9 @@ __getattr__ = on_first_use(
         "ecstore.coding.code": "Code",
         "ecstore.coding.registry": "get_code",
         "ecstore.fs.filesystem": "ECStoreFileSystem",
-        "ecstore.client.pools": "attach_pool create_pool",
-        "ecstore.maintenance.reports": "DamagedIndex DrillFailure DrillReport DrillRow Fault "
-        "GcReport HealthReport NodeStatus PoolStatus RecodeReport "
+        "ecstore.client.pools": "attach_pool create_pool forget_pool",
+        "ecstore.maintenance.reports": "ChangeReport DamagedIndex DrillFailure DrillReport "
+        "DrillRow Fault GcReport HealthReport NodeStatus PoolStatus RecodeReport "
         "RestoreReport SyncReport Version",
     },
 )

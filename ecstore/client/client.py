@@ -7,6 +7,7 @@ from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
+from ecstore.client.following import Follower
 from ecstore.client.options import Options, parse_at
 from ecstore.format import names
 from ecstore.maintenance.repair.background import BackgroundRepairer
@@ -71,12 +72,14 @@ class Client:
         return found
 
     def redefine(self, definition: Definition) -> None:
-        if definition.name not in self._options.pools:
+        if definition.name in self._options.pools:
+            self._loaded[definition.name] = "given", definition
+        else:
             save_definition(definition, self.home)
 
     def pool(self, name: str) -> Pool:
         definition = self.definition(name)
-        if name not in self.pools or self.pools[name].definition != definition:
+        if name not in self.pools or not self.pools[name].take_definition(definition):
             self.pools[name] = self._open(definition)
         return self.pools[name]
 
@@ -84,6 +87,8 @@ class Client:
         if self._connected:
             return self._connected.pool(definition.name).as_of(self.settings.at_ns)
         pool = Pool(definition, self.settings, self.runtime, self._memory)
+        if definition.name not in self._options.pools:
+            pool.members.on_won = Follower(pool, self.home).catch_up
         if self._options.auto_repair and not pool.catalog.past:
             self.repairer.watch(pool)
         return pool

@@ -1,19 +1,21 @@
-"""Creates pools, and recovers their local definitions."""
+"""Creates pools, and recovers or drops their local definitions."""
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 from ecstore.format.records import FORMATS
 from ecstore.maintenance.node_status import shared_disks
 from ecstore.maintenance.reports import PoolStatus
 from ecstore.maintenance.status import status
-from ecstore.nodes.urls import open_node
+from ecstore.nodes.urls import open_node, split_weight
 from ecstore.store.create import PoolCreation, already_defined, rediscover
 from ecstore.store.definition import (
     Definition,
+    UnknownPoolError,
     definition_path,
     load_definition,
     save_definition,
@@ -42,7 +44,7 @@ def create_pool(
 
     Args:
         name: The first part of its paths.
-        nodes: Directories and node URLs.
+        nodes: Directories and node URLs. With `?weight=2`, one takes twice the usual share.
         code: The default spec. Without it, Reed-Solomon with parity to suit the number of nodes.
         keep_versions: How long replaced and deleted files stay restorable, such as "30d".
             The units are s, min (or m), h, d, w, mo (30 days) and y.
@@ -55,10 +57,12 @@ def create_pool(
     path = definition_path(name, folder)
     if os.path.lexists(path):
         raise already_defined(name, path)
-    keep_seconds = 0 if keep_versions is None else parse_duration(keep_versions)
-    if doubt := doubt_about_duration(keep_versions):
-        warnings.warn(f"the time to keep versions: {doubt}", stacklevel=2)
-    report = run(_create(name, _urls(nodes), code, keep_seconds, format, folder))
+    keep_seconds = 0 if keep_versions is None else parse_retention(keep_versions)
+    places = _listed(nodes)
+    creation = PoolCreation(name, _urls(places), Settings(), Runtime())
+    weights = [split_weight(node)[1] if isinstance(node, str) else None for node in places]
+    create = partial(creation.create, code, keep_seconds, format=format, weights=weights)
+    report = run(_create(creation, create, folder))
     report.warnings += [
         f"{len(names)} nodes are on one disk, and will be lost with it: {', '.join(names)}"
         for names in shared_disks(report.nodes)
@@ -83,12 +87,34 @@ def attach_pool(name: str, nodes: Iterable[Place], *, home: Place | None = None)
     return run(_status(definition))
 
 
-async def _create(
-    name: str, urls: list[str], code: str | None, keep: int, format: int, home: Path
-) -> PoolStatus:
-    creation = PoolCreation(name, urls, Settings(), Runtime())
+def forget_pool(name: str, *, home: Place | None = None, dry_run: bool = False) -> list[str]:
+    """Drop a pool's local definition, and return the nodes that it listed. They are not touched."""
+    folder = home_folder(home)
     try:
-        definition = await creation.create(code, keep, format=format)
+        nodes = list(load_definition(name, folder).nodes)
+    except UnknownPoolError:
+        raise
+    except ValueError:  # a damaged definition can be dropped too
+        nodes = []
+    path = definition_path(name, folder)
+    if not dry_run:
+        path.unlink()
+    return nodes
+
+
+def parse_retention(value: str | float | timedelta) -> int:
+    if isinstance(value, str) and value.strip().lower() == "off":
+        return 0
+    if doubt := doubt_about_duration(value):
+        warnings.warn(f"the time to keep versions: {doubt}", stacklevel=3)
+    return parse_duration(value)
+
+
+async def _create(
+    creation: PoolCreation, create: Callable[[], Awaitable[Definition]], home: Path
+) -> PoolStatus:
+    try:
+        definition = await create()
         await blocking(save_definition, definition, home)
     except BaseException:
         await creation.undo()
@@ -100,12 +126,16 @@ async def _status(definition: Definition) -> PoolStatus:
     return await status(Pool(definition))
 
 
-def _urls(nodes: Iterable[Place]) -> list[str]:
+def _listed(nodes: Iterable[Place]) -> list[Place]:
     if isinstance(nodes, str | os.PathLike):
         raise ValueError("nodes must be a list of directories and URLs, not a single one")
-    if not (urls := [open_node(node).url for node in nodes]):
+    if not (places := list(nodes)):
         raise ValueError("no nodes were given")
-    return urls
+    return places
+
+
+def _urls(nodes: Iterable[Place]) -> list[str]:
+    return [open_node(node).url for node in _listed(nodes)]
 
 
 def _defined_id(name: str, home: Path) -> str | None:

@@ -249,10 +249,12 @@ class Slot(Model):
     """Its share of new data, against the other slots' weights."""
     leaving: bool = False
     """It is being drained: nothing new is placed on it."""
+    joining: bool = False
+    """Set beside `leaving` in the first of the two descriptors that add it."""
 
     @model_serializer(mode="wrap")
     def _without_defaults(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        unsaid = {"weight": 1, "leaving": False}  # which format 1 does not have
+        unsaid = {"weight": 1, "leaving": False, "joining": False}  # which format 1 does not have
         return {k: v for k, v in serialize(self).items() if k not in unsaid or v != unsaid[k]}
 
 
@@ -278,7 +280,9 @@ class Descriptor(Record):
     next_slot_id: Count | None = None
     """Ids are never reused: a lower one that is not among the slots is retired."""
     kept_since_ns: Count | None = None
-    """Set when the retention was raised: versions superseded before this time may be gone."""
+    """Set when the retention changes: versions superseded before this time may be gone."""
+    next_keep_seconds: Count | None = None
+    """Set in the first of the two descriptors that change the retention."""
 
     @model_validator(mode="after")
     def _slots_are_distinct(self) -> Self:
@@ -288,6 +292,16 @@ class Descriptor(Record):
         if not ids.issuperset((self.voters or ()) + (self.next_voters or ())):
             raise ValueError("a voter is not among the slots")
         return self
+
+    @property
+    def keep_times(self) -> tuple[int, ...]:
+        """In seconds. Versions are kept for the longest, and relied on for the shortest."""
+        pending = self.next_keep_seconds
+        return (self.keep_seconds,) if pending is None else (self.keep_seconds, pending)
+
+    @property
+    def unused_slot_id(self) -> int:
+        return max(self.next_slot_id or 0, *(slot.id + 1 for slot in self.slots))
 
     @property
     def voter_sets(self) -> list[frozenset[int]]:

@@ -31,7 +31,6 @@ from ecstore.store.pool import Pool
 from ecstore.store.read.reader import open_path
 from ecstore.transfer.local.metadata import Keep
 from ecstore.util.loop import blocking_twin, on_io_loop
-from ecstore.util.threads import blocking
 from ecstore.util.times import When
 from ecstore.util.units import parse_size
 
@@ -39,12 +38,6 @@ Folder = str | os.PathLike[str]
 
 
 class Admin(Base):
-    def _whole_pool(self, name: str) -> Pool:
-        pool, path = self._locate(name)
-        if path:
-            raise ValueError(f"this works on a whole pool: give {pool.name!r}, not {name!r}")
-        return pool
-
     @on_io_loop
     async def _sync(
         self,
@@ -178,7 +171,9 @@ class Admin(Base):
     async def _gc(self, pool: str, *, dry_run: bool = False) -> GcReport:
         """Remove superseded versions, spent tombstones and orphans. Every node must answer."""
         from ecstore.maintenance.gc.collector import collect
+        from ecstore.maintenance.gc.epoch import settled_descriptor
 
+        await settled_descriptor(self._whole_pool(pool), dry_run=dry_run)
         return await collect(self._whole_pool(pool), dry_run=dry_run)
 
     gc = blocking_twin(_gc)
@@ -203,27 +198,6 @@ class Admin(Base):
             )
 
     recode = blocking_twin(_recode)
-
-    @on_io_loop
-    async def _replace_node(
-        self, pool: str, old: str, new: str, *, dry_run: bool = False
-    ) -> HealthReport:
-        """Put `new` in the slot of `old`, and fill it. If that is cut short, call it again.
-
-        It refuses what would leave a file unreadable. A `dry_run` only checks for that.
-        """
-        from ecstore.maintenance.membership.replace import replace_node
-        from ecstore.maintenance.repair.scrub import ScrubOptions
-
-        how = ScrubOptions(allow_stale=self._client.settings.allow_stale)
-        report, definition = await replace_node(
-            self._whole_pool(pool), old, new, how, dry_run=dry_run
-        )
-        if not dry_run:
-            await blocking(self._client.redefine, definition)
-        return report
-
-    replace_node = blocking_twin(_replace_node)
 
     @on_io_loop
     async def _versions(self, path: str) -> list[Version]:
@@ -292,16 +266,6 @@ class Admin(Base):
     status = blocking_twin(_status)
 
     @on_io_loop
-    async def _upgrade(self, pool: str) -> PoolStatus:
-        """Take a pool to format 2, which 0.1.0 cannot use. If that is cut short, call it again."""
-        from ecstore.maintenance.membership.upgrade import upgrade
-
-        await upgrade(self._whole_pool(pool))
-        return await self._status(pool)
-
-    upgrade = blocking_twin(_upgrade)
-
-    @on_io_loop
     async def _describe(self, path: str) -> dict[str, Any]:
         """A file's `info`, with its code, BLAKE3 digest, permissions, segments and nodes."""
         reader = await open_path(*self._locate_file(path))
@@ -312,7 +276,10 @@ class Admin(Base):
             "code": striped.code.spec if striped else None,
             "segments": striped.segments if striped else 0,
             "nodes": list(
-                map(members.name_of, striped.striping.slots if striped else members.nodes)
+                map(
+                    members.name_of,
+                    striped.striping.slots if striped else sorted(members.voter_ids),
+                )
             ),
         }
 

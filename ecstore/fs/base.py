@@ -86,6 +86,12 @@ class Base(AsyncFileSystem, metaclass=FixesTime):  # type: ignore[misc]
     def _locate(self, path: str) -> tuple[Pool, str]:
         return self._client.locate(self._strip_protocol(path))
 
+    def _whole_pool(self, name: str) -> Pool:
+        pool, path = self._locate(name)
+        if path:
+            raise ValueError(f"this works on a whole pool: give {pool.name!r}, not {name!r}")
+        return pool
+
     def _locate_file(self, path: str) -> tuple[Pool, str]:
         return self._client.locate_file(self._strip_protocol(path))
 

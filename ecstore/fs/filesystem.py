@@ -15,6 +15,7 @@ from ecstore.fs import listing
 from ecstore.fs.admin import Admin
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
 from ecstore.fs.bulk import Bulk
+from ecstore.fs.changes import Changes
 from ecstore.fs.drops import OpenWrite
 from ecstore.fs.files import CompressedFile, ReadFile, WriteFile
 from ecstore.fs.listing import Info
@@ -34,7 +35,7 @@ from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
 
 
-class ECStoreFileSystem(Admin, Bulk):
+class ECStoreFileSystem(Admin, Bulk, Changes):
     """Files striped across the nodes of erasure-coded pools. A path's first part is its pool.
 
     Options, all plain JSON values:

@@ -33,6 +33,8 @@ async def node_states(pool: Pool) -> list[NodeStatus]:
             url=node.driver.url if node else slot.url,
             domain=slot.domain,
             state="offline",
+            voter=slot.id in members.voter_ids,
+            change="joining" if slot.joining else "leaving" if slot.leaving else None,
         )
         if node in answers.values:
             row.state = "online" if members.is_ready(node) else "filling"
@@ -42,7 +44,7 @@ async def node_states(pool: Pool) -> list[NodeStatus]:
             row.problem = (
                 str(answers.failures.get(node, "no answer"))
                 if node
-                else "not in the local definition"
+                else members.describe(answers)[slot.url]
             )
         rows.append(row)
     await _try_writes(pool, {members.nodes[n.slot]: n for n in rows if n.state != "offline"})

@@ -189,6 +189,21 @@ class RecodeReport(Work):
         return FAILED if self.errors else FINE
 
 
+class ChangeReport(Report):
+    """From `add_node`, `remove_node`, `move_node` and `config`. A dry run tells what would be."""
+
+    pool: str
+    dry_run: bool = False
+    changes: list[str] = []
+    code: str
+    keep_versions_seconds: int
+    nodes: list[str]
+    voters: list[str]
+    """These four describe the pool afterwards."""
+    bytes_moved: int = 0
+    warnings: list[str] = []
+
+
 class SyncReport(Work):
     """Names are relative to the two folders. In a dry run, it tells what would be done."""
 
@@ -250,6 +265,9 @@ class NodeStatus(Report):
     url: str
     domain: str
     state: Literal["online", "filling", "offline"]
+    voter: bool = True
+    """Whether it holds the pool's names. Every node holds shards."""
+    change: Literal["joining", "leaving"] | None = None
     problem: str | None = None
     latency_seconds: float | None = None
     free_bytes: int | None = None
@@ -269,6 +287,8 @@ class PoolStatus(Report):
     format: int | None = None
     upgrading: bool = False
     """Whether an upgrade has begun and is not finished."""
+    unfinished: dict[str, str] = {}
+    """The changes that are under way or were cut short, each with the command that finishes it."""
     readable: bool
     writable: bool
     nodes: list[NodeStatus]

@@ -2,12 +2,15 @@
 
 import shlex
 from collections.abc import Collection
+from contextlib import suppress
 
 from ecstore.coding.code import Code
 from ecstore.errors import StorageError, UnavailableError
+from ecstore.format.records import UnsupportedFormatError
+from ecstore.maintenance.membership.unfinished import unfinished_changes
 from ecstore.maintenance.node_status import node_states, node_warnings
 from ecstore.maintenance.reports import NodeStatus, PoolStatus
-from ecstore.store.cluster.placement import place, survival
+from ecstore.store.cluster.placement import place, shard_survival, survival, vote_survival
 from ecstore.store.pool import Pool
 from ecstore.store.write.draft_shards import write_margin
 
@@ -27,29 +30,32 @@ async def status(pool: Pool) -> PoolStatus:
         keep_versions_seconds=descriptor.keep_seconds,
         format=descriptor.format,
         upgrading=bool(descriptor.upgrading),
+        unfinished=unfinished_changes(pool),
         readable=quorum.can_read(voters),
         writable=quorum.can_read(voters) and quorum.can_write(takers),
         nodes=nodes,
         warnings=node_warnings(pool.members.nodes.values()),
     )
-    caveats = []
+    caveats, has_spare = [], False
     try:
         code = await pool.codes.choose(None)
     except StorageError as error:
         report.readable = report.writable = False
         report.advice.append(str(error.strerror))
     else:
+        has_spare = descriptor.writes_format_2 and len(descriptor.staying) > code.n
         await pool.runtime.compute(_assess, pool, code, report, voters, takers)
-        caveats = await pool.runtime.compute(_caveats, code)
-    report.advice += _advice(pool, report, voters) + caveats
+        caveats = await pool.runtime.compute(_caveats, code) + await _weak_vote(pool)
+    report.advice += _advice(pool, report, voters, has_spare) + caveats
     return report
 
 
 def _assess(
     pool: Pool, code: Code, report: PoolStatus, voters: Collection[int], takers: Collection[int]
 ) -> None:
-    slots = pool.members.descriptor.slots
-    report.survives_nodes, report.survives_domains = survival(code, slots)
+    descriptor = pool.members.descriptor
+    slots = [slot for slot in descriptor.slots if not slot.joining]
+    report.survives_nodes, report.survives_domains = survival(code, slots, descriptor.voter_sets)
     report.overhead = code.n * code.alpha / len(code.message)
 
     def shards_on(placed_among: Collection[int], present: Collection[int]) -> list[int]:
@@ -57,10 +63,27 @@ def _assess(
         return [shard for shard, slot in enumerate(placed) if slot in present]
 
     if len(slots) > code.n:  # some file will have shards on every one of the missing nodes
-        report.readable &= len(slots) - len(voters) <= code.tolerance
+        report.readable &= sum(slot.id not in voters for slot in slots) <= code.tolerance
     else:
         report.readable &= code.decodes(shards_on(voters, voters))
     report.writable &= code.survives(shards_on(takers, takers), write_margin(code, pool.settings))
+
+
+async def _weak_vote(pool: Pool) -> list[str]:
+    """Says so if a loss that the shards under some code survive would leave too few voters."""
+    descriptor, found = pool.members.descriptor, []
+    vote = vote_survival(descriptor.slots, descriptor.voter_sets)
+    for fingerprint in sorted(await pool.codes.listed()) if descriptor.format > 1 else ():
+        with suppress(StorageError, UnsupportedFormatError, ValueError):  # or it does not fit
+            code = await pool.codes.load(fingerprint, pool.name)
+            shards = await pool.runtime.compute(shard_survival, code, descriptor.slots)
+            found += [
+                f"the voters survive losing {has} {unit}{'s' * (has != 1)}, though the shards of "
+                f"{code.spec} survive {could}; beyond that, reading needs --allow-stale"
+                for unit, has, could in zip(("node", "domain"), vote, shards, strict=True)
+                if has < could
+            ][:1]
+    return found
 
 
 def _caveats(code: Code) -> list[str]:
@@ -74,9 +97,9 @@ def _caveats(code: Code) -> list[str]:
     ]
 
 
-def _advice(pool: Pool, report: PoolStatus, voters: list[int]) -> list[str]:
+def _advice(pool: Pool, report: PoolStatus, voters: list[int], has_spare: bool) -> list[str]:
     advice = []
-    for node in report.nodes:
+    for node in (node for node in report.nodes if not node.change):
         url = shlex.quote(node.url)
         if node.state == "filling":
             advice.append(
@@ -86,6 +109,8 @@ def _advice(pool: Pool, report: PoolStatus, voters: list[int]) -> list[str]:
             advice.append(
                 f"bring {node.name} back and run: ecstore repair ecstore://{pool.name}; "
                 f"if it is gone for good: ecstore node replace {pool.name} {url} NEW"
+                + f", or ecstore node remove {pool.name} {url}"
+                * has_spare
             )
         elif node.write_state == "full":
             advice.append(
@@ -101,8 +126,7 @@ def _advice(pool: Pool, report: PoolStatus, voters: list[int]) -> list[str]:
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
             advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
-    if report.upgrading:
-        advice.append(f"finish the upgrade to format {report.format}: ecstore upgrade {pool.name}")
+    advice += [f"finish {change}: {command}" for change, command in report.unfinished.items()]
     if not pool.members.quorum.can_read(voters):
         advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(

@@ -17,6 +17,7 @@ from ecstore.util.plugins import load_plugin, plugin_names
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]+):(//?)", re.IGNORECASE)
 _RCLONE_REMOTE = re.compile(r"\w[\w.@+-]+:")
 _PATH_WITH_OPTIONS = re.compile(r"(.*)\?([\w-]+=[^?]*)", re.DOTALL)
+_WEIGHT = re.compile(r"[0-9]{1,17}(\.[0-9]{1,6})?|\.[0-9]{1,6}")
 
 
 def open_node(
@@ -28,10 +29,25 @@ def open_node(
 
     A relative path starts at `base`, or else at the working directory.
     """
+    url = split_weight(url)[0] if isinstance(url, str) else url
     scheme = _scheme(os.fspath(url))
     if scheme == "file":
         url = directory_url(*parse_directory(url, base))
     return _driver(scheme)(os.fspath(url), timeouts)
+
+
+def split_weight(url: str) -> tuple[str, float | None]:
+    """Take the option `weight` out of a URL. It belongs to the node's slot, not to its address."""
+    address, mark, query = url.rpartition("?")
+    options = query.split("&") if mark else []
+    given = [each for each in options if each.startswith("weight=")]
+    if not given:
+        return url, None
+    text = parse_options("&".join(given), ["weight"])["weight"]
+    if not (_WEIGHT.fullmatch(text) and float(text)):
+        raise ValueError("the node option 'weight' must be a number above 0, such as 2 or 0.5")
+    rest = "&".join(each for each in options if each not in given)
+    return f"{address}?{rest}" if rest else address, float(text)
 
 
 def parse_directory(

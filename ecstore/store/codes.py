@@ -76,7 +76,7 @@ class Codes:
         if fingerprint == members.descriptor.code or members.quorum.everyone(holders):
             return
         key, record = keys.CODES + fingerprint, record_of(code)
-        holders = holders or await self._whole_on(key, record)
+        holders = holders or await self.whole_on(key, record)
         answers = await put_on_majority(members, members.records.writer(key, record), holders)
         if not members.quorum.can_write(answers.values):
             raise UnavailableError(
@@ -96,7 +96,7 @@ class Codes:
                 found.setdefault(fingerprint, []).append(node)
         return found
 
-    async def _whole_on(self, key: str, record: StoredCode) -> list[NodeClient]:
+    async def whole_on(self, key: str, record: StoredCode) -> list[NodeClient]:
         compare = self._members.records.comparer(key, record)
 
         async def is_whole(node: NodeClient) -> bool:

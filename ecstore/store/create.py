@@ -4,7 +4,7 @@ import asyncio
 import errno
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from itertools import zip_longest
 
 from ecstore.coding.registry import get_code
 from ecstore.format import keys
@@ -15,7 +15,7 @@ from ecstore.store.cluster import admission
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.cluster.records import Records
 from ecstore.store.codes import record_of, vet
-from ecstore.store.definition import Definition
+from ecstore.store.definition import Definition, describe_pool
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
 from ecstore.store.settings import Settings
@@ -49,7 +49,10 @@ class PoolCreation:
         keep_seconds: int = 0,
         grace_seconds: int = GRACE_SECONDS,
         format: int = FORMATS[-1],
+        weights: Sequence[float | None] = (),
     ) -> Definition:
+        if format == 1 and any(weights):
+            raise ValueError("the nodes of a format 1 pool cannot have weights")
         runtime, nodes = self._runtime, self._nodes
         await runtime.compute(admission.refuse_overlap, [node.driver for node in nodes])
         code = await runtime.compute(get_code, default_spec(len(nodes)) if spec is None else spec)
@@ -60,11 +63,13 @@ class PoolCreation:
                 url=node.driver.url,
                 domain=node.driver.domain,
                 since_epoch=1,
+                weight=weight or 1,
             )
-            for index, node in enumerate(nodes)
+            for index, (node, weight) in enumerate(zip_longest(nodes, weights))
         )
         check_fit(code, slots)
         await runtime.compute(vet, code)
+        voters = range(len(slots))
         descriptor = Descriptor(
             format=format,
             pool_id=runtime.random(16).hex(),
@@ -76,6 +81,7 @@ class PoolCreation:
             slots=slots,
             keep_seconds=keep_seconds,
             grace_seconds=grace_seconds,
+            voters=tuple(voters) if len(voters) < len(slots) else None,
         )
         await admission.on_each(nodes, self._prepare, "a node cannot be used", self._name)
         await admission.probe(nodes, runtime, self._name)
@@ -84,14 +90,17 @@ class PoolCreation:
         writers = {key: records.writer(key, record) for key, record in contents.items()}
 
         async def initialize(node: NodeClient) -> None:
-            node_id = slots[nodes.index(node)].node_id
-            markers = keys.ready_key(node_id), keys.marker_key(descriptor.pool_id, node_id)
-            for key in (*writers, *markers):
+            slot = slots[nodes.index(node)]
+            markers = (
+                keys.ready_key(slot.node_id),
+                keys.marker_key(descriptor.pool_id, slot.node_id),
+            )
+            for key in (*(writers if slot.id in voters else [descriptor.key]), *markers):
                 self._written[node].insert(0, key)
                 await (writers[key](node) if key in writers else records.mark(node, key))
 
         await admission.on_each(nodes, initialize, "a node cannot be written", self._name)
-        return Definition(self._name, tuple(s.url for s in slots), descriptor.pool_id, 1)
+        return describe_pool(self._name, descriptor, [slot.url for slot in slots])
 
     async def undo(self) -> None:
         await asyncio.gather(*(admission.undo_writes(k, v) for k, v in self._written.items() if v))
@@ -117,7 +126,7 @@ async def rediscover(
     descriptor = pool.members.descriptor
     found = {slot.node_id: node.driver.url for node, slot in answers.values.items()}
     nodes = tuple(found.get(slot.node_id, slot.url) for slot in descriptor.slots)
-    return replace(pool.definition, nodes=nodes, id=descriptor.pool_id, epoch=descriptor.epoch)
+    return describe_pool(name, descriptor, nodes)
 
 
 def already_defined(name: str, path: object) -> FileExistsError:

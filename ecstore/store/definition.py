@@ -37,7 +37,7 @@ class Definition:
     """The places in `nodes` of those to ask first, counting from 0. Without it, all are asked."""
 
     def fields(self) -> dict[str, Any]:
-        fields = {"id": self.id, "epoch": self.epoch, "nodes": list(self.nodes)}
+        fields: dict[str, Any] = {"id": self.id, "epoch": self.epoch, "nodes": list(self.nodes)}
         fields["voters"] = list(self.voters) or None
         return {key: value for key, value in fields.items() if value is not None}
 

@@ -72,6 +72,21 @@ class Pool:
             problem = "The pool as it was at an earlier time is read-only"
             raise OSError(errno.EROFS, problem, self.catalog.full_path(path))
 
+    def take_definition(self, later: Definition) -> bool:
+        """Whether this connection serves for a definition too: one that only follows a change."""
+        own, clients = self.definition, self.members.clients
+        if later == own:
+            return True
+        if later.id != own.id or not own.epoch or (later.epoch or 0) <= own.epoch:
+            return False
+        unknown = [url for url in later.nodes if url not in clients.by_url]
+        if unknown and not set(later.nodes).issuperset(own.nodes):
+            return False
+        self.definition = later
+        for url in unknown:
+            clients.adopt(url)
+        return True
+
     def pinned(self) -> Definition:
         """A definition by which another process finds this very pool. It must be connected."""
         return replace(self.definition, id=self.members.descriptor.pool_id)

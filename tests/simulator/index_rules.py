@@ -1,6 +1,6 @@
 """The safety rules of packs and indexes, how to take each one out, and what then goes wrong."""
 
-from ecstore.store.cluster import voting
+from ecstore.store.cluster.members import Members
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.rows import Rows
 from ecstore.store.write import merging, settling
@@ -45,7 +45,7 @@ rule("indexes-are-listed-again", s.names_are_listed_long_after_indexes, "false a
 rule("manifest-outwaits-listings", s.names_are_listed_just_after_indexes, "false absence",
      (LooseUnderRows.add, " + self.WAIT_SECONDS", ""))
 rule("vote-again-in-new-format", s.idle_client_misses_an_upgrade, "stale",
-     (voting.poll, "members.descriptor.format == descriptor.format", "True"))
+     (Members.under_one_descriptor, "if self.descriptor is descriptor:", "if True:"))
 rule("damaged-page-is-not-empty", s.every_copy_of_a_page_rots, "stale",
      (Rows._do_without, "raise unreadable(error, self._subject) from None",
       "holders.pop(error.name)"))

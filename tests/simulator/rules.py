@@ -6,6 +6,7 @@ from ecstore.maintenance.gc.survey import Survey
 from ecstore.maintenance.membership import paxos
 from ecstore.maintenance.membership.handover import Handover
 from ecstore.maintenance.membership.paxos import Election
+from ecstore.maintenance.membership.places import Place
 from ecstore.maintenance.membership.replace import Replacement
 from ecstore.maintenance.membership.upgrade import upgrade
 from ecstore.maintenance.repair import repair
@@ -78,17 +79,17 @@ rule("recount-manifests", r.manifest_lands_on_replaced_node, "stale",
 rule("recount-shards", r.shards_lie_on_replaced_node, "too few shards",
      (Draft.check_still_stored, "not self.shards.are_safe(", "False and ("))
 rule("epoch-on-majority", r.new_epoch_reaches_one_node, "stale",
-     (Election._ask, "if self._allow_stale else", "if True else"))
+     (Election._ask, "if self._terms.allow_stale else", "if True else"))
 rule("outwait-trust", r.replaced_node_comes_back, "stale",
      (paxos.outwait_trust, "2 * TRUST_SECONDS", "0"))
 rule("new-node-id", r.replaced_node_comes_back, "stale",
-     (Replacement._successor, "runtime.random(16).hex()", "old.node_id"))
+     (Replacement._successor, "self._pool.runtime.random(16).hex()", "old.node_id"))
 rule("filling-node-has-no-vote", r.lookup_meets_filling_node, "false absence",
      (voting.ask_voter, "slot.node_id == voter_id and members.votes(node)", "True"))
 rule("voter-before-asked", r.node_becomes_ready_after_answering, "false absence",
      (voting.ask_voter, "slot.node_id == voter_id and ", ""))
 rule("claim-epoch", r.interrupted_replacement_resurfaces, "stale",
-     (Election._claims, "filter(None, map(keys.claimed_key, listed))", "()"))
+     (Election._claims, "identity.claimed", "[]"))
 rule("yield-to-higher-claim", r.two_replacements_race, "undone",
      (Election.announce, "await self._claims(prove=False)", "()"))
 rule("copy-before-leaving", r.replacement_of_needed_node_is_interrupted, "unreadable",
@@ -107,10 +108,10 @@ rule("two-descriptors", u.upgrade_reaches_one_node, "an old client uses",
 rule("second-outwaits-trust", u.old_client_still_trusts_its_descriptor, "an old client uses",
      (paxos.elect_in_two_steps, "await outwait_trust()", "pass"))
 rule("first-is-announced-again", u.resumed_upgrade_reaches_one_node, "an old client uses",
-     (paxos.elect_in_two_steps, "await elect(pool, first)",
-      "pool.members.descriptor.upgrading or await elect(pool, first)"))
+     (paxos.elect_in_two_steps, "await _elect_once(pool, first, terms)",
+      "(d := pool.members.descriptor).upgrading and d or await _elect_once(pool, first, terms)"))
 rule("second-must-win", u.second_descriptor_reaches_one_node, "does not hold",
-     (upgrade, "not await Election(pool).base_has_won()", "False"))
+     (paxos._elect_once, "await election.base_has_won()", "True"))
 
 # Requests that are sent early, and answers that are reused.
 rule("known-version-is-checked", c.known_file_is_replaced_but_not_reclaimed, "stale",
@@ -192,11 +193,11 @@ rule("unreachable-copy-is-no-loss", s.only_whole_tombstone_is_out_of_reach, "los
      (settling.settle, "read_copies(again, entry)",
       "read_copies(again, entry); copies.failures = {}"))
 rule("stored-code-is-whole", s.stored_code_has_rotted, "lost",
-     (Codes.store, "await self._whole_on(key, record)",
+     (Codes.store, "await self.whole_on(key, record)",
       "(await self.listed()).get(fingerprint, [])"))
 rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "cannot be resumed",
      (Replacement._outgoing, "if interrupted", "if False"))
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",
-     (Replacement._spent_markers, "if not (in_use", "if not (True"))
+     (Place._spent_markers, "if not (in_use", "if not (True"))
 rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "does not stop",
      (Survey.on_every_node, "slot.node_id not in self._node_ids", "False"))

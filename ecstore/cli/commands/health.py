@@ -90,6 +90,7 @@ def replace(
     dry_run: DryRun = False,
     allow_stale: AllowStale = False,
     as_json: Json = False,
+    scheduler: Scheduler = None,
 ) -> int:
     """Put a new node in an old one's slot, and fill it.
 
@@ -101,7 +102,7 @@ def replace(
     name = pool_name(pool)
     fs = connect(allow_stale=allow_stale)
     with traffic_shown(fs, "replace"):
-        report = fs.replace_node(name, old, new, dry_run=dry_run)
+        report = fs.replace_node(name, old, new, dry_run=dry_run, scheduler=scheduler)
     if as_json:
         say_json(report.model_dump())
     else:

@@ -14,7 +14,7 @@ Nodes = Annotated[
     list[str],
     typer.Argument(
         metavar="NODE",
-        help="/mnt/disk[?domain=NAME] or s3://bucket/prefix[?endpoint=URL&profile=NAME]",
+        help="/mnt/disk[?domain=NAME&weight=2] or s3://bucket/prefix[?endpoint=URL&profile=NAME]",
     ),
 ]
 
@@ -85,6 +85,11 @@ def upgrade(pool: PoolName, as_json: Json = False) -> None:
     _report(report, as_json, f"{SCHEME}{report.pool} is up to date.", report.advice)
 
 
+def say_retention(seconds: int) -> None:
+    span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else spell_duration(seconds)
+    say(f"Replaced and deleted files are {f'kept for {span}' if seconds else 'not kept'}.")
+
+
 def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[str]) -> None:
     for warning in report.warnings:
         warn(warning)
@@ -104,11 +109,16 @@ def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[st
         say(f"Its upgrade to format {report.format} is not finished.")
     elif report.format:
         say(f"It has format {report.format}.")
-    if seconds := report.keep_versions_seconds:
-        span = f"{seconds / 86400:g}d" if seconds % 86400 == 0 else spell_duration(seconds)
-        say(f"Replaced and deleted files are kept for {span}.")
+    if report.keep_versions_seconds:
+        say_retention(report.keep_versions_seconds)
+    for change in report.unfinished if not report.upgrading else ():
+        say(f"Not finished: {change}.")
     say()
-    say_table([("NODE", "STATE", "LATENCY", "FREE", "DOMAIN"), *map(_row, report.nodes)])
+    table = [("NODE", "STATE", "LATENCY", "FREE", "DOMAIN"), *map(_row, report.nodes)]
+    if not all(node.voter for node in report.nodes):
+        votes = ["VOTES", *("yes" if node.voter else "no" for node in report.nodes)]
+        table = [(*row, cell) for row, cell in zip(table, votes, strict=True)]
+    say_table(table)
     say()
     for node in report.nodes:
         if node.problem:
@@ -122,4 +132,5 @@ def _row(node: NodeStatus) -> tuple[str, ...]:
     space = f"{size(node.free_bytes or 0)} of {size(node.total_bytes)}" if node.total_bytes else "-"
     domain = "its own" if node.domain in (node.name, node.url) else node.domain
     state = node.state if node.write_state in ("ok", None) else f"{node.state}, {node.write_state}"
+    state += f", {node.change}" if node.change else ""
     return node.name, state, latency, space, domain

@@ -90,7 +90,9 @@ class _Drill:
             except StorageError as error:
                 self._note_unreadable(path, error)
             else:
-                survives = await pool.runtime.compute(survival, code, pool.members.descriptor.slots)
+                survives = await pool.runtime.compute(
+                    survival, code, pool.members.descriptor.slots, pool.members.quorum.sets
+                )
                 self._samples.append(Sample(reader, survives, {}))
         share = sampling.fair_share([s.reader.size for s in self._samples], self._limits.max_bytes)
         for sample in self._samples:

@@ -51,7 +51,7 @@ async def _give(
         return await _give_damaged(pool, node, health, repair.deadline.check)
     if not (counts or await repair.is_fit_to_spread(health)):
         return {}
-    others = [other for other in pool.members.nodes.values() if other is not node]
+    others = [other for other in pool.members.voters if other is not node]
     took = await spread_index(pool, health.name, others, repair.deadline.check, {node}.issubset)
     return {} if node in took.values else {node.name: str(took.failures.get(node, "it left"))}
 

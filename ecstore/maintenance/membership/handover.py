@@ -1,6 +1,6 @@
 """Gets from a node that is being replaced what it holds, and finds what would go with it."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -31,7 +31,7 @@ from ecstore.store.data.shards import (
     worth_examining,
 )
 from ecstore.store.namespace import retention
-from ecstore.store.namespace.inventory import Inventory
+from ecstore.store.namespace.inventory import Inventory, online_slots
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.diagnose import decodability
@@ -95,13 +95,19 @@ class Handover:
         self._lost: set[str] = set()
         """Shard keys that even the old node's help, as a member, did not bring back."""
 
+    @property
+    def _lacks_voter(self) -> bool:
+        """Whether the old node, which did not answer, may have names that no other has."""
+        return bool(self.problem) and self._slot in self._pool.members.voter_ids
+
     async def survey(self, inventory: Inventory) -> Survey:
         """Changes nothing."""
         pool, survey = self._pool, Survey()
         others = [node for node, slot in inventory.slots.items() if slot != self._slot]
-        on_old, on_new = await self._list_old(inventory), await self._list_new()
-        listed, failed = await list_proven_shards(pool, [inventory.slots[k] for k in others])
-        online = {inventory.slots[node] for node in others}.difference(failed)
+        answering = await online_slots(pool, inventory)
+        on_old, on_new = await self._list_old(inventory, answering), await self._list_new()
+        listed, failed = await list_proven_shards(pool, answering - {self._slot})
+        online = set(answering).difference([self._slot], failed)
         await self._survey_indexes(inventory, survey)
 
         async def look(name: PathVersions, entry: Entry) -> None:
@@ -155,7 +161,7 @@ class Handover:
                 report = await scrub(pool, manifest.path, ScrubOptions(deep=True, repair=True))
                 if version.path in report.lost and version.path not in report.unavailable:
                     continue
-            others = [node for slot, node in pool.members.nodes.items() if slot != self._slot]
+            others = [node for node in pool.members.voters if node is not self.old]
             if not (await pool.catalog.read_copies(version.name, version.entry, others)).values:
                 await self._note_unavailable(version, survey)
 
@@ -195,16 +201,18 @@ class Handover:
             counts = inventory.may_be_acknowledged(health.holders)
             if old and old in health.holders and needed - health.lacks.get(old, set()):
                 survey.indexes[health.name] = counts
-            elif counts and (self.problem or (old and health.faults.get(old) in OBSTACLES)):
+            elif counts and (self._lacks_voter or (old and health.faults.get(old) in OBSTACLES)):
                 survey.unavailable.add(_index(health.name))
 
-    async def _list_old(self, inventory: Inventory) -> dict[str, dict[str, Listed]] | None:
+    async def _list_old(
+        self, inventory: Inventory, online: Collection[int]
+    ) -> dict[str, dict[str, Listed]] | None:
         """Its shard keys by version id, or None if it does not answer."""
         members, old = self._pool.members, self.old
         if old is None:
             self.problem = "it holds nothing of the pool any more"
             return None
-        if old in members.nodes.values() and old not in inventory.slots:
+        if old in members.nodes.values() and members.quorum.slot_ids[old] not in online:
             self.problem = inventory.offline.get(old.name, "not answering")
             return None
         try:
@@ -227,7 +235,7 @@ class Handover:
     ) -> Manifest | None:
         """For a manifest that no other node gives."""
         if self.old is None or self.old not in inventory.slots:
-            if self.problem:
+            if self._lacks_voter:
                 await self._note_unavailable(version, survey)
             return None
         copies = await self._pool.catalog.read_copies(version.name, version.entry, [self.old])

@@ -188,7 +188,7 @@ class _Examination:
         if path is not None:
             health.path = pool.catalog.full_path(path)
         require_known(entry)
-        for slot in (each.id for each in pool.members.descriptor.slots):
+        for slot in sorted(pool.members.voter_ids):
             if slot not in self._online:
                 if entry.live:
                     self._faults["offline", slot, None] = None

@@ -14,7 +14,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.deadline import Deadline
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.indexes import UnreadableIndexError
-from ecstore.store.namespace.inventory import Inventory
+from ecstore.store.namespace.inventory import Inventory, online_slots
 from ecstore.store.namespace.rows import Holders, Rows
 from ecstore.store.namespace.scan import Cursor
 from ecstore.store.pool import Pool
@@ -160,7 +160,7 @@ class IndexRepair:
 
     async def _find_unreadable_file(self, health: IndexHealth) -> str | None:
         """One that the index would make count. An outranked row's shards may rightly be gone."""
-        pool, online = self._pool, frozenset(self.inventory.slots.values())
+        pool, online = self._pool, await online_slots(self._pool, self.inventory)
         readable: dict[str, bool] = {}
 
         async def check(row: Manifest) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ecstore.errors import StorageError
 from ecstore.format import keys
-from ecstore.format.records import Record, UnsupportedFormatError
+from ecstore.format.records import Descriptor, Record, UnsupportedFormatError
 from ecstore.maintenance.reports import Fault, FaultKind
 from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
@@ -24,17 +24,23 @@ async def stored_codes(pool: Pool, nodes: Sequence[NodeClient]) -> list[str]:
 async def check_records(
     pool: Pool, nodes: Sequence[NodeClient], *, deep: bool, repair: bool
 ) -> list[tuple[Fault, bool]]:
-    """Each fault, and whether it was repaired."""
+    """Each fault, and whether it was repaired. Only the voters among them are to hold codes."""
     members, faults = pool.members, []
-    for key, record in (await _expected(pool, nodes)).items():
-        bad = await _bad_copies(pool, nodes, key, record, deep)
+    voters = [node for node in nodes if node in members.voters]
+    for key, record in (await _expected(pool, voters)).items():
+        is_descriptor = isinstance(record, Descriptor)
+        bad = await _bad_copies(pool, nodes if is_descriptor else voters, key, record, deep)
         repaired = {}
-        if repair and bad and record:
+        if repair and bad and record and await _may_be_copied(pool, record):
             members.descriptor.features.require("write")
             repaired = (await put_on_each(members, pool.records.writer(key, record), bad)).values
         for node, kind in bad.items():
             faults.append((Fault(path=pool.name, node=node.name, kind=kind), node in repaired))
     return faults
+
+
+async def _may_be_copied(pool: Pool, record: Record) -> bool:
+    return not (isinstance(record, Descriptor) and await pool.members.unconfirmed_addresses(record))
 
 
 async def _expected(pool: Pool, nodes: Sequence[NodeClient]) -> dict[str, Record | None]:

@@ -19,7 +19,7 @@ from ecstore.store.cluster.faults import OBSTACLES
 from ecstore.store.data.shards import FEW_FILES, list_proven_shards
 from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.indexes import UnreadableIndexError
-from ecstore.store.namespace.inventory import Inventory, take_inventory
+from ecstore.store.namespace.inventory import Inventory, online_slots, take_inventory
 from ecstore.store.namespace.scan import Scope
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
@@ -63,8 +63,12 @@ class _Scrub:
         versions = await self._list_versions(inventory, count=True)
         if self._path and self._is_empty and not report.damaged_indexes:
             raise pool.catalog.not_found(self._path)
+        nodes = pool.members.nodes
+        online = [
+            nodes[slot] for slot in sorted(await online_slots(pool, inventory)) if slot in nodes
+        ]
         for fault, repaired in await check_records(
-            pool, list(inventory.slots), deep=options.deep, repair=options.repair
+            pool, online, deep=options.deep, repair=options.repair
         ):
             report.damage.append(fault)
             report.unrepaired += not repaired
@@ -118,7 +122,7 @@ class _Scrub:
     async def _list_versions(self, inventory: Inventory, *, count: bool) -> list[ListedVersion]:
         """One row stands for each pack. With `count`, the files that are rows are counted."""
         pool, report, gaps = self._pool, self._report, Gaps(inventory, self._gaps)
-        online, deep = frozenset(inventory.slots.values()), self._options.deep
+        online, deep = await online_slots(pool, inventory), self._options.deep
         found: dict[str | tuple[str, Entry], ListedVersion] = {}
 
         def describe(chunk: list[PathVersions]) -> None:

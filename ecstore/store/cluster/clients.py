@@ -22,6 +22,7 @@ class Clients:
         self._runtime = runtime
         self.defined = [self.at(url) for url in definition.nodes]
         """Those of the local definition, in its order."""
+        self._listed, self._listed_epoch = list(self.defined), definition.epoch
 
     def at(self, url: str) -> NodeClient:
         if url not in self.by_url:
@@ -41,6 +42,12 @@ class Clients:
     def awaited(self, descriptor: Descriptor) -> list[str]:
         """The addresses that would be followed, if they were confirmed."""
         return [s.url for s in self._joined(descriptor) if s.url not in self.confirmed]
+
+    def listed(self, descriptor: Descriptor) -> dict[int, NodeClient]:
+        """By slot id, the definition's node in that place, unless a removal may have shifted it."""
+        ids = [slot.id for slot in descriptor.slots]
+        in_place = self._listed_epoch == descriptor.epoch or descriptor.unused_slot_id == len(ids)
+        return dict(zip(ids, self._listed, strict=False)) if in_place else {}
 
     def assign_slots(
         self,
@@ -73,7 +80,7 @@ class Clients:
                 if not has_moved and assign(node, slot):
                     node.driver.anchor = keys.marker_key(descriptor.pool_id, slot.node_id)
         at_address = {node.driver.url: node for node in defined}
-        listed = dict(zip((slot.id for slot in slots), defined, strict=False))
+        listed = self.listed(descriptor)
         guesses: list[Callable[[Slot], NodeClient | None]] = [
             lambda slot: joined.get(slot.id),
             lambda slot: at_address.get(slot.url),

@@ -38,6 +38,10 @@ class _Proof:
     """The highest."""
     problem: NodeError | None = None
 
+    @property
+    def shown(self) -> object:
+        return self.node_ids, self.ready, self.descriptors, self.problem is None
+
 
 class Identities:
     def __init__(
@@ -123,8 +127,7 @@ class Identities:
         finally:
             del self._probes[node]
         self.proofs[node] = proof
-        shows_more = (proof.node_ids, proof.descriptors) != (last.node_ids, last.descriptors)
-        if shows_more or node.driver.anchor is None or bool(proof.problem) != bool(last.problem):
+        if proof.shown != last.shown or node.driver.anchor is None:
             self._on_change()
         if bool(proof.problem) != bool(last.problem):
             state = f"offline: {proof.problem}" if proof.problem else "back"

@@ -49,7 +49,7 @@ class Members:
         self._settings = settings
         self._runtime = runtime
         self._slots: dict[NodeClient, Slot] = {}
-        self._voter_ids: frozenset[int] = frozenset()
+        self.voter_ids: frozenset[int] = frozenset()
         self._quorum = Quorum([], {})
         self._located: tuple[Descriptor | None, float] = None, 0
         """For which descriptor the nodes' addresses were last looked into, and when."""
@@ -68,7 +68,7 @@ class Members:
 
     @property
     def non_voters(self) -> list[NodeClient]:
-        return [node for slot, node in self.nodes.items() if slot not in self._voter_ids]
+        return [node for slot, node in self.nodes.items() if slot not in self.voter_ids]
 
     async def connect(self) -> None:
         """Learn the descriptor if it is not known, and look again at nodes that are out of use."""
@@ -149,7 +149,7 @@ class Members:
         return slot is not None and slot.node_id in self._proofs[node].ready
 
     def votes(self, node: NodeClient) -> bool:
-        return self.is_ready(node) and self._slots[node].id in self._voter_ids
+        return self.is_ready(node) and self._slots[node].id in self.voter_ids
 
     def is_filling(self, node: NodeClient) -> bool:
         return self.slot_of(node) is not None and not self.is_ready(node)
@@ -197,6 +197,12 @@ class Members:
     ) -> Answers[Slot]:
         return await self.ask_all(lambda node: self.confirm(node, fresh=True), enough, nodes)
 
+    async def refresh(self) -> Answers[Slot]:
+        """Learn the newest descriptor, and the state of every node that answers."""
+        return await self.under_one_descriptor(
+            self.confirm_afresh, lambda k: self.quorum.can_read(k)
+        )
+
     async def writable_nodes(self, enough: Enough, slots: Collection[int] = ()) -> Answers[Slot]:
         """Find which voters, and which nodes of these other slots, can take writes now.
 
@@ -209,7 +215,7 @@ class Members:
         return await self.under_one_descriptor(confirm, enough)
 
     def voters_and(self, slots: Collection[int]) -> list[NodeClient]:
-        return [k for slot, k in self.nodes.items() if slot in self._voter_ids or slot in slots]
+        return [k for slot, k in self.nodes.items() if slot in self.voter_ids or slot in slots]
 
     async def on_every_node(
         self, request: Request[None], error: Callable[[dict[str, str]], Exception]
@@ -309,7 +315,7 @@ class Members:
         self.nodes = dict(sorted((slot.id, node) for node, slot in self._slots.items()))
         self._quorum.sets = descriptor.voter_sets
         self._quorum.slot_ids = {node: slot for slot, node in self.nodes.items()}
-        self._voter_ids = frozenset().union(*self._quorum.sets)
+        self.voter_ids = frozenset().union(*self._quorum.sets)
         self.voters = self.voters_and(())
         holders = (
             node

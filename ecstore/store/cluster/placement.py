@@ -106,15 +106,24 @@ def crowding(code: Code, domains: Sequence[object], segments: int = 1) -> tuple[
     return max(_crowding(code, tuple(ring[start : start + code.n])) for start in starts)
 
 
-def survival(code: Code, slots: Sequence[Slot]) -> Survival:
-    """Losses count as survived only if half the slots are left to vote."""
+def survival(code: Code, slots: Sequence[Slot], voters: Iterable[Collection[int]] = ()) -> Survival:
+    """Losses count as survived only if half of each set of voters is left. By default all vote."""
+    vote = vote_survival(slots, voters or [[slot.id for slot in slots]])
+    return Survival(*map(min, shard_survival(code, slots), vote))
+
+
+def shard_survival(code: Code, slots: Sequence[Slot]) -> Survival:
     by_id = {slot.id: slot for slot in slots}
-    placement = place(code, slots, by_id, b"")
-    spare_voters = len(slots) // 2
-    sizes = itertools.accumulate(_counts(slots))
-    by_vote = sum(lost <= spare_voters for lost in sizes)
-    by_code, _ = _domain_tolerance(code, [by_id[i].domain for i in placement.slots[: code.n]])
-    return Survival(min(code.tolerance, spare_voters), min(by_code, by_vote))
+    placed = place(code, slots, by_id, b"").slots[: code.n]
+    return Survival(code.tolerance, _domain_tolerance(code, [by_id[i].domain for i in placed])[0])
+
+
+def vote_survival(slots: Sequence[Slot], voters: Iterable[Collection[int]]) -> Survival:
+    def of_set(ids: Collection[int]) -> Survival:
+        spare, sizes = len(ids) // 2, _counts(slot for slot in slots if slot.id in ids)
+        return Survival(spare, sum(lost <= spare for lost in itertools.accumulate(sizes)))
+
+    return Survival(*map(min, zip(*map(of_set, voters), strict=True)))
 
 
 def overexposure(

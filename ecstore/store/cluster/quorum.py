@@ -57,17 +57,18 @@ class Quorum:
         return any(len(voters - lacking) >= majority(voters) for voters in self.sets)
 
     def too_few_to_read(self, nodes: Nodes, did: str) -> str:
-        count, needed = self._shortfall(nodes, half)
-        return f"only {count} {did}; {needed} must"
+        count, voters, needed = self.shortfall(nodes, half)
+        return f"only {count} of {voters} {did}; {needed} must"
 
     def too_few_to_write(self, nodes: Nodes) -> str:
-        count, needed = self._shortfall(nodes, majority)
-        return f"only {count} are online, and a change needs {needed}"
+        count, voters, needed = self.shortfall(nodes, majority)
+        return f"only {count} of {voters} are online, and a change needs {needed}"
 
-    def _shortfall(self, nodes: Nodes, needed: Callable[[Sized], int]) -> tuple[str, int]:
+    def shortfall(self, nodes: Nodes, needed: Callable[[Sized], int]) -> tuple[int, str, int]:
+        """Of the set that lacks the most: how many are there, of how many, and how many must be."""
         count, voters = min(self._counts(nodes), key=lambda each: each[0] - needed(each[1]))
         kind = "nodes" if voters.issuperset(self.slot_ids.values()) else "voting nodes"
-        return f"{count} of {len(voters)} {kind}", needed(voters)
+        return count, f"{len(voters)} {kind}", needed(voters)
 
     def _counts(self, nodes: Nodes) -> list[tuple[int, frozenset[int]]]:
         """Each set of voters, and how many of it are among these."""

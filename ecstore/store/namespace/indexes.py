@@ -164,7 +164,7 @@ class Indexes:
                 decoded.append(index.pages[number].decode(data))
             except CorruptRecordError as error:  # it was written so, and every copy is the same
                 why: NodeError = KeyDamagedError(f"damaged page: {error}")
-                copies = Answers[None](failures=dict.fromkeys(self._members.nodes.values(), why))
+                copies = Answers[None](failures=dict.fromkeys(self._members.voters, why))
                 raise UnreadableIndexError(index.name, index.pages[number], copies) from None
         return decoded
 

@@ -1,4 +1,4 @@
-"""Lists the names on every node, those still being filled included."""
+"""Lists the names on every voter, those still being filled included."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Collection, Mapping
@@ -9,7 +9,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format.keys import Entry, IndexName
 from ecstore.nodes.base import Listed, Page
 from ecstore.nodes.client.node_client import NodeClient
-from ecstore.store.cluster.quorum import Quorum
+from ecstore.store.cluster.quorum import Quorum, none_needed
 from ecstore.store.cluster.voting import poll_with_filling
 from ecstore.store.namespace.catalog import Shown
 from ecstore.store.namespace.rows import Holders, holders_of
@@ -25,7 +25,7 @@ class Inventory:
     """The keys under the scope's prefixes."""
     heads: dict[NodeClient, Mapping[IndexName, Listed]]
     slots: dict[NodeClient, int]
-    """The nodes that answered."""
+    """The voters that answered, ready or not."""
     voters: list[NodeClient]
     offline: dict[str, str]
     quorum: Quorum
@@ -40,6 +40,13 @@ class Inventory:
     def manifest_sizes(self, name: PathVersions, entry: Entry) -> dict[int, int]:
         """By slot. A row has none."""
         return {self.slots[node]: copy.size for node, copy in name.copies.get(entry, {}).items()}
+
+
+async def online_slots(pool: Pool, inventory: Inventory) -> frozenset[int]:
+    """Where shards can be looked for. The other nodes that are away join the `offline` ones."""
+    others = await pool.members.confirm_all(pool.members.non_voters, none_needed)
+    inventory.offline |= others.problems()
+    return frozenset([*inventory.slots.values(), *(slot.id for slot in others.values.values())])
 
 
 async def take_inventory(

@@ -22,8 +22,10 @@ def earliest_kept(descriptor: Descriptor, now_ns: int) -> int | None:
 
     gc goes by its own clock and the nodes', and all of those may be somewhat ahead of ours.
     """
-    keep_ns = descriptor.keep_seconds * _NS
-    return now_ns - keep_ns + min(_MOST_SKEW_NS, keep_ns // 10) if keep_ns else None
+    if not (keep_ns := min(descriptor.keep_times) * _NS):
+        return None
+    earliest = now_ns - keep_ns + min(_MOST_SKEW_NS, keep_ns // 10)
+    return max(earliest, descriptor.kept_since_ns or 0)
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,17 @@ class Past:
         if earliest is None:
             raise NotKeptError(
                 f"it keeps no versions, so it cannot be shown as it was at {asked}; "
-                "'init --keep-versions' makes a pool that does",
+                "'ecstore config --keep-versions' has it keep them from then on",
                 self.pool,
             )
         if self.at_ns < earliest:
             usable = earliest + min(_TIME_TO_TYPE_NS, (now_ns - earliest) // 10) + _NS
+            span = spell_duration(min(descriptor.keep_times))
+            why = f"is no longer kept, since versions stay for {span}"
+            if earliest == descriptor.kept_since_ns:
+                why = "was not kept, since the pool kept versions for less time then"
+                usable = earliest + _NS
             raise NotKeptError(
-                f"{asked} is no longer kept, since versions stay for "
-                f"{spell_duration(descriptor.keep_seconds)}; "
-                f"the earliest time that works is {local_text(min(usable, now_ns))}",
+                f"{asked} {why}; the earliest time that works is {local_text(min(usable, now_ns))}",
                 self.pool,
             )

@@ -111,7 +111,7 @@ async def _copy_on_nodes(
 ) -> Manifest | None:
     pool = target.pool
     draft = Draft(pool, target.path)
-    whole = not (await draft.writable_nodes()).failures
+    whole = not (await draft.writable_nodes(source.striping.slots)).failures
     whole &= {slot.id for slot in pool.members.descriptor.staying} >= set(source.striping.slots)
 
     async def copy_segment(index: int) -> None:

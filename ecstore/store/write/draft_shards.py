@@ -153,10 +153,14 @@ class DraftShards:
             for takers in self._takers
         )
 
+    def slots(self) -> list[int]:
+        """Those whose nodes took shards."""
+        takers = set[str | None]().union(*self._takers)
+        return [slot.id for slot in self._members.descriptor.slots if slot.node_id in takers]
+
     def left_behind(self) -> dict[str, str]:
         """As `missed`, with the nodes that took shards but are leaving the pool."""
-        takers = set[str | None]().union(*self._takers)
-        slots = [s for s in self._members.descriptor.slots if s.leaving and s.node_id in takers]
+        slots = [s for s in self._members.descriptor.slots if s.leaving and s.id in self.slots()]
         return self.missed | {self._members.name_of(s.id): "it is being removed" for s in slots}
 
     def too_few(self, answers: dict[str, str]) -> UnavailableError:

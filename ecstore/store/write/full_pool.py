@@ -22,6 +22,7 @@ from ecstore.store.namespace.inventory import take_inventory
 from ecstore.store.namespace.scan import Scope
 from ecstore.store.namespace.versions import PathVersions, require_known
 from ecstore.store.pool import Pool
+from ecstore.store.write.reclaim import reclaim_shards
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,7 @@ async def delete_without_room(
     else:
         raise UnavailableError("it is being written or repaired; try again", subject)
     await on_every_node(lambda node: delete_shards_of(node, sorted(removed)))
+    await reclaim_shards(pool, sorted(removed), members.non_voters)
     # The tombstone is still wanted, to outvote a manifest that is yet to arrive.
     holders = name.holders.get(tombstone.entry, ())
     written = await put_manifest(members, tombstone, holders=holders, guard=deadline.check)
@@ -88,7 +90,7 @@ async def _ask_everyone(pool: Pool, path: str) -> PathVersions:
     members, prefix, subject = pool.members, names.folder_of(path), pool.catalog.full_path(path)
     inventory = await take_inventory(pool, Scope.of_name(prefix, path), path=path)
     if not members.quorum.everyone(voters := inventory.voters):
-        absent = {node.name: "no vote" for node in members.nodes.values() if node not in voters}
+        absent = {node.name: "no vote" for node in members.voters if node not in voters}
         raise NoRoomError(_NEEDS_EVERY_NODE, subject, absent)
     name = await inventory.scan.name(prefix)
     for entry in name.holders:

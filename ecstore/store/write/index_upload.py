@@ -1,6 +1,7 @@
-"""Puts an index on the nodes: a new one, or one that some of them lack."""
+"""Puts an index on the voters: a new one, or one that some of them lack."""
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 from ecstore.format import keys
 from ecstore.format.index import Head, IndexBuilder
@@ -13,6 +14,7 @@ from ecstore.store.cluster.quorum import Enough
 from ecstore.store.cluster.records import Guard
 from ecstore.store.cluster.replication import put_on_majority
 from ecstore.store.cluster.requests import Answers
+from ecstore.store.namespace.indexes import UnreadableIndexError
 from ecstore.store.pool import Pool
 
 
@@ -35,7 +37,8 @@ class IndexUpload:
         self._guard = guard
         self._holders = holders
         self._enough = enough or pool.members.quorum.can_write
-        self._nodes = list(pool.members.nodes.values())
+        self._nodes = pool.members.voters
+        self.began = pool.members.descriptor
         self._parts = 0
         self._written_as: dict[NodeClient, str] = {}
         self._failures: dict[NodeClient, NodeError] = {}
@@ -57,6 +60,10 @@ class IndexUpload:
 
         async def put(node: NodeClient) -> None:
             await self._admit(node)
+            if self._parts and (
+                node not in self._nodes or self._members.descriptor is not self.began
+            ):
+                await self._require_parts(node)
             await write(node)
 
         return await put_on_majority(self._members, put, self._holders, enough=self._enough)
@@ -64,11 +71,15 @@ class IndexUpload:
     async def _admit(self, node: NodeClient) -> None:
         if why := self._failures.get(node):
             raise type(why)(*why.args)
-        if node not in self._nodes:
-            raise NodeError("it has only just joined")
         node_id = (await self._members.confirm(node)).node_id
         if self._written_as.setdefault(node, node_id) != node_id:
             raise NodeError("it was replaced")
+
+    async def _require_parts(self, node: NodeClient) -> None:
+        """It may have only just become a voter, or have been emptied since it took them."""
+        listed = {each.key for each in (await node.listing(f"{keys.PAGES}{self._id}/")).keys}
+        if any(keys.part_key(self._id, part) not in listed for part in range(self._parts)):
+            raise NodeError("it has only just joined")
 
 
 class NewIndex:
@@ -80,6 +91,7 @@ class NewIndex:
         pool_id, page_size = pool.members.descriptor.pool_id, pool.settings.page_size
         self._builder = IndexBuilder(pool_id, index_id, page_size)
         self._upload = IndexUpload(pool, index_id, guard, enough=enough)
+        self._pool, self._guard, self._enough = pool, guard, enough
         self._runtime = pool.runtime
 
     async def add(self, rows: list[Row]) -> None:
@@ -94,7 +106,12 @@ class NewIndex:
         return head
 
     async def publish(self, head: Head) -> Answers[Slot]:
-        return await self._upload.put_head(head)
+        pool, took = self._pool, await self._upload.put_head(head)
+        if took.values and took.failures and pool.members.descriptor is not self._upload.began:
+            with suppress(UnreadableIndexError):  # other nodes vote now, which lack the parts
+                name = IndexName(head.id, head.rows)
+                return await spread_index(pool, name, took.values, self._guard, self._enough)
+        return took
 
     async def _put(self, parts: Iterable[bytes]) -> None:
         for part in parts:
@@ -108,7 +125,7 @@ async def spread_index(
     guard: Guard,
     enough: Enough | None = None,
 ) -> Answers[Slot]:
-    """Copy an index, checked, to every node but its `holders`. Raises `UnreadableIndexError`."""
+    """Copy an index, checked, to every voter but its `holders`. Raises `UnreadableIndexError`."""
     indexes, sources = pool.catalog.indexes, list(holders)
     index = await indexes.head(name, sources)
     upload = IndexUpload(pool, name.id, guard, holders, enough)

@@ -98,7 +98,7 @@ async def merge(
     async for _, rows in _edited(pool, inputs, deadline, edit):
         await output.add(rows)
         count += len(rows)
-    merged = Merged(None, list(members.nodes.values()))
+    merged = Merged(None, members.voters)
     if count:
         head = await output.store_parts()
         took = await output.publish(head)

@@ -56,11 +56,11 @@ class Draft:
         """Whether it failed while nodes were full, which makes its shards not worth keeping."""
         return self.shards.out_of_room
 
-    async def writable_nodes(self) -> Answers[Slot]:
-        """Find the nodes that can take writes, and fail early if they are too few."""
+    async def writable_nodes(self, slots: Collection[int] = ()) -> Answers[Slot]:
+        """Find which voters and which of these slots can take writes, and fail early if too few."""
         self.deadline.check()
         members = self._members
-        online = await members.writable_nodes(members.quorum.can_write)
+        online = await members.writable_nodes(members.quorum.can_write, slots)
         members.descriptor.features.require("write")  # it may have only just been read
         if not members.quorum.can_write(online.values):
             problem = members.quorum.too_few_to_write(online.values)
@@ -69,7 +69,9 @@ class Draft:
 
     async def place(self, segment: Segment, put: PutShard) -> bool:
         """Have `put` store each shard of a segment on its node. Returns whether all were."""
-        return await self.shards.place(segment, put, await self.writable_nodes())
+        return await self.shards.place(
+            segment, put, await self.writable_nodes(segment.striping.slots)
+        )
 
     def look_ahead(self) -> None:
         """Start on `predecessors` beside the last shards, once the caller has asked to publish."""
@@ -90,7 +92,7 @@ class Draft:
         return await self._look_up(check)
 
     async def _look_up(self, check: Callable[[PathVersions], None] | None) -> PathVersions:
-        self._members.identities.renew(self._members.nodes.values())  # all will get the manifest
+        self._members.identities.renew(self._members.voters_and(self.shards.slots()))  # to publish
         seen = await self._pool.catalog.predecessors(self.path, checked=check is not None)
         if check:
             check(seen)
@@ -128,9 +130,10 @@ class Draft:
     async def check_stored(self) -> Answers[Slot]:
         """Raise unless it may be published now. Returns the nodes that can take writes."""
         await self.store_code()
-        online = await self.writable_nodes()
+        online = await self.writable_nodes(slots := self.shards.slots())
         if not self.shards.are_safe(online.values.values()):
-            online = await self._members.writable_nodes(all_of(self._members.nodes))
+            everyone = all_of(self._members.voters_and(slots))
+            online = await self._members.writable_nodes(everyone, slots)
             if not self.shards.are_safe(online.values.values()):
                 raise self.shards.too_few(
                     self._members.describe(online) | self.shards.left_behind()

@@ -35,6 +35,15 @@ def unfit_slots(pool: Pool) -> dict[int, Unfit]:
     return found
 
 
+async def prove_ahead(pool: Pool, code: Code, seed: bytes) -> None:
+    """Start on the proofs of the likely slots, so that they come in beside the voters'."""
+    members = pool.members
+    if members.non_voters:
+        slots, unfit = members.descriptor.staying, unfit_slots(pool)
+        placement = await pool.runtime.compute(place_by_weight, code, slots, unfit, seed)
+        members.identities.renew(members.voters_and(placement.slots))
+
+
 async def choose_slots(pool: Pool, code: Code, seed: bytes, online: Answers[Slot]) -> Placement:
     """`online` are the nodes that have just been asked whether they take writes."""
     members, compute = pool.members, pool.runtime.compute

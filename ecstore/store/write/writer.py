@@ -20,7 +20,7 @@ from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
 from ecstore.store.write.publish import Draft, Order
-from ecstore.store.write.slot_choice import choose_slots
+from ecstore.store.write.slot_choice import choose_slots, prove_ahead
 from ecstore.store.write.stand_ins import StandIns
 from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
 
@@ -331,10 +331,13 @@ class Writer:
         self._uploads[-1].add_done_callback(lambda task: give_back())
 
     async def _stripe(self) -> Striping:
-        online = await self.draft.writable_nodes()
-        runtime, descriptor = self._pool.runtime, self._pool.members.descriptor
+        runtime = self._pool.runtime
         # A pack can then be read from its shards alone, if every copy of its index is lost.
         nonce = bytes.fromhex(self.draft.version_id) if self._is_pack else runtime.random(16)
+        if not self.placement:
+            await prove_ahead(self._pool, self.code, nonce)
+        online = await self.draft.writable_nodes()
+        descriptor = self._pool.members.descriptor
         placement = self.placement or await choose_slots(self._pool, self.code, nonce, online)
         if descriptor.writes_format_2 and not (self._journal and self._journal.version_id):
             self.draft.shards.stand_ins = StandIns(self._pool)

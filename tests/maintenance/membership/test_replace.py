@@ -4,7 +4,7 @@ import pytest
 
 import ecstore
 from ecstore.cli.app import execute
-from ecstore.maintenance.membership import paxos, replace
+from ecstore.maintenance.membership import paxos, places, replace
 from ecstore.maintenance.membership.fill import Fill
 from ecstore.nodes.base import NodeError, NodeFullError
 from ecstore.nodes.local.node import LocalNode
@@ -81,18 +81,18 @@ def test_a_replacement_cut_short_is_resumed(disks, tmp_path, monkeypatch, step):
 
 
 def test_a_new_node_that_misses_one_request_is_not_taken_for_a_stranger(disks, monkeypatch):
-    read_identity, misses = replace.read_identity, [NodeError("no answer")]
+    read_identity, misses = places.read_identity, [NodeError("no answer")]
 
     async def miss_once(link):
         if misses:
             raise misses.pop()
         return await read_identity(link)
 
-    monkeypatch.setattr(replace, "read_identity", miss_once)
-    places = [str(disks.nodes[0])] * 2
+    monkeypatch.setattr(places, "read_identity", miss_once)
+    same = [str(disks.nodes[0])] * 2
     with pytest.raises(ecstore.UnavailableError, match="run the same command again"):
-        disks.fs.replace_node("vault", *places)
-    assert disks.fs.replace_node("vault", *places).exit_status == 0
+        disks.fs.replace_node("vault", *same)
+    assert disks.fs.replace_node("vault", *same).exit_status == 0
 
 
 def test_too_few_survivors_need_allow_stale(tmp_path):

@@ -1,0 +1,105 @@
+"""Commands that change a pool's nodes and settings. Each that is cut short can be run again."""
+
+import shlex
+from typing import Annotated
+
+import typer
+
+import ecstore
+from ecstore.cli.arguments import SCHEME, DryRun, Json, PoolName, connect, pool_name
+from ecstore.cli.commands.pools import Nodes, say_retention
+from ecstore.cli.output import counted, say, say_json, size, warn
+from ecstore.cli.progress import traffic_shown
+from ecstore.maintenance.reports import ChangeReport
+
+
+def add(pool: PoolName, nodes: Nodes, dry_run: DryRun = False, as_json: Json = False) -> None:
+    """Add empty nodes, which new files then use.
+
+    A node with ?weight=2 takes twice the usual share. For a node that the pool has, this sets the
+    weight, and calls off its removal.
+
+    Example: ecstore node add vault /mnt/d '/mnt/e?weight=2'
+    """
+    name, fs = pool_name(pool), connect()
+    with traffic_shown(fs, "add"):
+        report = fs.add_node(name, *nodes, dry_run=dry_run)
+    _show(report, as_json, f"to spread the files that it has: ecstore rebalance {name}")
+
+
+def move(
+    pool: PoolName,
+    old: Annotated[str, typer.Argument(metavar="OLD", help="Where the node was.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="Where the same node is now.")],
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Give a node's new address. No data is moved.
+
+    If several nodes have moved, run it for each.
+
+    Example: ecstore node move vault /mnt/a /media/a
+    """
+    _show(connect().move_node(pool_name(pool), old, new, dry_run=dry_run), as_json)
+
+
+def config(
+    pool: PoolName,
+    code: Annotated[
+        str | None, typer.Option(metavar="SPEC", help="The code of files stored from now on.")
+    ] = None,
+    keep_versions: Annotated[
+        str | None,
+        typer.Option(metavar="TIME|off", help="Keep replaced and deleted files this long."),
+    ] = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Show or set a pool's code, and how long it keeps versions.
+
+    Example: ecstore config vault --code rs:k=6,m=2 --keep-versions 30d
+    """
+    name, fs = pool_name(pool), connect()
+    with traffic_shown(fs, "config"):
+        report = fs.config(name, code=code, keep_versions=keep_versions, dry_run=dry_run)
+    if code is not None or keep_versions is not None or as_json:
+        recode = f"ecstore recode {SCHEME}{name} --code {shlex.quote(report.code)}"
+        _show(report, as_json, f"to give the older files that code too: {recode}" if code else "")
+        return
+    say(f"New files are stored with {report.code}.")
+    say_retention(report.keep_versions_seconds)
+
+
+def forget(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
+    """Drop a pool's local definition, and leave its nodes as they are.
+
+    Example: ecstore forget vault
+    """
+    name = pool_name(pool)
+    nodes = ecstore.forget_pool(name, dry_run=dry_run)
+    if as_json:
+        say_json({"pool": name, "dry_run": dry_run, "nodes": nodes})
+        return
+    say(f"{'Would forget' if dry_run else 'Forgot'} {SCHEME}{name}. Its files stay on its nodes.")
+    say(f"To use it again: ecstore attach {name} {shlex.join(nodes) or 'NODE...'}")
+
+
+def _show(report: ChangeReport, as_json: bool, next_step: str = "") -> None:
+    for warning in report.warnings:
+        warn(warning)
+    if as_json:
+        say_json(report.model_dump())
+        return
+    for change in report.changes:
+        say(f"{'Would' if report.dry_run else 'Done:'} {change}")
+    if report.bytes_moved:
+        say(f"{'Would move' if report.dry_run else 'Moved'} {size(report.bytes_moved)} of shards.")
+    if not report.changes:
+        say("There is nothing to change.")
+    elif not report.dry_run:
+        say(
+            f"{report.pool} has {counted(len(report.nodes), 'node')}, "
+            f"with the names on {len(report.voters):,} of them."
+        )
+        if next_step:
+            say(f"Next: {next_step}")
