@@ -17,7 +17,7 @@ from operator import itemgetter
 from typing import Any, BinaryIO
 
 Item = tuple[Any, ...]
-"""Of plain values. The first is the text by which it is found."""
+"""Of plain values. The first is the text by which it is sorted and found."""
 
 _BLOCK_ITEMS = 64
 _CACHED_BLOCKS = 8
@@ -95,7 +95,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
     while len(runs) > 1:
         blocks = Blocks()
         groups = (runs[start : start + _FAN_IN] for start in range(0, len(runs), _FAN_IN))
-        runs = [Run(heapq.merge(*group), blocks) for group in groups]
+        runs = [Run(heapq.merge(*group, key=_FIRST), blocks) for group in groups]
     return runs[0]
 
 

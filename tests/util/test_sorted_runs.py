@@ -2,6 +2,7 @@ import errno
 import io
 import random
 import tempfile
+from operator import itemgetter
 
 import pytest
 
@@ -40,8 +41,8 @@ def test_runs_merge_in_order_and_are_searched_on_a_disk(monkeypatch, disk):
     chance, blocks = random.Random(0), Blocks()
     texts = ["", "\udcff", *["5"] * 30, *map(str, range(300))]  # one fills several blocks
     lots = [[(chance.choice(texts), chance.random()) for _ in range(n)] for n in range(70)]
-    run = merge_runs([Run(sorted(lot), blocks) for lot in lots])
-    expected = sorted(item for lot in lots for item in lot)
+    run = merge_runs([Run(sorted(lot, key=itemgetter(0)), blocks) for lot in lots])
+    expected = sorted((item for lot in lots for item in lot), key=itemgetter(0))
     assert list(run) == run.between("", None) == expected
     for low in set(texts):
         for high in (low, low + "\0", chance.choice(texts)):

@@ -6,6 +6,7 @@ Nodes list in no order, so a long listing is sorted through a temporary file. A 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain, pairwise
+from operator import itemgetter
 from typing import Generic, Self, TypeVar
 
 from ecstore.nodes.base import Listed, ListedInArchive
@@ -23,6 +24,7 @@ KEYS_IN_MEMORY = 32768
 """A longer listing takes about three times the work for each key."""
 
 _BLOCKS_AT_A_TIME = 128
+_MOST_RUNS = 4
 
 
 class Listing:
@@ -57,7 +59,7 @@ class Listing:
         return self._count
 
     def __iter__(self) -> Iterator[Listed]:
-        return chain(map(_listed, chain(*self._runs)), self._recent)
+        return chain(_as_listed(chain(*self._runs)), self._recent)
 
     @property
     def keys(self) -> Self:
@@ -67,13 +69,14 @@ class Listing:
     def is_long(self) -> bool:
         return bool(self._runs)
 
-    def in_order(self) -> Run:
-        """Call it once it has all been read."""
-        if self._recent or len(self._runs) != 1:
-            merged = merge_runs([*self._runs, _sorted(self._recent, self._blocks)])
-            self._runs, self._recent = [merged], []
+    def in_runs(self) -> list[Run]:
+        """Call it once it has all been read. A few runs cost less to search than to merge."""
+        if self._recent:
+            self._runs, self._recent = [*self._runs, _sorted(self._recent, self._blocks)], []
+        if len(self._runs) > _MOST_RUNS:
+            self._runs = [merge_runs(self._runs)]
             del self._blocks
-        return self._runs[0]
+        return self._runs
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -90,7 +93,7 @@ def join(
     if not any(isinstance(each, Listing) and each.is_long for each in listings.values()):
         return build(listings)
     runs = {
-        source: each.in_order() if isinstance(each, Listing) else _sorted(each, Blocks())
+        source: each.in_runs() if isinstance(each, Listing) else [_sorted(each, Blocks())]
         for source, each in listings.items()
     }
     return _Joined(runs, build, folder_of)
@@ -102,7 +105,7 @@ def by_key(listing: Iterable[Listed]) -> Mapping[str, Listed]:
 
 class _Joined(Mapping[str, V], Generic[K, V]):
     def __init__(
-        self, runs: dict[K, Run], build: Build[K, V], folder_of: Callable[[str], str]
+        self, runs: dict[K, list[Run]], build: Build[K, V], folder_of: Callable[[str], str]
     ) -> None:
         self._runs = runs
         self._build = build
@@ -117,7 +120,7 @@ class _Joined(Mapping[str, V], Generic[K, V]):
         return value
 
     def __iter__(self) -> Iterator[str]:
-        firsts = sorted(chain.from_iterable(run.firsts for run in self._runs.values()))
+        firsts = sorted(first for run in chain(*self._runs.values()) for first in run.firsts)
         edges = sorted({"", *firsts[_BLOCKS_AT_A_TIME::_BLOCKS_AT_A_TIME]})
         for low, high in pairwise([*edges, None]):
             built = self._between(low or "", high)
@@ -141,26 +144,30 @@ class _Joined(Mapping[str, V], Generic[K, V]):
         return any(True for _ in self)
 
     def _between(self, low: str, high: str | None) -> dict[str, V]:
-        found = {source: run.between(low, high) for source, run in self._runs.items()}
-        if not any(found.values()):
-            return {}
-        return self._build({source: list(map(_listed, items)) for source, items in found.items()})
+        found = {
+            source: [listed for run in runs for listed in _as_listed(run.between(low, high))]
+            for source, runs in self._runs.items()
+        }
+        return self._build(found) if any(found.values()) else {}
 
 
 def _sorted(listing: Iterable[Listed], blocks: Blocks) -> Run:
-    return Run(sorted(map(_item, listing)), blocks)
-
-
-def _item(listed: Listed) -> Item:
     """The folder comes first, so that its own keys sort together, apart from its subfolders'."""
-    key, size, mtime_ns = listed
-    cut = key.rfind("/") + 1
-    return key[:cut], key[cut:], size, mtime_ns, isinstance(listed, ListedInArchive)
+    items = [
+        (key[: (cut := key.rfind("/") + 1)], key[cut:], size, mtime, type(each) is ListedInArchive)
+        for each in listing
+        for key, size, mtime in [each]
+    ]
+    items.sort(key=itemgetter(0))
+    return Run(items, blocks)
 
 
-def _listed(item: Item) -> Listed:
-    folder, name, size, mtime_ns, archived = item
-    return (ListedInArchive if archived else Listed)(folder + name, size, mtime_ns)
+def _as_listed(items: Iterable[Item]) -> Iterator[Listed]:
+    for folder, name, size, mtime_ns, archived in items:
+        # Twice as fast as calling the class.
+        yield tuple.__new__(
+            ListedInArchive if archived else Listed, (folder + name, size, mtime_ns)
+        )
 
 
 def _folder_of_key(key: str) -> str:
