@@ -52,7 +52,7 @@ def listing(cause, changes=None, bounds=None, **options):
 
 
 def pack(cause, **changes):
-    return Case(lambda pool: pool.index({0: {0: changes}}), cause, ("download",), pool_wide=True)
+    return Case(lambda pool: pool.index({0: {0: changes}}), cause, ("download",))
 
 
 def bomb(*ignored):
@@ -118,6 +118,7 @@ CASES = {
     "a folder with a file's path": Case(
         lambda pool: pool.manifest({"striping": None}, kind="tiny", size=0, type="folder"),
         "its type contradicts its path",
+        pool_wide=True,  # scrub counts no folder as a file
     ),
     "a manifest in a pack": Case(
         lambda pool: pool.manifest({"striping": None}, kind="pack"), "only a row can point"
