@@ -7,11 +7,12 @@ from functools import partial
 
 from ecstore.errors import UnavailableError
 from ecstore.format.keys import Entry, IndexName
-from ecstore.nodes.base import Listed, Page
+from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.quorum import Quorum, none_needed
 from ecstore.store.cluster.voting import poll_with_filling
 from ecstore.store.namespace.catalog import Shown
+from ecstore.store.namespace.listings import Listing, by_key
 from ecstore.store.namespace.rows import Holders, holders_of
 from ecstore.store.namespace.scan import Scan, Scope
 from ecstore.store.namespace.versions import PathVersions
@@ -21,7 +22,7 @@ from ecstore.store.pool import Pool
 @dataclass
 class Inventory:
     scan: Scan
-    listed: dict[NodeClient, dict[str, Listed]]
+    listed: dict[NodeClient, Mapping[str, Listed]]
     """The keys under the scope's prefixes."""
     heads: dict[NodeClient, Mapping[IndexName, Listed]]
     slots: dict[NodeClient, int]
@@ -57,9 +58,11 @@ async def take_inventory(
     members, catalog = pool.members, pool.catalog
     subject, deadline = catalog.full_path(path), catalog.rows_deadline(path)
 
-    async def list_names(node: NodeClient) -> Page:
-        pages = [await node.listing(prefix, bulk=True, details=True) for prefix in scope.prefixes]
-        return Page([listed for page in pages for listed in page.keys])
+    async def list_names(node: NodeClient) -> Listing:
+        found = Listing(pool.runtime)
+        for prefix in scope.prefixes:
+            await found.read(node, prefix, details=True)
+        return found
 
     async def ask(node: NodeClient) -> Shown:
         return await catalog.with_indexes(node, partial(list_names, node), details=True)
@@ -78,7 +81,7 @@ async def take_inventory(
     shown = {node: answers.values[node] for node in slots}
     return Inventory(
         await catalog.scan_of(scope, shown, path, deadline, list_again),
-        {node: {listed.key: listed for listed in each.page.keys} for node, each in shown.items()},
+        {node: by_key(each.page.keys) for node, each in shown.items()},
         {node: each.heads for node, each in shown.items()},
         slots,
         voters,
