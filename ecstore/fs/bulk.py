@@ -1,19 +1,21 @@
 """The filesystem's calls that work on many files at once."""
 
-import errno
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.client.options import check_keywords
 from ecstore.fs.base import Base
-from ecstore.store.read.reader import Reader
+from ecstore.fs.reading import read_ranges
+from ecstore.store.pool import Pool
+from ecstore.store.write.batch import FEWEST_FILES
+from ecstore.transfer.batches import batches_for, raise_first
 from ecstore.transfer.endpoints.base import Endpoint, is_pattern
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import KeptVersion, Pools, SettledPools
+from ecstore.transfer.file import pipe
 from ecstore.transfer.fsspec_rules import fill_plan
 from ecstore.transfer.local.metadata import Keep, to_keep
 from ecstore.transfer.plan import Job, Plan
@@ -47,19 +49,17 @@ class Bulk(Base):
                     return (await select(Pools(self._client), each, recursive, None)).files
             return [each]
 
-        async def read(each: str) -> Any:
-            try:
-                return await self._cat_file(each, **kwargs)
-            except Exception as error:
-                # Leaving out what could not be read would pass it off as absent.
-                absent = isinstance(error, FileNotFoundError)
-                if on_error == "raise" or (on_error == "omit" and not absent):
-                    raise
-                return error
+        def fails(error: Exception) -> bool:
+            # Leaving out what could not be read would pass it off as absent.
+            absent = isinstance(error, FileNotFoundError)
+            return on_error == "raise" or (on_error == "omit" and not absent)
 
         named = self._named(path)
         paths = await _union(expand, named)
-        contents = dict(zip(paths, await map_bounded(read, paths, FILES_AT_ONCE), strict=True))
+        start, end = kwargs.get("start"), kwargs.get("end")
+        ranges = [(each, start, end) for each in paths]
+        found = await read_ranges(self, ranges, fails, kwargs.get("version_id"))
+        contents = dict(zip(paths, found, strict=True))
         if not is_many(path) and paths == named:
             return contents[paths[0]]
         return {
@@ -83,7 +83,29 @@ class Bulk(Base):
             raise TypeError("paths must be a list")
         bounds = [list(x) if isinstance(x, Iterable) else [x] * len(paths) for x in (starts, ends)]
         ranges = list(zip(self._strip_protocol(paths), *bounds, strict=True))
-        return await _read_ranges(self, ranges, on_error, kwargs.get("version_id"))
+        return await read_ranges(
+            self, ranges, lambda error: on_error != "return", kwargs.get("version_id")
+        )
+
+    @on_io_loop
+    async def _pipe(
+        self, path: Any, value: Any = None, batch_size: int | None = None, **kwargs: Any
+    ) -> Any:
+        if isinstance(path, str) or len(path) < FEWEST_FILES:
+            return await super()._pipe(path, value, batch_size, **kwargs)
+        mode, code = kwargs.pop("mode", "overwrite"), kwargs.pop("code", None)
+        check_keywords(kwargs)
+        transaction = Transaction.current(self)
+        files = [(*self._locate_file(each), content) for each, content in path.items()]
+
+        async def write(file: tuple[Pool, str, Any]) -> None:
+            pool, path, content = file
+            await pipe(content, pool, path, mode, code, transaction, batches.by_pool.get(pool))
+            batches.check()
+
+        pools = () if transaction else (pool for pool, _, _ in files)
+        async with batches_for(pools, raise_first) as batches:
+            return await map_bounded(write, files, self._at_once(batch_size))
 
     @on_io_loop
     async def _rm(
@@ -219,9 +241,11 @@ class Bulk(Base):
         def go_on(job: Job, error: OSError) -> bool:
             return ignore_missing and isinstance(error, FileNotFoundError)  # deleted since listed
 
+        await run_plan(plan, callback, at_once=self._at_once(batch_size), go_on=go_on)
+
+    def _at_once(self, batch_size: int | None) -> int:
         size = batch_size or self.batch_size
-        at_once = size if size and size > 0 else FILES_AT_ONCE
-        await run_plan(plan, callback, at_once=at_once, go_on=go_on)
+        return size if size and size > 0 else FILES_AT_ONCE
 
 
 def _pop_keep(kwargs: dict[str, Any]) -> Keep | None:
@@ -232,39 +256,3 @@ async def _union(expand: Callable[[str], Awaitable[list[str]]], named: list[str]
     return sorted(
         {path for paths in await map_bounded(expand, named, FILES_AT_ONCE) for path in paths}
     )
-
-
-async def _read_ranges(
-    fs: Base, ranges: Sequence[tuple[Any, ...]], on_error: str, version_id: str | None
-) -> list[Any]:
-    """`ranges` holds (path, start, end)."""
-    results: list[Any] = [None] * len(ranges)
-    by_path: dict[str, list[int]] = {}
-    for index, (path, _, _) in enumerate(ranges):
-        by_path.setdefault(path, []).append(index)
-
-    def keep(error: Exception, indexes: list[int]) -> None:
-        if on_error != "return":
-            raise error
-        for index in indexes:
-            results[index] = error
-
-    async def read_range(reader: Reader, index: int) -> None:
-        try:
-            results[index] = await reader.read(*ranges[index][1:])
-        except OSError as error:
-            if error.errno == errno.ESTALE:
-                raise
-            keep(error, [index])
-
-    async def read_path(path: str) -> None:
-        async def read_all(reader: Reader) -> None:
-            await map_bounded(partial(read_range, reader), by_path[path], FILES_AT_ONCE)
-
-        try:
-            await fs._with_version(path, version_id, read_all)
-        except Exception as error:
-            keep(error, by_path[path])
-
-    await map_bounded(read_path, by_path, FILES_AT_ONCE)
-    return results

@@ -10,7 +10,6 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 
 from ecstore.client.options import check_keywords, parse_on_drop
-from ecstore.coding.encoder import byte_view
 from ecstore.fs import listing
 from ecstore.fs.admin import Admin
 from ecstore.fs.async_files import AsyncReadFile, AsyncWriteFile
@@ -30,7 +29,7 @@ from ecstore.transfer import guards, removal
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import RecentPools
 from ecstore.transfer.stored import require_file
-from ecstore.transfer.transaction import Transaction, open_upload, uploading
+from ecstore.transfer.transaction import Transaction, open_upload
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
 
@@ -190,15 +189,7 @@ class ECStoreFileSystem(Admin, Bulk, Changes):
         **kwargs: Any,
     ) -> None:
         check_keywords(kwargs)
-        view = byte_view(value)
-        pool, path = self._locate_file(path)
-        async with uploading(pool, path, mode, code, Transaction.current(self)) as upload:
-            if isinstance(value, bytes):
-                await upload.writer.finish(view)
-            else:
-                async with pool.memory.buffers.hold(min(len(view), upload.writer.segment_size)):
-                    await upload.writer.write(view)
-                    await upload.writer.finish()
+        await one_file.pipe(value, *self._locate_file(path), mode, code, Transaction.current(self))
 
     @on_io_loop
     async def _put_file(

@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ecstore.errors import UnavailableError
-from ecstore.maintenance.runner import run_here
+from ecstore.maintenance.runner import Finished, run_here
 from ecstore.nodes.client.node_client import Traffic, add_to_meters, metered
 from ecstore.store.pool import Pool
 from ecstore.store.write.publish import warn_of_missed
@@ -58,7 +58,7 @@ class _Done(NamedTuple):
 
 
 class DaskRunner:
-    def __init__(self, client: Any, finished: Callable[[Any], None]) -> None:
+    def __init__(self, client: Any, finished: Finished | None) -> None:
         self._client = client
         self._finished = finished
         self._name = f"the Dask scheduler at {client.scheduler.address}"
@@ -99,8 +99,9 @@ class DaskRunner:
         add_to_meters(done.traffic)
         if done.missed:
             warn_of_missed(pool, done.missed)
-        for result in done.results:
-            self._finished(result)
+        if self._finished:
+            for result in done.results:
+                await self._finished(result)
         return done.results
 
     async def _watch(self, work: asyncio.Task[Any]) -> None:
@@ -126,7 +127,7 @@ class DaskRunner:
 
 
 @asynccontextmanager
-async def connect(address: str, finished: Callable[[Any], None]) -> AsyncIterator[DaskRunner]:
+async def connect(address: str, finished: Finished | None) -> AsyncIterator[DaskRunner]:
     if not isinstance(address, str) or not address.strip():  # Dask would start a cluster
         raise ValueError("a scheduler is an address, such as tcp://HOST:8786")
     async with AsyncExitStack() as stack:

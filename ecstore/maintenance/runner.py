@@ -12,6 +12,8 @@ from ecstore.util.threads import blocking
 T = TypeVar("T")
 R = TypeVar("R")
 
+Finished = Callable[[Any], Awaitable[None]]
+
 
 class Runner(Protocol):
     async def __call__(
@@ -28,7 +30,7 @@ async def run_here(
 
 @asynccontextmanager
 async def runner_for(
-    scheduler: str | None, finished: Callable[[Any], None] = lambda result: None
+    scheduler: str | None, finished: Finished | None = None
 ) -> AsyncIterator[Runner]:
     """This process, or the Dask cluster at an address. `finished` gets each result from there."""
     if scheduler is None:

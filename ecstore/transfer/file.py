@@ -4,22 +4,23 @@ import errno
 import os
 import stat
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
+from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Attributes, Manifest, Metadata
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, with_current
-from ecstore.store.write import copying, deleting
+from ecstore.store.write import copying
+from ecstore.store.write.batch import Batch
 from ecstore.store.write.writer import unchanged
 from ecstore.transfer import restore, streams
 from ecstore.transfer.local import attributes, links, metadata
 from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.metadata import Keep
+from ecstore.transfer.moved import why_it_stays
 from ecstore.transfer.resume import FileJournal
 from ecstore.transfer.stored import relabeled, require_file
 from ecstore.transfer.transaction import Transaction, uploading
@@ -42,6 +43,7 @@ async def upload(
     live: bool = False,
     journal: FileJournal | None = None,
     progress: streams.Progress | None = None,
+    batch: Batch | None = None,
 ) -> OnDisk | None:
     """`source` is a local path, or a binary file object of any length.
 
@@ -50,7 +52,7 @@ async def upload(
     Returns how such a file looked after the read.
     """
     progress = progress or _reporter(callback)
-    async with uploading(pool, path, mode, code, transaction, journal) as write:
+    async with uploading(pool, path, mode, code, transaction, journal, batch) as write:
         if hasattr(source, "read"):
             await streams.send(pool, source, write.writer, None, progress)
             return None
@@ -72,11 +74,36 @@ async def upload(
             raise
 
 
+async def pipe(
+    value: Any,
+    pool: Pool,
+    path: str,
+    mode: str,
+    code: str | None,
+    transaction: Transaction | None,
+    batch: Batch | None = None,
+) -> None:
+    view = byte_view(value)
+    async with uploading(pool, path, mode, code, transaction, batch=batch) as write:
+        if isinstance(value, bytes):
+            await write.writer.finish(view)
+        else:
+            async with pool.memory.buffers.hold(min(len(view), write.writer.segment_size)):
+                await write.writer.write(view)
+                await write.writer.finish()
+
+
 async def upload_link(
-    source: str, pool: Pool, path: str, wanted: Metadata, code: str | None, mode: str = "overwrite"
+    source: str,
+    pool: Pool,
+    path: str,
+    wanted: Metadata,
+    code: str | None,
+    batch: Batch | None,
+    mode: str = "overwrite",
 ) -> None:
     target = await blocking(links.read_link, source)
-    async with uploading(pool, path, mode, code) as write:
+    async with uploading(pool, path, mode, code, batch=batch) as write:
         write.metadata = wanted
         await write.writer.finish(memoryview(target))
 
@@ -90,23 +117,32 @@ async def archive(
     code: str | None,
     keep: Keep,
     link_group: str | None,
+    batch: Batch | None,
 ) -> None:
     """Store a file or a link with its metadata."""
     status = await blocking(long_paths.status, source)
     wanted = await blocking(lambda: metadata.read(source, status, keep, link_group=link_group))
     if wanted.type == "link":
-        await upload_link(source, pool, path, wanted, code, mode)
+        await upload_link(source, pool, path, wanted, code, batch, mode)
     else:
-        seen = OnDisk.of(status)
-        await upload(source, pool, path, callback, mode, code, seen=seen, extra=wanted.attributes)
+        seen, extra = OnDisk.of(status), wanted.attributes
+        await upload(source, pool, path, callback, mode, code, seen=seen, extra=extra, batch=batch)
 
 
-async def move_in(source: str, pool: Pool, path: str, callback: Any, code: str | None) -> None:
+async def move_in(
+    source: str, pool: Pool, path: str, callback: Any, code: str | None, batch: Batch | None
+) -> None:
     """Store a file with its time and permissions, and delete it unless it has changed."""
+
+    async def remove() -> None:
+        try:
+            await blocking(attributes.remove, source, seen)
+        except OSError as error:
+            raise why_it_stays(error, source) from None
+
     seen = OnDisk.of(await blocking(long_paths.status, source))
-    await upload(source, pool, path, callback, code=code, seen=seen)
-    with _staying_if_changed(source):
-        await blocking(attributes.remove, source, seen)
+    await upload(source, pool, path, callback, code=code, seen=seen, batch=batch)
+    await (batch.after(path, remove) if batch else remove())
 
 
 async def download(
@@ -119,12 +155,13 @@ async def download(
     keep: Keep | None = None,
     take_links: bool = False,
     follow: bool = True,
+    listed: Reader | None = None,
 ) -> Reader:
     """`target` is a local path, which is replaced whole or not at all, or a binary file object.
 
     If it is a link, that is replaced unless it is to `follow` it. Returns what was saved.
     """
-    first = await (
+    first = listed or await (
         open_path(pool, path) if version_id is None else open_kept(pool, path, version_id)
     )
 
@@ -157,14 +194,14 @@ async def download(
     return first
 
 
-async def remove_moved(saved: Reader) -> None:
-    """Delete exactly the version that was saved."""
-    with _staying_if_changed(f"ecstore://{saved.path}"):
-        await deleting.remove_version(saved.pool, saved.manifest.path, saved.entry)
-
-
 async def copy(
-    pool: Pool, path: str, target: copying.Target, version_id: str | None, root: str | None = None
+    pool: Pool,
+    path: str,
+    target: copying.Target,
+    version_id: str | None,
+    root: str | None = None,
+    batch: Batch | None = None,
+    listed: Reader | None = None,
 ) -> None:
     """With the `root` of an archive copy in the target's pool, it keeps its time and hard links."""
 
@@ -172,10 +209,10 @@ async def copy(
         await target.pool.members.connect()
         wanted = for_copy(reader, target.pool, root)
         source = await relabeled(reader, wanted)
-        await copying.copy_version(source, target, mtime_ns=wanted.mtime_ns)
+        await copying.copy_in_batch(source, target, batch, mtime_ns=wanted.mtime_ns)
 
     if version_id is None:
-        await with_current(pool, path, copy_one)
+        await with_current(pool, path, copy_one, listed)
     else:
         await copy_one(await open_kept(pool, path, version_id))
 
@@ -195,28 +232,15 @@ def for_copy(reader: Reader, pool: Pool, root: str | None) -> Metadata:
     return wanted
 
 
-async def set_stored_attributes(
-    reader: Reader, mtime_ns: int | None, mode: int | None, progress: streams.Progress | None = None
-) -> Manifest:
+async def set_stored_attributes(reader: Reader, mtime_ns: int | None, mode: int | None) -> Manifest:
     """Replace a version by a copy with another time and mode. `ESTALE` if it is not current."""
     source = await relabeled(reader, reader.manifest.metadata._replace(mode=mode))
     return await copying.copy_version(
-        streams.MeteredReader(source, progress) if progress else source,
+        source,
         copying.Target(reader.pool, reader.manifest.path),
         mtime_ns=mtime_ns,
         precondition=unchanged(reader.path, reader.entry.write),
     )
-
-
-@contextmanager
-def _staying_if_changed(source: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno != errno.ESTALE:
-            raise
-        problem = "Changed while it was moved, so it stays; move it again"
-        raise OSError(errno.ESTALE, problem, source) from None
 
 
 def _replaceable(target: str, follow: bool) -> str | None:

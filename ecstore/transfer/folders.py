@@ -1,19 +1,21 @@
 """Copies and moves the recorded folders of a plan."""
 
-import errno
 import os
+from collections.abc import Mapping
 from itertools import chain
 
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Metadata
-from ecstore.store.write import deleting
+from ecstore.store.pool import Pool
+from ecstore.store.write.batch import Batch
 from ecstore.store.write.writer import write_folder
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import Pools
 from ecstore.transfer.local import metadata
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.local.walk import parents
+from ecstore.transfer.moved import MovedSources
 from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.restore import Tree
 from ecstore.transfer.stored import folder_metadata
@@ -47,7 +49,7 @@ def levels(plan: Plan) -> list[list[Job]]:
     return [levels[depth] for depth in sorted(levels)]
 
 
-async def copy(plan: Plan, job: Job, tree: Tree) -> None:
+async def copy(plan: Plan, job: Job, tree: Tree, batches: Mapping[Pool, Batch]) -> None:
     def read_local() -> Metadata:
         status, mounted = long_paths.status(job.source), os.path.ismount(job.source)
         return metadata.read(job.source, status, plan.keep or Keep(), mount_point=mounted)
@@ -65,17 +67,15 @@ async def copy(plan: Plan, job: Job, tree: Tree) -> None:
     if isinstance(plan.destination, Disk):
         await blocking(make_local)
     elif isinstance(plan.destination, Pools):
-        await write_folder(*plan.destination.client.locate(job.target), wanted)
+        pool, path = plan.destination.client.locate(job.target)
+        await store(pool, path, wanted, batches.get(pool))
 
 
-async def remove_moved(job: Job) -> None:
+async def store(pool: Pool, path: str, wanted: Metadata, batch: Batch | None) -> None:
+    await (batch.add_folder(path, wanted) if batch else write_folder(pool, path, wanted))
+
+
+async def remove_moved(job: Job, records: MovedSources) -> None:
     if isinstance(job.origin, Pools) and isinstance(job.item, Entry) and job.source != job.target:
         pool, path = job.origin.client.locate(job.source)
-        try:
-            await deleting.remove_version(pool, names.record_path(path), job.item)
-        except OSError as error:
-            if error.errno not in (
-                errno.ENOENT,
-                errno.ESTALE,
-            ):  # or another client had the last word
-                raise
+        await records.add(job, pool, names.record_path(path), job.item)

@@ -16,19 +16,19 @@ class Pace:
     """One for all the files of a run. Each worker that it is sent to gets one of its own."""
 
     def __init__(self, rate: int | None) -> None:
-        self._rate = rate
+        self.rate = rate
         self._run = os.urandom(8)
         self._due: float | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _for_this_process, (self._rate, self._run)
+        return _for_this_process, (self.rate, self._run)
 
     def delay(self, count: int, now: float) -> float:
         """Book `count` bytes, and say how long to wait. A pause earns little credit."""
-        if self._rate is None:
+        if self.rate is None:
             return 0.0
         start = now if self._due is None else max(self._due, now - _CREDIT_SECONDS)
-        self._due = start + count / self._rate
+        self._due = start + count / self.rate
         return max(0.0, self._due - now)
 
     async def wait(self, count: int) -> None:

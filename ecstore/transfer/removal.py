@@ -1,12 +1,13 @@
 """`rm`: which files it means, and deleting them or only saying so."""
 
 import errno
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from functools import partial
 
 from ecstore.client.client import Client
 from ecstore.format import names
+from ecstore.store.pool import Pool
 from ecstore.store.write import deleting
 from ecstore.transfer.endpoints.base import is_pattern, needs_recursive, not_found
 from ecstore.transfer.endpoints.pool import Pools, SettledPools
@@ -84,28 +85,64 @@ class Removal:
             raise missing[0]
 
     async def remove_records(self, folders: Iterable[str]) -> None:
+        def done(full_path: str, error: OSError | None) -> None:
+            if error and not isinstance(error, FileNotFoundError):
+                raise error
+
         if not self._dry_run:
-            await map_bounded(partial(remove_record, self._client), sorted(folders), FILES_AT_ONCE)
+            await self._delete(map(names.record_path, sorted(folders)), done)
 
     async def remove_files(
         self, files: Iterable[str], listed: Container[str] = ()
     ) -> list[FileNotFoundError]:
         """Returns the errors of missing files. If one was `listed`, someone else was quicker."""
-        pools, missing = Pools(self._client), []
+        pools, missing = Pools(self._client), dict[str, FileNotFoundError]()
 
-        async def remove_one(file: str) -> None:
-            try:
-                if not self._dry_run:
-                    await remove_file(self._client, file)
-                elif file not in listed and not (found := await pools.look(file, 0)).files:
-                    raise needs_recursive(file) if found else not_found(file)
+        def done(file: str, error: OSError | None) -> None:
+            if error is None:
                 self.deleted.add(file)
-            except FileNotFoundError as error:
-                if file not in listed:
-                    missing.append(error)
+            elif not isinstance(error, FileNotFoundError):
+                raise error
+            elif file not in listed:
+                missing[file] = error
 
-        await map_bounded(remove_one, files, FILES_AT_ONCE)
-        return missing
+        async def pretend(file: str) -> None:
+            try:
+                exists = file in listed or (await pools.look(file, 0)).files
+            except FileNotFoundError as error:
+                done(file, error)
+            else:
+                done(file, None if exists else not_found(file))
+
+        async def refuse_directory(file: str) -> None:
+            with suppress(FileNotFoundError):  # its pool is unknown
+                if await pools.is_directory(file):
+                    raise needs_recursive(file)
+
+        await (
+            map_bounded(pretend, files, FILES_AT_ONCE)
+            if self._dry_run
+            else self._delete(files, done)
+        )
+        await map_bounded(refuse_directory, sorted(missing), FILES_AT_ONCE)
+        return [missing[file] for file in sorted(missing)]
+
+    async def _delete(
+        self, files: Iterable[str], done: Callable[[str, OSError | None], None]
+    ) -> None:
+        def tell(pool: Pool, path: str, error: OSError | None) -> None:
+            done(pool.catalog.full_path(path), error)
+
+        by_pool: dict[Pool, dict[str, None]] = {}
+        for file in files:
+            try:
+                pool, path = self._client.locate_file(file)
+            except FileNotFoundError as error:
+                done(file, error)
+            else:
+                by_pool.setdefault(pool, {})[path] = None
+        for pool, paths in by_pool.items():
+            await deleting.remove_many(pool, paths, partial(tell, pool))
 
 
 async def emptied_pools(

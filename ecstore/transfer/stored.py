@@ -5,7 +5,6 @@ import errno
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Metadata
-from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.transfer.endpoints.base import Item
@@ -33,8 +32,14 @@ async def open_listed(pool: Pool, path: str, listed: Item) -> Reader | None:
     """The version that was listed or its successor, with no lookup if it is still there."""
     if not isinstance(listed, Entry):
         raise TypeError(f"{path} was not listed in a pool")
-    manifest = await pool.catalog.current(PathVersions(names.folder_of(path), {listed: []}), path)
+    manifest = await pool.catalog.manifest_of_listed(path, listed)
     return await open_version(pool, manifest) if manifest else None
+
+
+async def open_row(pool: Pool, path: str, listed: Item) -> Reader | None:
+    """The version that was listed, if it is in an index and so costs no request."""
+    row = await pool.catalog.indexes.find_row(path, listed) if isinstance(listed, Entry) else None
+    return await open_version(pool, pool.catalog.manifest_of(row)) if row else None
 
 
 async def folder_metadata(pool: Pool, folder: str, record: Item) -> Metadata | None:
@@ -46,4 +51,6 @@ async def folder_metadata(pool: Pool, folder: str, record: Item) -> Metadata | N
 async def relabeled(reader: Reader, metadata: Metadata) -> Reader:
     """The same bytes with another mode and attributes, to make a copy from."""
     fields = {"mode": metadata.mode, "attributes": metadata.attributes}
-    return await open_version(reader.pool, reader.manifest.model_copy(update=fields))
+    copy = Reader(reader.pool, reader.manifest.model_copy(update=fields), reader.striped)
+    copy.held = reader.held
+    return copy

@@ -109,6 +109,7 @@ class MeteredReader(Reader):
 
     def __init__(self, reader: Reader, progress: Progress) -> None:
         super().__init__(reader.pool, reader.manifest, reader.striped)
+        self.held = reader.held
         self._progress = progress
 
     async def stream(self) -> AsyncGenerator[memoryview, None]:

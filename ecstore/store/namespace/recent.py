@@ -1,10 +1,11 @@
 """What a client remembers of its reads. No change and no maintenance may rest on any of it."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import Any, TypeVar, cast
 
 from ecstore.format.records import Manifest
 from ecstore.store.namespace.catalog import Catalog
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.runtime import Runtime
 
 T = TypeVar("T")
@@ -32,10 +33,28 @@ class Recent:
         if (kept := self._answers.get(path, {}).get(question)) and started < kept[0]:
             return cast(T, kept[1])
         answer = await question(self._catalog, path)
-        if self._seconds > 0 and changes == self._changes:  # or it may be from before that change
-            answers = self._answers.get(path, {}) | {question: (started + self._seconds, answer)}
-            _keep(self._answers, path, answers, _MOST_PATHS)
+        self._remember(question, {path: answer}, started, changes)
         return answer
+
+    async def lookups(self, paths: Collection[str]) -> dict[str, PathVersions]:
+        """As asking for a lookup of each, with one vote for all that have no recent answer."""
+        started, changes = self._runtime.steady(), self._changes
+        kept = ((path, self._answers.get(path, {}).get(Catalog.lookup)) for path in paths)
+        found = {path: answer[1] for path, answer in kept if answer and started < answer[0]}
+        if rest := [path for path in paths if path not in found]:
+            names, _ = await self._catalog.lookup_many(rest)
+            fresh = {path: names[path] for path in rest}
+            self._remember(Catalog.lookup, fresh, started, changes)
+            found |= fresh
+        return found
+
+    def _remember(
+        self, question: Question[T], by_path: dict[str, T], started: float, changes: int
+    ) -> None:
+        if self._seconds > 0 and changes == self._changes:  # or it may be from before that change
+            for path, answer in by_path.items():
+                new = {question: (started + self._seconds, answer)}
+                _keep(self._answers, path, self._answers.get(path, {}) | new, _MOST_PATHS)
 
     def note(self, manifest: Manifest) -> None:
         # An inline manifest is the content, and a read must show whether the nodes still have that.

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 from ecstore.coding.code import Code
+from ecstore.errors import StorageError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Metadata, Pack, Striping
@@ -32,6 +33,7 @@ class Parcel(NamedTuple):
 
     shards: list[tuple[str, Pack | Striping | None, Receipt]]
     changes: list[tuple[Change, int | None]]
+    failures: dict[str, OSError]
 
 
 class Batch:
@@ -41,14 +43,16 @@ class Batch:
     what was not yet published is dropped.
     """
 
-    def __init__(self, pool: Pool, *, publishes: bool = True) -> None:
+    def __init__(self, pool: Pool, *, publishes: bool = True, atomic: bool = False) -> None:
         """One that never `publishes` by itself is ended by `commit`, `hand_over` or `abort`."""
         self.pool = pool
         self.packer = Packer(pool)
         self.failures: dict[str, OSError] = {}
         """By path. A delete that found no file has a `FileNotFoundError`."""
         self._publisher = Publisher(pool)
-        self._publishes = publishes
+        self.is_atomic = atomic
+        """Whether it is a transaction's, whose changes are staged and then given to `commit`."""
+        self._publishes = publishes and not atomic
         self._pending: list[Change] = []
         self._actions: dict[str, list[Action]] = {}
         """For each path that has a change under way, what waits for it."""
@@ -165,7 +169,7 @@ class Batch:
         await self.packer.flush()
         for change in self._pending:
             if change.stored and change.stored.error:
-                self.failures[change.path] = change.stored.error
+                self._fail(change.path, change.stored.error)
         changes = [change for change in self._pending if change.path not in self.failures]
         numbers = {stored: number for number, stored in enumerate(shards_of(changes))}
         for stored in numbers:
@@ -175,10 +179,12 @@ class Batch:
         return Parcel(
             [(s.draft.version_id, s.place, s.draft.shards.receipt()) for s in numbers],
             [(replace(c, stored=None), numbers[c.stored] if c.stored else None) for c in changes],
+            self.failures,
         )
 
     async def take_over(self, parcel: Parcel) -> None:
         shards = []
+        self.failures |= parcel.failures
         for version_id, place, receipt in parcel.shards:
             shards.append(Stored(Draft(self.pool, "", version_id), place))
             await shards[-1].draft.shards.restore(receipt)
@@ -187,6 +193,12 @@ class Batch:
             change.stored = None if number is None else shards[number]
             self._note(change)
         await self._publish_if_many()
+
+    def _fail(self, path: str, error: OSError) -> None:
+        if isinstance(error, StorageError):  # a pack's or an index's names only the pool
+            subject = self.pool.catalog.full_path(path)
+            error = type(error)(error.problem, subject, error.answers, error.obstacles)
+        self.failures[path] = error
 
     def _note(self, change: Change) -> None:
         self._pending.append(change)
@@ -228,7 +240,9 @@ class Batch:
             if not isinstance(error, OSError):
                 raise
         finally:
-            self.failures |= {change.path: change.error for change in changes if change.error}
+            for change in changes:
+                if change.error:
+                    self._fail(change.path, change.error)
         for stored in shards_of(changes):
             del self._owned[stored]
             await stored.draft.discard()

@@ -16,6 +16,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.same_pool import same_pool
 from ecstore.store.write import deleting
+from ecstore.store.write.batch import Batch
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.writer import Precondition, Writer, write_folder
 from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded, together
@@ -37,9 +38,7 @@ async def move(pool: Pool, path: str, target: Target) -> None:
         await copy_version(reader, target, mtime_ns=reader.entry.mtime_ns)
         return reader.entry
 
-    await pool.members.connect()
-    await target.pool.members.connect()
-    if path == target.path and await same_pool(pool, target.pool):
+    if await is_in_place(pool, path, target):
         await pool.catalog.resolve(path)
         return
     # Fail before copying if the source cannot be deleted.
@@ -48,6 +47,12 @@ async def move(pool: Pool, path: str, target: Target) -> None:
     name.holders.setdefault(moved, [])
     # Just above the version that was copied, so that a write made meanwhile survives.
     await deleting.write_tombstone(pool, path, name, (moved.stamp, moved.write_id, keys.MOVED))
+
+
+async def is_in_place(pool: Pool, path: str, target: Target) -> bool:
+    await pool.members.connect()
+    await target.pool.members.connect()
+    return path == target.path and await same_pool(pool, target.pool)
 
 
 async def copy_version(
@@ -71,6 +76,24 @@ async def copy_version(
     return await rewrite(reader, target, code, mtime_ns=mtime_ns, precondition=precondition)
 
 
+async def copy_in_batch(
+    reader: Reader,
+    target: Target,
+    batch: Batch | None,
+    *,
+    mtime_ns: int | None = None,
+    precondition: Precondition | None = None,
+) -> None:
+    """As `copy_version`, but a file that is small enough for a pack joins the batch."""
+    metadata = reader.manifest.metadata._replace(mtime_ns=mtime_ns)
+    if batch is None or reader.size > batch.packer.largest_file:
+        await copy_version(reader, target, mtime_ns=mtime_ns, precondition=precondition)
+    else:
+        async with batch.writer(target.path, await _code_for(reader, target)) as writer:
+            await _write(reader, writer, target.pool)
+            await batch.add_written(writer, metadata, precondition)
+
+
 async def rewrite(
     reader: Reader,
     target: Target,
@@ -82,12 +105,16 @@ async def rewrite(
 ) -> Manifest:
     async with await Writer.open(target.pool, target.path, code) as writer:
         writer.commits_at_once = precondition is None
-        footprint = reader.stream_footprint + min(reader.size, writer.segment_size)
-        async with target.pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
-            await writer.write_all(pieces)
-            await writer.finish()
+        await _write(reader, writer, target.pool)
         metadata = reader.manifest.metadata._replace(mtime_ns=mtime_ns)
         return await writer.commit(metadata, precondition=precondition, order=order)
+
+
+async def _write(reader: Reader, writer: Writer, pool: Pool) -> None:
+    footprint = reader.stream_footprint + min(reader.size, writer.segment_size)
+    async with pool.memory.buffers.hold(footprint), aclosing(reader.stream()) as pieces:
+        await writer.write_all(pieces)
+        await writer.finish()
 
 
 async def _code_for(reader: Reader, target: Target) -> Code:

@@ -283,12 +283,15 @@ class Writer:
             attachment=self._inline,
         )
 
+    def not_stored(self) -> OSError:
+        unclosed = self._state == "open"
+        why = "it is still open" if unclosed else "an earlier step failed or was cancelled"
+        path = self._pool.catalog.full_path(self.draft.path)
+        return OSError(errno.EIO, f"The file was not stored: {why}", path)
+
     def _advance(self, expected: str, state: str) -> None:
         if self._state != expected:
-            path = self._pool.catalog.full_path(self.draft.path)
-            unclosed = self._state == "open"
-            why = "it is still open" if unclosed else "an earlier step failed or was cancelled"
-            raise OSError(errno.EIO, f"The file was not stored: {why}", path)
+            raise self.not_stored()
         self._state = state
 
     async def _add_segments(self, data: memoryview) -> memoryview:

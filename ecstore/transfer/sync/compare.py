@@ -28,13 +28,30 @@ async def reusable(pool: Pool, path: str, listed: Item, spec: str | None) -> Rea
     return reader if reader and reader.entry == listed else None
 
 
-async def decodes(reader: Reader, shards: Shards | None, warnings: list[str]) -> bool:
-    """Whether enough shards are left. With None for them, they are listed here."""
+class ShardChecks:
+    """It looks at each pack once, for all its files."""
+
+    def __init__(self) -> None:
+        self._packs: dict[str, bool] = {}
+        self._turns: dict[str, asyncio.Lock] = {}
+
+    async def decodes(self, reader: Reader, shards: Shards | None, warnings: list[str]) -> bool:
+        """Whether enough shards are left. With None for them, they are listed here."""
+        if (pack := reader.manifest.pack) is None:
+            return await _decodes(reader, shards, warnings)
+        if pack.id not in self._packs:
+            async with self._turns.setdefault(pack.id, asyncio.Lock()):
+                if pack.id not in self._packs:
+                    self._packs[pack.id] = await _decodes(reader, shards, warnings)
+        return self._packs[pack.id]
+
+
+async def _decodes(reader: Reader, shards: Shards | None, warnings: list[str]) -> bool:
     if (striped := reader.striped) is None:
         return True
-    pool, version_id = reader.pool, reader.entry.version_id
+    pool = reader.pool
     if shards is None:
-        shards = (await list_shards(pool, version_id)).versions.get(version_id, {})
+        shards = (await list_shards(pool, striped.id)).versions.get(striped.id, {})
     partial = False
     for segment in map(striped.segment, range(striped.segments)):
         lacking = set(range(striped.code.n)) - held_shards(segment, shards)

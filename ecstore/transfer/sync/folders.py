@@ -2,12 +2,14 @@
 
 import errno
 from collections.abc import Iterable
+from functools import partial
 
 from ecstore.errors import DataLossError, reason
 from ecstore.format import names
 from ecstore.format.records import Metadata
 from ecstore.store.pool import Pool
-from ecstore.store.write.writer import write_folder
+from ecstore.store.write.batch import Batch
+from ecstore.transfer.folders import store
 from ecstore.transfer.local import metadata, rooted
 from ecstore.transfer.local.walk import parents
 from ecstore.transfer.restore import Tree
@@ -30,15 +32,19 @@ class FolderSync:
         self._real = rooted.Folders()
         self._failures: dict[str, str] = {}
 
-    async def update(self, folders: Iterable[str]) -> None:
-        """Before the files. On a disk, `finish` completes it."""
+    async def update(self, folders: Iterable[str], batch: Batch | None) -> None:
+        """Before the files. On a disk, `finish` completes it, and in a batch `note_failures`."""
         report, pool = self._found.report, self._target.pool
+
+        async def stored(name: str) -> None:
+            report.folders_updated.append(name or ".")
 
         async def read(name: str) -> Metadata | None:
             try:
                 wanted = await self._wanted(name)
-                if pool and wanted and await self._store(pool, name, wanted):
-                    report.folders_updated.append(name or ".")
+                if pool and wanted and await self._store(pool, name, wanted, batch):
+                    tell = partial(stored, name)
+                    await (batch.after(self._record(name), tell) if batch else tell())
             except (OSError, ValueError) as error:
                 self._fail(name, error)
                 return None
@@ -56,10 +62,15 @@ class FolderSync:
         all_wanted = await map_bounded(read, ordered, NAMES_AT_ONCE)
         await blocking(make_all)
 
-    async def update_blocked(self) -> None:
-        """After the deletions, which may also have made room for those that failed."""
+    def note_failures(self, folders: Iterable[str], batch: Batch) -> None:
+        for name in folders if batch.failures else ():
+            if error := batch.failures.get(self._record(name)):
+                self._fail(name, error)
+
+    def take_blocked(self) -> list[str]:
+        """To update after the deletions, which may also have made room for those that failed."""
         failed, self._failures = self._failures, {}
-        await self.update([*failed, *self._found.diff.blocked_folders])
+        return [*failed, *self._found.diff.blocked_folders]
 
     def finish(self) -> None:
         """After all that could change a local folder's time. Blocks."""
@@ -76,6 +87,9 @@ class FolderSync:
             n or ".": why for n, why in self._failures.items() if n not in told
         } | report.errors
         report.warnings += [text for text in self.tree.warnings if text not in report.warnings]
+
+    def _record(self, name: str) -> str:
+        return names.record_path(self._target.path(name))
 
     def _fail(self, name: str, error: Exception) -> None:
         self._failures[name] = reason(error)
@@ -100,7 +114,7 @@ class FolderSync:
 
         return await blocking(read)
 
-    async def _store(self, pool: Pool, name: str, wanted: Metadata) -> bool:
+    async def _store(self, pool: Pool, name: str, wanted: Metadata, batch: Batch | None) -> bool:
         path, listed = self._target.path(name), self._found.theirs.records.get(name)
         if listed and (
             stored := await compare.reusable(pool, names.record_path(path), listed, None)
@@ -110,7 +124,7 @@ class FolderSync:
             if wanted == stored.manifest.metadata:
                 return False
         if not self._options.dry_run:
-            await write_folder(pool, path, wanted)
+            await store(pool, path, wanted, batch)
         return True
 
 

@@ -1,25 +1,19 @@
 """The order of a sync: list, copy, and only if all went well, delete."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, nullcontext, suppress
 from dataclasses import replace
 
 from ecstore.errors import UsageError, reason
-from ecstore.format import keys
-from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import SyncReport
 from ecstore.maintenance.runner import Runner, runner_for
 from ecstore.nodes.client.node_client import metered
 from ecstore.store.cluster.placement import check_fit
-from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
 from ecstore.store.weakness import weakness
+from ecstore.store.write.batch import Batch
 from ecstore.store.write.publish import Draft, require_format_2
-from ecstore.transfer.endpoints.disk import Disk
-from ecstore.transfer.endpoints.pool import OnePool, Pools
 from ecstore.transfer.local.links import link_groups
 from ecstore.transfer.node_guard import refuse_pool_lookalike
-from ecstore.transfer.plan import Job, Plan
-from ecstore.transfer.run import run_plan
 from ecstore.transfer.sync import deletion, ends, exclude_syntax, on_disk, vanished
 from ecstore.transfer.sync.diff import (
     Diff,
@@ -33,7 +27,8 @@ from ecstore.transfer.sync.diff import (
 from ecstore.transfer.sync.excludes import Excludes
 from ecstore.transfer.sync.folders import FolderSync, set_aside_unmounted
 from ecstore.transfer.sync.inventory import Inventory, Root, list_disk, list_pool
-from ecstore.transfer.sync.report import Findings, Outcome
+from ecstore.transfer.sync.jobs import Jobs
+from ecstore.transfer.sync.report import Findings
 from ecstore.transfer.sync.task import SyncTask
 from ecstore.transfer.sync.update import Options
 from ecstore.util import long_paths
@@ -78,11 +73,11 @@ class _Sync:
         self._report = SyncReport(dry_run=options.dry_run)
         self._found = Findings(self._report)
         self._folders = FolderSync(source, target, options, self._found)
-        self._link_groups: dict[str, str] = {}
+        self._jobs = Jobs(self._pool, source, target, options, self._found, self._folders.tree)
 
     async def run(self) -> SyncReport:
         options, found = self._options, self._found
-        async with runner_for(options.scheduler, self._show_finished) as runner:
+        async with runner_for(options.scheduler, self._jobs.take) as runner:
             await self._check_target()
             await self._compare()
             diff = found.diff
@@ -101,33 +96,26 @@ class _Sync:
         options, found, diff = self._options, self._found, self._found.diff
         if not (self._target.pool or options.dry_run):
             await blocking(make_folders, self._target.root)
-        await self._folders.update(diff.folders)
-        async with self._task() as task:
-            await self._remove_leftovers()
-            await self._copy(runner, task, [n for n in diff.pairs if n not in diff.blocked])
-            await vanished.check_source(self._source, found, options.delete)
-            if options.delete and await deletion.delete(self._target, found, options.max_delete):
-                await self._folders.update_blocked()
-                await self._copy(runner, task, list(diff.blocked))
-            else:
-                found.add_blocked(options.delete)
+        names = [name for name in diff.pairs if name not in diff.blocked]
+        await self._copy(runner, diff.folders, names, diff.leftovers)
+        await vanished.check_source(self._source, found, options.delete)
+        if options.delete and await deletion.delete(self._target, found, options.max_delete):
+            await self._copy(runner, self._folders.take_blocked(), list(diff.blocked))
+        else:
+            found.add_blocked(options.delete)
 
-    async def _copy(self, runner: Runner, task: SyncTask, names: list[str]) -> None:
-        async def run_jobs(jobs: list[Job]) -> list[bool]:
-            outcomes = await runner(self._pool, task, jobs)
-            for job, outcome in zip(jobs, outcomes, strict=True):
-                if outcome.missing and await vanished.is_gone(
-                    self._source, job.name, job.item.type
-                ):
-                    self._found.vanished.add(job.name)
-                else:
-                    self._found.add_outcome(job.name, outcome)
-                if outcome.linked:
-                    self._folders.tree.add_file(job.root, job.name, outcome.linked)
-            return [outcome.verdict != "failed" for outcome in outcomes]
-
-        destination = Pools(OnePool(self._pool)) if self._target.pool else Disk()
-        await run_plan(Plan(destination, jobs=await self._jobs(names)), runner=run_jobs)
+    async def _copy(
+        self, runner: Runner, folders: list[str], names: list[str], leftovers: Sequence[str] = ()
+    ) -> None:
+        pool = None if self._options.dry_run else self._target.pool
+        batch = await Batch.for_files(pool, len(names) + len(folders)) if pool else None
+        async with batch or nullcontext():
+            await self._folders.update(folders, batch)
+            await self._remove_leftovers(leftovers)
+            async with self._task() as task:
+                await self._jobs.run(runner, task, names, batch)
+        if batch:
+            self._folders.note_failures(folders, batch)
 
     async def _check_target(self) -> None:
         """So that what would fail for every file fails once."""
@@ -166,7 +154,7 @@ class _Sync:
                 adopt_spellings(ours, theirs)
             plan = make_plan(ours, theirs, to_disk=to_disk, fold=fold)
             if not (self._source.pool or old_pool):
-                self._link_groups = link_groups(ours.files, self._target.root)
+                self._jobs.link_groups = link_groups(ours.files, self._target.root)
             extra = plan.extra if options.delete else ()
             for reading in self._readings if self._excludes.only is None else ():
                 self._report.warnings += exclude_syntax.review(reading, (ours, theirs), extra)
@@ -223,29 +211,8 @@ class _Sync:
             with suppress(FileNotFoundError):
                 long_paths.unlink(marker_file)
 
-    async def _jobs(self, names: list[str]) -> list[Job]:
-        pool, pairs = self._pool, self._found.diff.pairs
-        striped = {
-            name: stored.version_id
-            for name in names
-            if isinstance(stored := pairs[name], Entry) and stored.kind == keys.STRIPED
-        }
-        shards: dict[str, Shards] = {}
-        if len(striped) > FEW_FILES:
-            found = (await list_shards(pool)).versions
-            shards = {name: found.get(version_id, {}) for name, version_id in striped.items()}
-        source, target, root = self._source.path, self._target.path, self._target.root
-        files, groups = self._found.ours.files, self._link_groups
-        return [
-            Job(None, source(n), target(n), root, files[n], pairs[n], shards.get(n), groups.get(n))
-            for n in names
-        ]
-
-    def _show_finished(self, outcome: Outcome) -> None:
-        self._options.callback.relative_update(outcome.size - outcome.shown)
-
-    async def _remove_leftovers(self) -> None:
-        for name in () if self._options.dry_run else self._found.diff.leftovers:
+    async def _remove_leftovers(self, leftovers: Sequence[str]) -> None:
+        for name in () if self._options.dry_run else leftovers:
             try:
                 await blocking(on_disk.remove_abandoned, self._target.root, name)
             except OSError as error:

@@ -1,23 +1,35 @@
-"""The task of a sync: runs one job, here or on a worker, and tries again if overtaken."""
+"""The task of a sync: runs jobs, here or on a worker, and tries again if one is overtaken."""
 
 import errno
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecstore.errors import reason
+from ecstore.format.keys import Entry
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
+from ecstore.store.read.packed import PackReads, Wanted
+from ecstore.store.write.batch import Batch, Parcel
 from ecstore.transfer.local.attributes import (
     ChangedError,
 )
 from ecstore.transfer.plan import Job
 from ecstore.transfer.sync.report import Outcome, Verdict
-from ecstore.transfer.sync.update import FileSync, Options
+from ecstore.transfer.sync.update import FileSync, Options, Shared
 from ecstore.util import long_paths
+from ecstore.util.tasks import NAMES_AT_ONCE
 from ecstore.util.threads import blocking
 
 _MISSING = FileNotFoundError, NotADirectoryError, IsADirectoryError
 _LIVE_HINT = "; --live, or live=True, stores it as it is"
+
+
+class Done(NamedTuple):
+    """A worker's answer for one chunk of jobs."""
+
+    outcomes: dict[str, Outcome]
+    parcel: Parcel | None
 
 
 @dataclass
@@ -37,14 +49,59 @@ class SyncTask:
     marker_file: str | None = None
     """A file in the target's root that a worker must see, to prove that it shares the disk."""
     remote: bool = False
+    batched: bool = False
+    """Whether a worker writes packs, and leaves it to the client to publish their rows."""
 
     def __getstate__(self) -> dict[str, Any]:
         options = replace(self.options, callback=None, home=None, known_pools=())
         return vars(self) | {"remote": True, "options": options, "origin_pool": None}
 
-    async def __call__(self, pool: Pool, job: Job) -> Outcome:
+    async def __call__(self, pool: Pool, jobs: list[Job]) -> Done:
+        outcomes: dict[str, Outcome] = {}
+
+        async def finished(name: str, outcome: Outcome) -> None:
+            outcomes[name] = outcome
+
+        batch = Batch(pool, publishes=False) if self.batched else None
+        try:
+            await self.run(pool, jobs, batch, finished)
+            return Done(outcomes, await batch.hand_over() if batch else None)
+        finally:
+            if batch:
+                await batch.abort()
+
+    async def run(
+        self,
+        pool: Pool,
+        jobs: Iterable[Job],
+        batch: Batch | None,
+        finished: Callable[[str, Outcome], Awaitable[None]],
+    ) -> None:
+        async def run_one(job: Job) -> None:
+            await finished(
+                job.name, await self._outcome(pool, FileSync(options, pool, job, shared))
+            )
+
+        options, origin = self.options, self._origin(pool)
+        # A run is read at full speed, so under a limit it takes no more than a second's worth.
+        shared = Shared(batch, PackReads(options.pace.rate))
+        await shared.reads.each(
+            run_one, jobs, lambda job: self._wanted(job, origin, pool), NAMES_AT_ONCE
+        )
+
+    def _wanted(self, job: Job, origin: Pool, pool: Pool) -> Iterator[Wanted]:
+        """What the listings suggest will be read."""
+        ours, theirs = job.item, job.existing
+        same_size = theirs is not None and theirs.size == ours.size
+        alike = theirs is not None and same_size and theirs.mtime_ns == ours.mtime_ns
+        compares_digests = self.options.checksum or self.origin is not None
+        for its_pool, path, item in (origin, job.source, ours), (pool, job.target, theirs):
+            may_be_read = (same_size or item is ours) and (compares_digests or not alike)
+            if isinstance(item, Entry) and may_be_read:
+                yield Wanted(its_pool, path, item, digest_only=alike or self.options.dry_run)
+
+    async def _outcome(self, pool: Pool, file: FileSync) -> Outcome:
         """Whatever goes wrong is in the outcome, so that one file stops no other."""
-        file = FileSync(self.options, pool, job)
         outcome = file.outcome
         try:
             await pool.members.connect()
@@ -59,7 +116,8 @@ class SyncTask:
     async def _with_retry(self, pool: Pool, file: FileSync) -> Verdict:
         async def attempt() -> Verdict:
             if self.origin:
-                return await file.copy(await self._connect(self.origin, pool))
+                await self._origin(pool).members.connect()
+                return await file.copy(self._origin(pool))
             if self.upload_root is not None:
                 return await file.upload(self.upload_root, self.remote)
             if self.marker_file and not await blocking(long_paths.find, self.marker_file):
@@ -76,10 +134,11 @@ class SyncTask:
         file.job = file.job._replace(existing=None, shards=None)
         return await attempt()
 
-    async def _connect(self, origin: Definition, pool: Pool) -> Pool:
+    def _origin(self, pool: Pool) -> Pool:
+        if self.origin is None:
+            return pool
         if self.origin_pool is None:
             if not self.within_pool:
-                pool = Pool(origin, pool.settings, pool.runtime, pool.memory)
+                pool = Pool(self.origin, pool.settings, pool.runtime, pool.memory)
             self.origin_pool = pool.as_of(self.origin_at_ns)
-        await self.origin_pool.members.connect()
         return self.origin_pool

@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,11 @@ from typing import Any
 from ecstore.format.records import Metadata
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
+from ecstore.store.read.packed import PackReads
 from ecstore.store.read.reader import Reader, with_current
-from ecstore.store.write.copying import Target, copy_version
+from ecstore.store.write.batch import Batch
+from ecstore.store.write.copying import Target, copy_in_batch
+from ecstore.store.write.writer import unchanged
 from ecstore.transfer import file, restore, streams
 from ecstore.transfer.local import metadata, rooted
 from ecstore.transfer.local.attributes import OnDisk
@@ -21,7 +24,7 @@ from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.plan import Job
 from ecstore.transfer.rate_limit import Pace
 from ecstore.transfer.resume import OtherBytesError, journal_folder, journal_for
-from ecstore.transfer.stored import open_listed, relabeled
+from ecstore.transfer.stored import open_listed, open_row, relabeled
 from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.report import Outcome, Verdict
 from ecstore.util import long_paths
@@ -48,14 +51,25 @@ class Options:
     """A download keeps out of their nodes."""
 
 
+@dataclass
+class Shared:
+    """What the files of one process have in common."""
+
+    batch: Batch | None
+    reads: PackReads
+    checks: compare.ShardChecks = field(default_factory=compare.ShardChecks)
+
+
 class FileSync:
     """`pool` is the target's or, for a download, the source's."""
 
-    def __init__(self, options: Options, pool: Pool, job: Job) -> None:
+    def __init__(self, options: Options, pool: Pool, job: Job, shared: Shared) -> None:
         self.outcome = Outcome(job.item.size or 0)
         self.job = job
         self._options = options
         self._pool = pool
+        self._shared = shared
+        self._batch = shared.batch
 
     async def upload(self, root: str, remote: bool) -> Verdict:
         options, listed = self._options, self.job.item
@@ -73,7 +87,9 @@ class FileSync:
         if options.dry_run:
             return "copied"
         if wanted.type == "link":
-            await file.upload_link(path, self._pool, self.job.target, wanted, options.code)
+            await file.upload_link(
+                path, self._pool, self.job.target, wanted, options.code, self._batch
+            )
             return "copied"
         try:
             await self._send(path, status, wanted)
@@ -87,12 +103,15 @@ class FileSync:
             with suppress(FileNotFoundError):
                 path, status = await blocking(rooted.look, job.root, job.name, job.item.type)
                 reader = await open_listed(self._pool, job.source, job.item)
+                if reader:
+                    await self._fetch_digest(reader)
                 same = reader and await compare.same_content(path, status, reader, options.checksum)
                 if reader and same and (verdict := await self._set_local(path, status, reader)):
                     self._note_hard_link(reader)
                     return verdict
         if not options.dry_run:
-            await with_current(self._pool, self.job.source, self._receive)
+            listed = await open_row(self._pool, job.source, job.item)
+            await with_current(self._pool, job.source, self._receive, listed)
         return "copied"
 
     async def copy(self, origin: Pool) -> Verdict:
@@ -100,15 +119,17 @@ class FileSync:
             stored = await self._stored(reader.size)
             wanted = file.for_copy(reader, self._pool, self.job.root)
             alike = stored and stored.entry.type == wanted.type
+            await self._fetch_digest(reader)
             if stored and alike and await stored.digest() == await reader.digest():
                 return await self._set_stored_attributes(stored, wanted)
             if not self._options.dry_run:
                 target = Target(self._pool, self.job.target, self._options.code)
-                source = streams.MeteredReader(await relabeled(reader, wanted), self._moved)
-                await copy_version(source, target, mtime_ns=wanted.mtime_ns)
+                source = await self._to_copy(reader, wanted)
+                await copy_in_batch(source, target, self._batch, mtime_ns=wanted.mtime_ns)
             return "copied"
 
-        return await with_current(origin, self.job.source, copy_reader)
+        listed = await open_row(origin, self.job.source, self.job.item)
+        return await with_current(origin, self.job.source, copy_reader, listed)
 
     def show(self, count: int) -> None:
         if (callback := self._options.callback) is not None:
@@ -126,17 +147,32 @@ class FileSync:
         if listed is None or listed.size != size:
             return None
         reader = await compare.reusable(pool, self.job.target, listed, self._options.code)
-        if reader and await compare.decodes(reader, self.job.shards, self.outcome.warnings):
+        checks, warnings = self._shared.checks, self.outcome.warnings
+        if reader and await checks.decodes(reader, self.job.shards, warnings):
+            await self._fetch_digest(reader)
             return reader
         return None
 
+    async def _fetch_digest(self, reader: Reader) -> None:
+        if reader.code and reader.code.secrecy:
+            await self._shared.reads.fill(reader)
+
+    async def _to_copy(self, reader: Reader, wanted: Metadata) -> Reader:
+        await self._shared.reads.fill(reader)
+        return streams.MeteredReader(await relabeled(reader, wanted), self._moved)
+
     async def _set_stored_attributes(self, stored: Reader, wanted: Metadata) -> Verdict:
-        """Give a stored file other metadata. Its shards are copied on the nodes."""
+        """Give a stored file other metadata. A large one's shards are copied on the nodes."""
         if stored.manifest.metadata == wanted:
             return "unchanged"
         if not self._options.dry_run:
-            source = await relabeled(stored, wanted)
-            await file.set_stored_attributes(source, wanted.mtime_ns, wanted.mode, self._moved)
+            await copy_in_batch(
+                await self._to_copy(stored, wanted),
+                Target(self._pool, self.job.target),
+                self._batch,
+                mtime_ns=wanted.mtime_ns,
+                precondition=unchanged(stored.path, stored.entry.write),
+            )
         return "updated"
 
     async def _set_local(self, path: str, status: os.stat_result, reader: Reader) -> Verdict | None:
@@ -163,6 +199,7 @@ class FileSync:
 
     async def _receive(self, reader: Reader) -> None:
         path = await blocking(lambda: rooted.reach(self.job.root, self.job.name, create=True))
+        await self._shared.reads.fill(reader)
         self.outcome.warnings += await restore.save(reader, path, self._options.keep, self._moved)
         self._note_hard_link(reader)
 
@@ -185,7 +222,12 @@ class FileSync:
         async with journal_for(pool, target, code, status, folder) as journal:
             outcome.resumed = journal.stored_bytes if journal else 0
             send = partial(
-                file.upload, seen=seen, live=options.live, journal=journal, progress=read
+                file.upload,
+                seen=seen,
+                live=options.live,
+                journal=journal,
+                progress=read,
+                batch=self._batch,
             )
             after = await send(path, pool, target, code=options.code, extra=wanted.attributes)
         outcome.sent = position
