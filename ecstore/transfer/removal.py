@@ -90,7 +90,7 @@ class Removal:
                 raise error
 
         if not self._dry_run:
-            await self._delete(map(names.record_path, sorted(folders)), done)
+            await self._delete(sorted(folders), done, records=True)
 
     async def remove_files(
         self, files: Iterable[str], listed: Container[str] = ()
@@ -128,7 +128,10 @@ class Removal:
         return [missing[file] for file in sorted(missing)]
 
     async def _delete(
-        self, files: Iterable[str], done: Callable[[str, OSError | None], None]
+        self,
+        files: Iterable[str],
+        done: Callable[[str, OSError | None], None],
+        records: bool = False,
     ) -> None:
         def tell(pool: Pool, path: str, error: OSError | None) -> None:
             done(pool.catalog.full_path(path), error)
@@ -136,11 +139,13 @@ class Removal:
         by_pool: dict[Pool, dict[str, None]] = {}
         for file in files:
             try:
-                pool, path = self._client.locate_file(file)
+                pool, path = (
+                    self._client.locate(file) if records else self._client.locate_file(file)
+                )
             except FileNotFoundError as error:
                 done(file, error)
             else:
-                by_pool.setdefault(pool, {})[path] = None
+                by_pool.setdefault(pool, {})[names.record_path(path) if records else path] = None
         for pool, paths in by_pool.items():
             await deleting.remove_many(pool, paths, partial(tell, pool))
 

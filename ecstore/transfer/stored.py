@@ -51,6 +51,6 @@ async def folder_metadata(pool: Pool, folder: str, record: Item) -> Metadata | N
 async def relabeled(reader: Reader, metadata: Metadata) -> Reader:
     """The same bytes with another mode and attributes, to make a copy from."""
     fields = {"mode": metadata.mode, "attributes": metadata.attributes}
-    copy = Reader(reader.pool, reader.manifest.model_copy(update=fields), reader.striped)
+    copy = await open_version(reader.pool, reader.manifest.model_copy(update=fields))
     copy.held = reader.held
     return copy

@@ -116,8 +116,13 @@ def test_a_copy_takes_brackets_literally_if_the_directory_exists(fs):
 
 
 def test_a_flat_pattern_lists_only_its_own_directory(fs, monkeypatch):
-    settled, settle = [], settling.settle
-    monkeypatch.setattr(settling, "settle", lambda *a: settled.append(a[1].prefix) or settle(*a))
+    settled, settle_all = [], settling.settle_all
+
+    def noting(pool, scanned, *more, **options):
+        settled.extend(name.prefix for name in scanned)
+        return settle_all(pool, scanned, *more, **options)
+
+    monkeypatch.setattr(settling, "settle_all", noting)
     fs.rm("vault/s/k*")
     assert set(settled) == {names.folder_of("s/keep")}
     assert fs.find("vault/s") == ["vault/s/dir/x"]

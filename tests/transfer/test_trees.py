@@ -393,6 +393,7 @@ def test_records_are_copied_moved_and_removed_with_their_folders(fs, src, back):
 
 def test_a_pool_too_full_for_a_folders_record_still_deletes(disks, src):
     disks.fs.sync(plant(src, {"old": bytes(50_000)}), URL)
+    disks.fs.pipe_file("vault/t/old", bytes(50_000))  # so that its delete frees room at once
     shards = disks.shard("t/old", 0).parent
     (src / "old").unlink()
 

@@ -83,6 +83,11 @@ class Upload:
         nodes = self._pool.members.nodes.values()
         return any(getattr(node.driver, "needs_threads", False) for node in nodes)
 
+    @property
+    def _is_large(self) -> bool:
+        """Such a file gains nothing from an index, and a full pool can delete only a loose one."""
+        return self.writer.size > self._pool.settings.pack_size
+
     async def replace_nothing(self) -> None:
         """Raise `FileExistsError` if the path exists, now and again before publishing."""
         if self._earlier:
@@ -124,7 +129,7 @@ class Upload:
             return
         self.ended = True
         async with self.writer:
-            if self.batch is None:
+            if self.batch is None or (self._is_large and not self.batch.is_atomic):
                 manifest = await self.writer.commit(self.metadata, precondition=self._precondition)
                 self._published = manifest.entry
             elif not self.batch.is_atomic:

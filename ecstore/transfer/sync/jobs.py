@@ -8,7 +8,6 @@ from functools import partial
 from ecstore.errors import reason
 from ecstore.format import keys
 from ecstore.format.keys import Entry
-from ecstore.format.records import Pack
 from ecstore.maintenance.runner import Runner
 from ecstore.store.data.shards import FEW_FILES, Shards, list_shards
 from ecstore.store.pool import Pool
@@ -117,7 +116,7 @@ class Jobs:
             None, source.path(name), target.path(name), target.root, item, existing, shards, group
         )
 
-    async def _shards(self, names: list[str]) -> dict[str, Shards]:
+    async def _shards(self, names: list[str]) -> dict[str, Shards | None]:
         """By name, those of stored files or their packs, if one listing of all is cheaper."""
         pool, pairs = self._pool, self._found.diff.pairs
 
@@ -132,9 +131,5 @@ class Jobs:
         found, shards = (await list_shards(pool)).versions, {}
         for name, entry in stored():
             row = await pool.catalog.indexes.find_row(self._target.path(name), entry)
-            if row and row.place:
-                own_id = row.place.id if isinstance(row.place, Pack) else row.place.data_id
-                shards[name] = found.get(own_id or entry.version_id, {})
-            elif entry.version_id in found:
-                shards[name] = found[entry.version_id]
+            shards[name] = found.get(row.data_id, {}) if row else found.get(entry.version_id)
         return shards

@@ -56,7 +56,7 @@ def test_a_worker_keeps_one_pace_for_all_its_batches():
 
 def test_every_direction_books_its_bytes(disks, tmp_path, monkeypatch):
     booked = []
-    monkeypatch.setattr(Pace, "delay", lambda pace, count, now: booked.append(count / pace._rate))
+    monkeypatch.setattr(Pace, "delay", lambda pace, count, now: booked.append(count / pace.rate))
     src, url = plant(tmp_path / "src", {"a": bytes(2**19), "b": bytes(1024)}), "ecstore://vault/t"
     disks.fs.sync(src, url, limit_rate="1K")
     disks.fs.sync(url, tmp_path / "back", limit_rate="1K/s")

@@ -9,7 +9,7 @@ from fsspec.callbacks import Callback
 
 import ecstore
 from ecstore.transfer.local.attributes import seconds_until_steady
-from ecstore.transfer.sync import run
+from ecstore.transfer.sync import jobs, run
 from tests.support.pools import SMALL_SEGMENT, Disks, noise
 from tests.support.trees import OLD_NS, contents, metadata, plant, stored
 
@@ -79,7 +79,7 @@ def test_a_file_is_not_read_while_a_change_could_hide_in_its_time():
 
 @pytest.mark.parametrize("few", [0, 200])
 def test_a_file_whose_shards_are_lost_is_stored_again(disks, src, monkeypatch, few):
-    monkeypatch.setattr(run, "FEW_FILES", few)
+    monkeypatch.setattr(jobs, "FEW_FILES", few)
     disks.fs.sync(src, URL)
     for shard in 0, 1:
         disks.shard("t/d/big", shard, segment=1).unlink()
