@@ -28,6 +28,8 @@ from ecstore.util import long_paths
 from ecstore.util.files import make_folders
 from ecstore.util.threads import blocking
 
+_SMALL = 512 * 1024  # too little to count against the memory budget
+
 
 async def upload(
     source: Any,
@@ -56,15 +58,23 @@ async def upload(
         if hasattr(source, "read"):
             await streams.send(pool, source, write.writer, None, progress)
             return None
+
+        def begin(found: os.stat_result) -> int | None:
+            size = found.st_size if stat.S_ISREG(found.st_mode) else None
+            if seen:  # by the time from before the read, a sync sees that a live file changed
+                size = seen.size
+                write.metadata = Metadata(seen.mtime_ns, stat.S_IMODE(found.st_mode), "file", extra)
+            callback.set_size(size)
+            return size
+
+        if write.batch and not live and (small := await streams.read_small(source, seen, _SMALL)):
+            begin(small[1])
+            await progress(len(small[0]))
+            await write.writer.finish(small[0])
+            return seen
         try:
             async with streams.steady_file(source, seen, live=live) as (file, found):
-                size = found.st_size if stat.S_ISREG(found.st_mode) else None
-                if seen:  # by the time from before the read, a sync sees that a live file changed
-                    size = seen.size
-                    write.metadata = Metadata(
-                        seen.mtime_ns, stat.S_IMODE(found.st_mode), "file", extra
-                    )
-                callback.set_size(size)
+                size = begin(found)
                 limit = size if live else None
                 await streams.send(pool, file, write.writer, size, progress, limit=limit)
                 return OnDisk.of(await blocking(os.fstat, file.fileno())) if live else seen
@@ -156,6 +166,7 @@ async def download(
     take_links: bool = False,
     follow: bool = True,
     listed: Reader | None = None,
+    unsynced: set[str] | None = None,
 ) -> Reader:
     """`target` is a local path, which is replaced whole or not at all, or a binary file object.
 
@@ -177,7 +188,7 @@ async def download(
             await blocking(make_folders, os.path.dirname(target))
         else:
             require_file(reader)
-        for warning in await restore.save(reader, place, keep, begin(reader)):
+        for warning in await restore.save(reader, place, keep, begin(reader), unsynced):
             warnings.warn(warning, stacklevel=1)
         return reader
 

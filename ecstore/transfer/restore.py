@@ -6,6 +6,8 @@ import signal
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
+from typing import IO
 
 from ecstore.errors import reason
 from ecstore.format.records import Metadata
@@ -16,14 +18,21 @@ from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.stored import link_target
 from ecstore.util import long_paths
-from ecstore.util.files import replacing
+from ecstore.util.files import replace_at_once, replacing
 from ecstore.util.threads import blocking
 
 
 async def save(
-    reader: Reader, path: str, keep: Keep | None, progress: streams.Progress
+    reader: Reader,
+    path: str,
+    keep: Keep | None,
+    progress: streams.Progress,
+    unsynced: set[str] | None = None,
 ) -> list[str]:
-    """Replace what is at `path`, with the version's metadata unless `keep` is None. Warns."""
+    """Replace what is at `path`, with the version's metadata unless `keep` is None. Warns.
+
+    The folder of a packed file may be added to `unsynced`, for the caller to sync once for all.
+    """
     wanted = reader.manifest.metadata
     if wanted.type == "link":
         target = await link_target(reader)
@@ -34,8 +43,20 @@ async def save(
     # A program that SIGTERM ends at once has no chance to remove a partial file.
     unnamed = keep is None and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     private = keep is not None and wanted.mode is not None
+    sparse = keep is not None and keep.sparse
+
+    def fill(pieces: list[memoryview], file: IO[bytes]) -> list[str]:
+        for piece in pieces:
+            streams.write(file, piece, sparse)
+        return [] if keep is None else metadata.apply(file.name, wanted, keep)
+
+    if unsynced is not None and reader.manifest.pack and reader.held is not None:
+        pieces = [piece async for piece in reader.stream()]
+        await progress(reader.size)
+        warnings = await replace_at_once(path, partial(fill, pieces), private, unnamed)
+        unsynced.add(os.path.dirname(path))
+        return warnings
     async with replacing(path, private=private, unnamed=unnamed) as file:
-        sparse = keep is not None and keep.sparse
         await streams.receive(reader, file, progress, sparse)
         return [] if keep is None else await blocking(metadata.apply, file.name, wanted, keep)
 

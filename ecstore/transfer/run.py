@@ -30,7 +30,7 @@ from ecstore.transfer.plan import Job, Plan
 from ecstore.transfer.restore import Tree
 from ecstore.transfer.stored import open_row
 from ecstore.util import long_paths
-from ecstore.util.files import make_folders
+from ecstore.util.files import make_folders, sync_folders
 from ecstore.util.local_names import to_stored
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 from ecstore.util.threads import blocking
@@ -67,6 +67,7 @@ class _Run:
         self._reads = PackReads()
         self._batches: dict[Pool, Batch] = {}
         self._moved = MovedSources(self._fail, to_pool=isinstance(plan.destination, Pools))
+        self._unsynced: set[str] = set()
         self._failed: set[tuple[str, str]] = set()
 
     async def run(self) -> int:
@@ -107,6 +108,8 @@ class _Run:
             for level in folders.levels(plan):
                 await map_bounded(copy_folder, level, self._at_once)
             await self._reads.each(copy_file, plan.jobs, _wanted, self._at_once)
+        if self._unsynced:
+            await blocking(sync_folders, self._unsynced)
 
     def _target_pools(self) -> Iterator[Pool]:
         plan = self._plan
@@ -192,6 +195,7 @@ class _Run:
             take_links=self._plan.recursive,
             follow=not job.name,
             listed=await self._open(pool, path, job),
+            unsynced=None if self._plan.moving else self._unsynced,
         )
         self._tree.add_file(job.root, to_stored(job.name), saved.manifest.metadata)
         if self._plan.moving:

@@ -43,20 +43,51 @@ async def steady_file(
     If it was `seen` earlier it must still be that file, and any later change will show in its time.
     A `live` file may change, so long as it is the same one.
     """
-
-    def begin() -> tuple[IO[bytes], os.stat_result]:
-        file = long_paths.open_file(path, "rb")
-        return file, os.fstat(file.fileno())
-
     if seen:
         await asyncio.sleep(seconds_until_steady(seen.mtime_ns))
-    file, before = await blocking(begin)
+    file, before = await blocking(_open_steady, path, seen, live)
     with file:
-        if seen and (before.st_ino != seen.inode if live else OnDisk.of(before) != seen):
-            raise changed_while_read(path)
         yield file, before
-        after = await blocking(os.fstat, file.fileno())
-    if not live and stat.S_ISREG(before.st_mode) and OnDisk.of(after) != OnDisk.of(before):
+        if not live:
+            await blocking(_require_steady, file, path, before)
+
+
+async def read_small(
+    path: str, seen: OnDisk | None, most: int
+) -> tuple[bytes, os.stat_result] | None:
+    """As reading a `steady_file`, in one step. None unless it is regular and that small."""
+
+    def read() -> tuple[bytes, os.stat_result] | None:
+        if not (seen or ((found := long_paths.find(path)) and stat.S_ISREG(found.st_mode))):
+            return None  # to open a pipe and close it again would end its writer
+        file, before = _open_steady(path, seen, False)
+        with file:
+            if not stat.S_ISREG(before.st_mode) or before.st_size > most:
+                return None
+            data = bytearray(before.st_size + 1)
+            count = _read_fully(file, memoryview(data))
+            _require_steady(file, path, before)
+        return (bytes(data[:count]), before) if count <= before.st_size else None  # as in /proc
+
+    if seen and (seconds := seconds_until_steady(seen.mtime_ns)):
+        await asyncio.sleep(seconds)
+    return await blocking(read)
+
+
+def _open_steady(path: str, seen: OnDisk | None, live: bool) -> tuple[IO[bytes], os.stat_result]:
+    file = long_paths.open_file(path, "rb")
+    try:
+        status = os.fstat(file.fileno())
+        if seen and (status.st_ino != seen.inode if live else OnDisk.of(status) != seen):
+            raise changed_while_read(path)
+    except OSError:
+        file.close()
+        raise
+    return file, status
+
+
+def _require_steady(file: IO[bytes], path: str, before: os.stat_result) -> None:
+    if stat.S_ISREG(before.st_mode) and OnDisk.of(os.fstat(file.fileno())) != OnDisk.of(before):
         raise changed_while_read(path)
 
 
@@ -92,7 +123,6 @@ async def receive(
     reader: Reader, target: IO[bytes], progress: Progress, sparse: bool = False
 ) -> None:
     """A `sparse` target, which must be a new file, gets holes in place of blocks of zeros."""
-    write = _write_sparsely if sparse else _write_fully
     async with (
         _room_for(reader.pool, target, reader.stream_footprint),
         aclosing(reader.stream()) as pieces,
@@ -100,8 +130,12 @@ async def receive(
         async for piece in pieces:
             for start in range(0, len(piece), _PROGRESS_BYTES):
                 part = piece[start : start + _PROGRESS_BYTES]
-                await blocking(write, target, part)
+                await blocking(write, target, part, sparse)
                 await progress(len(part))
+
+
+def write(target: IO[bytes], data: memoryview, sparse: bool) -> None:
+    (_write_sparsely if sparse else _write_fully)(target, data)
 
 
 class MeteredReader(Reader):

@@ -7,12 +7,14 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import IO, Self
+from typing import IO, Self, TypeVar
 
 from ecstore.util import long_paths
 from ecstore.util.threads import blocking
+
+T = TypeVar("T")
 
 Owner = tuple[int, int]
 """A user id and a group id."""
@@ -49,6 +51,12 @@ def sync_folder(path: str) -> None:
             raise
     finally:
         os.close(fd)
+
+
+def sync_folders(paths: Iterable[str]) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError):
+            sync_folder(path)
 
 
 def make_folder(path: str, mode: int = 0o777) -> None:
@@ -141,6 +149,21 @@ async def replacing(
         await blocking(new.finish, file)
 
 
+async def replace_at_once(
+    path: str, fill: Callable[[IO[bytes]], T], private: bool, unnamed: bool
+) -> T:
+    """As `replacing`, in one step on a thread. It is durable once the caller syncs its folder."""
+
+    def replace() -> T:
+        with new.begin(private, unnamed) as file:
+            result = fill(file)
+            new.rename(file)
+        return result
+
+    with _Replacement(path) as new:
+        return await blocking(replace)
+
+
 def replace_private(path: str, content: bytes, owner: Owner | None) -> None:
     """As `replacing`, for a small file that only its owner may read. Blocks."""
     with _Replacement(path) as new, new.begin(private=True, unnamed=False) as file:
@@ -181,6 +204,10 @@ class _Replacement:
         return file
 
     def finish(self, file: IO[bytes]) -> None:
+        self.rename(file)
+        sync_folder(self._folder)
+
+    def rename(self, file: IO[bytes]) -> None:
         sync(file.fileno())
         if os.name == "nt":  # elsewhere it keeps its lock, or another sync could remove it
             file.close()
@@ -188,7 +215,6 @@ class _Replacement:
             if self._unnamed:
                 long_paths.give_name(file, self._temporary)
             long_paths.replace(self._temporary, self._path)
-        sync_folder(self._folder)
 
     def __enter__(self) -> Self:
         return self

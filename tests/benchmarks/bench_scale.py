@@ -27,7 +27,8 @@ MEASURED = """
 import re, sys, time, fsspec
 fs, source, started = fsspec.filesystem("ecstore"), sys.argv[1], time.perf_counter()
 {call}
-print(time.perf_counter() - started, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.perf_counter() - started)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 

@@ -99,16 +99,22 @@ class Reader:
         def begin(start: int) -> asyncio.Task[memoryview]:
             return spawn(self._follow(partial(read_piece, start)))
 
+        async def add(piece: memoryview, *, last: bool) -> memoryview:
+            await self.pool.runtime.compute(hasher.update, piece, size=len(piece))
+            if last and hasher.hexdigest() != await self.digest():
+                raise DataLossError("its content does not match its digest", self.path)
+            return piece
+
+        if self.held is not None and 0 < self.size <= self.chunk_size:
+            yield await add(memoryview(self.held)[: self.size], last=True)
+            return
         starts = iter(range(0, self.size, self.chunk_size or 1))
         ahead = [begin(start) for start in islice(starts, _PIECES_AHEAD)]
         try:
             while ahead:
                 piece = await ahead.pop(0)
                 ahead += [begin(start) for start in islice(starts, 1)]
-                await self.pool.runtime.compute(hasher.update, piece, size=len(piece))
-                if not ahead and hasher.hexdigest() != await self.digest():
-                    raise DataLossError("its content does not match its digest", self.path)
-                yield piece
+                yield await add(piece, last=not ahead)
         finally:
             await stop(ahead)
 
@@ -116,6 +122,8 @@ class Reader:
         """The content's BLAKE3, as the writer recorded it."""
         if self.striped is None or not self.striped.striping.secret:
             return self.manifest.digest or ""
+        if self.held is not None:
+            return self.held[self.size :].hex()
         read = partial(self.read_into, self.size)
         return (await self._follow(lambda: filled_bytes(DIGEST_SIZE, read))).hex()
 

@@ -11,6 +11,7 @@ from ecstore.errors import StorageError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Metadata, Pack, Striping
+from ecstore.store.cluster.placement import check_fit
 from ecstore.store.pool import Pool
 from ecstore.store.write.changes import Change, Publisher, shards_of
 from ecstore.store.write.draft_shards import Receipt
@@ -53,6 +54,7 @@ class Batch:
         self.is_atomic = atomic
         """Whether it is a transaction's, whose changes are staged and then given to `commit`."""
         self._publishes = publishes and not atomic
+        self._fitting: set[str] = set()
         self._pending: list[Change] = []
         self._actions: dict[str, list[Action]] = {}
         """For each path that has a change under way, what waits for it."""
@@ -82,6 +84,9 @@ class Batch:
 
     def writer(self, path: str, code: Code) -> Writer:
         """One that holds a small file's bytes for a pack."""
+        if code.fingerprint not in self._fitting:
+            check_fit(code, self.pool.members.descriptor.slots)
+            self._fitting.add(code.fingerprint)
         return Writer(self.pool, path, code, holds=self.packer.largest_file)
 
     async def stage(self, writer: Writer, metadata: Metadata) -> Change:

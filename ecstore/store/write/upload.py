@@ -58,7 +58,6 @@ class Upload:
         elif mode == "a":
             base = await pool.catalog.current(await pool.catalog.lookup(path), path)
             check = unchanged(full_path, base.entry.write if base else None)
-        await pool.members.connect()
         reader = await open_version(pool, base) if base else None
         kept = reader.code if reader and not code else None
         chosen = kept or await pool.codes.choose(code)

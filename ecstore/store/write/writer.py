@@ -136,7 +136,8 @@ class Writer:
         is_pack: bool = False,
     ) -> None:
         """It `holds` a file of up to that many bytes for a pack, and stores none of it."""
-        check_fit(code, pool.members.descriptor.slots)
+        if not holds:  # or its batch has checked, once for all
+            check_fit(code, pool.members.descriptor.slots)
         self.size = 0
         self.commits_at_once = False
         """Set if `commit` is to follow `finish` with no precondition, to save a round trip."""

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from ecstore.errors import reason
@@ -18,6 +19,7 @@ from ecstore.transfer.plan import Job
 from ecstore.transfer.sync.report import Outcome, Verdict
 from ecstore.transfer.sync.update import FileSync, Options, Shared
 from ecstore.util import long_paths
+from ecstore.util.files import sync_folders
 from ecstore.util.tasks import NAMES_AT_ONCE
 from ecstore.util.threads import blocking
 
@@ -85,11 +87,11 @@ class SyncTask:
         options, origin = self.options, self._origin(pool)
         # A run is read at full speed, so under a limit it takes no more than a second's worth.
         shared = Shared(batch, PackReads(options.pace.rate))
-        await shared.reads.each(
-            run_one, jobs, lambda job: self._wanted(job, origin, pool), NAMES_AT_ONCE
-        )
+        wanted = partial(self._wanted, origin, pool)
+        await shared.reads.each(run_one, jobs, wanted, NAMES_AT_ONCE)
+        await blocking(sync_folders, shared.unsynced)
 
-    def _wanted(self, job: Job, origin: Pool, pool: Pool) -> Iterator[Wanted]:
+    def _wanted(self, origin: Pool, pool: Pool, job: Job) -> Iterator[Wanted]:
         """What the listings suggest will be read."""
         ours, theirs = job.item, job.existing
         same_size = theirs is not None and theirs.size == ours.size
@@ -104,7 +106,6 @@ class SyncTask:
         """Whatever goes wrong is in the outcome, so that one file stops no other."""
         outcome = file.outcome
         try:
-            await pool.members.connect()
             outcome.verdict = await self._with_retry(pool, file)
         except ChangedError as error:
             outcome.error = reason(error) + ("" if self.options.live else _LIVE_HINT)

@@ -3,7 +3,7 @@
 import errno
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.plan import Job
 from ecstore.transfer.rate_limit import Pace
-from ecstore.transfer.resume import OtherBytesError, journal_folder, journal_for
+from ecstore.transfer.resume import FileJournal, OtherBytesError, journal_folder, journal_for
 from ecstore.transfer.stored import open_listed, open_row, relabeled
 from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.report import Outcome, Verdict
@@ -58,6 +58,8 @@ class Shared:
     batch: Batch | None
     reads: PackReads
     checks: compare.ShardChecks = field(default_factory=compare.ShardChecks)
+    unsynced: set[str] = field(default_factory=set)
+    """Local folders that have taken packed files."""
 
 
 class FileSync:
@@ -200,7 +202,9 @@ class FileSync:
     async def _receive(self, reader: Reader) -> None:
         path = await blocking(lambda: rooted.reach(self.job.root, self.job.name, create=True))
         await self._shared.reads.fill(reader)
-        self.outcome.warnings += await restore.save(reader, path, self._options.keep, self._moved)
+        self.outcome.warnings += await restore.save(
+            reader, path, self._options.keep, self._moved, self._shared.unsynced
+        )
         self._note_hard_link(reader)
 
     def _note_hard_link(self, reader: Reader) -> None:
@@ -210,7 +214,6 @@ class FileSync:
     async def _send(self, path: str, status: os.stat_result, wanted: Metadata) -> None:
         pool, target, options, outcome = self._pool, self.job.target, self._options, self.outcome
         seen, position = OnDisk.of(status), 0
-        code, folder = await pool.codes.choose(options.code), journal_folder(options.home)
 
         async def read(count: int) -> None:
             nonlocal position
@@ -219,7 +222,11 @@ class FileSync:
             self.show(again)
             await self._moved(count - again)
 
-        async with journal_for(pool, target, code, status, folder) as journal:
+        journaling: AbstractAsyncContextManager[FileJournal | None] = nullcontext()
+        if not self._batch or status.st_size > self._batch.packer.largest_file:
+            code, folder = await pool.codes.choose(options.code), journal_folder(options.home)
+            journaling = journal_for(pool, target, code, status, folder)
+        async with journaling as journal:
             outcome.resumed = journal.stored_bytes if journal else 0
             send = partial(
                 file.upload,
