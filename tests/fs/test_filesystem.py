@@ -287,7 +287,7 @@ def test_a_transaction_appends_to_what_it_has_written(disks, fs, start):
             fs.open("vault/new", "xb")
         assert fs.cat("vault/*") == {"vault/log": start}
     assert fs.cat("vault/*") == {"vault/log": start + b"12", "vault/new": start + b"3"}
-    assert len(disks.files("data/**/*")) == (12 if start else 0)
+    assert len(disks.files("data/**/*")) == 3 * 6  # an append closes the pack that it reads from
 
 
 def test_appends_in_a_transaction_do_not_undo_a_write_made_meanwhile(disks, fs):

@@ -17,7 +17,7 @@ import ecstore
 from ecstore.cli.app import execute
 from ecstore.maintenance import dask_runner
 from ecstore.maintenance.runner import runner_for
-from ecstore.transfer.sync import run as sync_run
+from ecstore.transfer.sync.jobs import Jobs
 from ecstore.util.loop import run
 from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
 from tests.support.trees import contents, metadata, plant, plant_whole, stored, survey
@@ -74,6 +74,11 @@ def travelled(monkeypatch):
     return seen
 
 
+def store_loose(disks):
+    for name, content in FILES.items():
+        disks.fs.pipe_file(f"vault/t/{name}", content)
+
+
 def test_sync_in_every_direction(disks, src, tmp_path, address, travelled):
     ecstore.create_pool("far", [tmp_path / f"far{i}" for i in range(3)])
     size = sum(map(len, FILES.values()))
@@ -89,6 +94,14 @@ def test_sync_in_every_direction(disks, src, tmp_path, address, travelled):
     assert not any(data[:20] in sent for data in FILES.values() for sent in travelled)
 
 
+def test_workers_write_packs_and_one_client_publishes_them(disks, src, address, monkeypatch):
+    monkeypatch.setattr("ecstore.transfer.sync.jobs._FILES_PER_CHUNK", 5)
+    monkeypatch.setattr("ecstore.store.write.batch._PUBLISH_SECONDS", 600)
+    assert disks.fs.sync(src, URL, scheduler=address).copied == sorted(FILES)
+    assert len(disks.files("index/*")) == 6 and len(disks.files("data/*/0.0")) == 3 + 1
+    assert stored(disks.client(), "vault/t") == FILES
+
+
 def test_a_whole_tree_goes_up_and_down(disks, tmp_path, address):
     src = plant_whole(tmp_path / "tree")
     for ends in (src, URL), (URL, tmp_path / "back"):
@@ -96,8 +109,8 @@ def test_a_whole_tree_goes_up_and_down(disks, tmp_path, address):
     assert survey(tmp_path / "back") == survey(src)
 
 
-def test_scrub_repair_and_recode(disks, src, address, travelled, capsys):
-    disks.fs.sync(src, URL)
+def test_scrub_repair_and_recode(disks, address, travelled, capsys):
+    store_loose(disks)
     flip(disks.shard("t/big", 1), 100)
     disks.manifests("t/tiny")[0].unlink()
     here, there = (
@@ -137,22 +150,22 @@ def test_a_write_that_missed_a_node_warns_here(disks, src, address):
 
 def test_a_worker_must_see_the_same_disk(disks, src, tmp_path, address, monkeypatch):
     disks.fs.sync(src, URL)
-    jobs = sync_run._Sync._jobs
+    run_jobs = Jobs.run
 
-    async def on_another_disk(sync, names):
+    async def on_another_disk(*arguments):
         plant(src, {"tiny": b"another machine's"})
         for witness in tmp_path.glob("back/.*.part"):
             witness.unlink()
-        return await jobs(sync, names)
+        return await run_jobs(*arguments)
 
-    monkeypatch.setattr(sync_run._Sync, "_jobs", on_another_disk)
+    monkeypatch.setattr(Jobs, "run", on_another_disk)
     assert "another file" in disks.fs.sync(src, URL, scheduler=address).errors["tiny"]
     report = disks.fs.sync(URL, tmp_path / "back", scheduler=address)
     assert report.copied == [] and "does not share" in report.errors["big"]
 
 
-def test_a_repair_outlives_a_killed_worker(disks, src, cluster, tmp_path):
-    disks.fs.sync(src, URL)
+def test_a_repair_outlives_a_killed_worker(disks, cluster, tmp_path):
+    store_loose(disks)
     whole = disks.snapshot()
     for shard in disks.nodes[0].glob("data/*/*"):
         shard.unlink()

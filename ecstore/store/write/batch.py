@@ -195,8 +195,7 @@ class Batch:
             await shards[-1].draft.shards.restore(receipt)
         self._owned |= dict.fromkeys(shards)
         for change, number in parcel.changes:
-            change.stored = None if number is None else shards[number]
-            self._note(change)
+            self._note(replace(change, stored=None if number is None else shards[number]))
         await self._publish_if_many()
 
     def _fail(self, path: str, error: OSError) -> None:
