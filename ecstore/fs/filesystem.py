@@ -92,6 +92,8 @@ class ECStoreFileSystem(Admin, Bulk, Changes):
         **kwargs: Any,
     ) -> Any:
         check_keywords(kwargs)
+        if maxdepth is None and not (withdirs or detail):
+            return await listing.find_paths(self._client, self._strip_protocol(path))
         found = await listing.find(self._client, self._strip_protocol(path), maxdepth, withdirs)
         return found if detail else list(found)
 

@@ -7,6 +7,7 @@ from ecstore.client.client import Client
 from ecstore.errors import StorageError
 from ecstore.format.keys import Entry
 from ecstore.store.namespace import tree
+from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.read.reader import Reader
 from ecstore.transfer.endpoints.base import Listing, not_found
 from ecstore.transfer.endpoints.pool import RecentPools
@@ -67,6 +68,25 @@ async def find(
         raise ValueError("maxdepth must be at least 1")
     found = await RecentPools(client).look(full_path, maxdepth)
     return {each["name"]: each for each in _infos(found if withdirs else Listing(found.files))}
+
+
+async def find_paths(client: Client, full_path: str) -> list[str]:
+    """The names that `find` gives at any depth, in a fraction of its memory."""
+    pools = [full_path] if full_path else client.pool_names()
+    found: list[str] = []
+    for pool, path in map(client.locate, pools):
+        found += await pool.recent.ask(_paths_under, path)
+    found.sort()
+    return found
+
+
+async def _paths_under(catalog: Catalog, path: str) -> list[str]:
+    found: dict[str, None] = {}
+    async for files in tree.walk(catalog, path):
+        found |= {
+            catalog.full_path(p): None for p, entry in files.items() if entry.type != "folder"
+        }
+    return list(found)
 
 
 async def modified(client: Client, full_path: str) -> float:

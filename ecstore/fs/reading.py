@@ -1,23 +1,19 @@
 """Reads ranges of many files, with one vote for their names and one read for each pack."""
 
 import errno
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from ecstore.fs.base import Base
-from ecstore.store.namespace.versions import PathVersions
-from ecstore.store.pool import Pool
 from ecstore.store.read.packed import PackReads, Wanted
 from ecstore.store.read.reader import Reader, open_path, with_current
-from ecstore.store.write.batch import FEWEST_FILES
+from ecstore.transfer.endpoints.pool import RecentPools
 from ecstore.transfer.stored import require_file
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 _MOST_SPARE_BYTES = 64 * 1024  # of a packed file, that are read though no range has them
-
-_Seen = tuple[Pool, str, PathVersions]
 
 
 async def read_ranges(
@@ -69,23 +65,6 @@ async def read_ranges(
                     yield Wanted(*seen[path][:2], entry)
 
     reads = PackReads()
-    seen = await _look_up(fs, by_path) if version_id is None else {}
+    seen = await RecentPools(fs._client).lookups(by_path) if version_id is None else {}
     await reads.each(read_path, by_path, wanted, FILES_AT_ONCE)
     return results
-
-
-async def _look_up(fs: Base, paths: Iterable[str]) -> dict[str, _Seen]:
-    """Those that are many in their pool. The rest, and any that fail, get a lookup each."""
-    by_pool: dict[Pool, dict[str, str]] = {}
-    for full_path in paths:
-        with suppress(OSError, ValueError):
-            pool, path = fs._locate_file(full_path)
-            by_pool.setdefault(pool, {})[full_path] = path
-    seen: dict[str, _Seen] = {}
-    for pool, files in by_pool.items():
-        with suppress(OSError):
-            if len(files) >= FEWEST_FILES:
-                await pool.members.connect()
-                found = await pool.recent.lookups(set(files.values()))
-                seen |= {full: (pool, path, found[path]) for full, path in files.items()}
-    return seen

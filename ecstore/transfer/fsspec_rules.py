@@ -86,11 +86,14 @@ async def _add_pairs(
         raise ValueError(f"{len(sources)} sources cannot go to {len(targets)} targets")
 
     async def files_at(source: str) -> Listing:
+        if source in files:
+            return Listing({source: files[source]})
         if not (found := await origin.look(source, None if recursive else 0)):
             raise not_found(source)
         return _all_or_none(found)
 
     sources = list(map(origin.strip, sources))
+    files = {} if recursive else await origin.files_among(sources)
     listed = await map_bounded(files_at, sources, FILES_AT_ONCE)
     for source, found, target in zip(sources, listed, targets, strict=True):
         plan.add(origin, source, found, plan.destination.strip(target), inside=False)
@@ -101,5 +104,5 @@ def _all_or_none(found: Listing) -> Listing:
     """fsspec's calls have no way to report a file that they left out, so they take all or none."""
     if found.refused:
         raise found.refused[0]
-    found.files = dict(sorted(found.files.items()))
+    found.files = {path: found.files[path] for path in sorted(found.files)}
     return found

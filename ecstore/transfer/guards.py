@@ -4,7 +4,7 @@ import errno
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import chain
 
 from ecstore.client.client import Client
@@ -75,7 +75,7 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     """
     pools, targets = plan.destination, {job.target for job in plan.jobs}
     targets.update(names.record_path(job.target) for job in plan.folders)
-    if not (isinstance(pools, Pools) and targets and (top := posixpath.commonpath(list(targets)))):
+    if not (isinstance(pools, Pools) and targets and (top := _common_path(targets))):
         return
     (pool, inside), root = pools.client.locate(top), (plan.jobs or plan.folders)[0].root
     catalog, needed = pool.catalog, {folder for target in targets for folder in parents(target)}
@@ -104,6 +104,12 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     parent_exists = there or (known and known.folders and posixpath.dirname(top) == root)
     if not parent_exists and (above := await tree.file_above(catalog, inside)):
         raise not_a_directory(pools.label(catalog.full_path(above)))
+
+
+def _common_path(paths: Collection[str]) -> str:
+    """`posixpath.commonpath` would hold every part of every path at once."""
+    ends = [extreme(path + "/" for path in paths) for extreme in (min, max)]
+    return posixpath.commonprefix(ends).rpartition("/")[0]
 
 
 def not_a_directory(label: str) -> OSError:

@@ -49,10 +49,11 @@ async def select(
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
     if is_many(paths):
-        found = Listing()
+        named = [endpoint.strip(path) for path in paths if not ends_in_slash(path)]
+        found = Listing({} if recursive else await endpoint.files_among(named))
         for part in await map_bounded(
             lambda path: select(endpoint, path, recursive, maxdepth, wary=wary),
-            paths,
+            [path for path in paths if endpoint.strip(path) not in found.files],
             FILES_AT_ONCE,
         ):
             found.add(part.found)

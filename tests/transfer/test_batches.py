@@ -90,6 +90,7 @@ READS = {
     "get": lambda fs, out: fs.get("vault/t", str(out), recursive=True) or contents(out),
     "sync": lambda fs, out: fs.sync(URL, out).errors or contents(out),
     "cat": lambda fs, out: {p[8:]: v for p, v in fs.cat("vault/t", recursive=True).items()},
+    "pairs": lambda fs, out: fs.get(list(PIPED), [str(out / n) for n in FILES]) or contents(out),
     "getitems": lambda fs, out: fs.get_mapper("vault/t").getitems(FILES),
 }
 

@@ -3,7 +3,7 @@
 import errno
 import glob
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -50,6 +50,10 @@ class Endpoint(ABC):
     @abstractmethod
     async def look(self, path: str, depth: int | None) -> Listing:
         """The path itself, if it exists, and what is up to `depth` levels under it."""
+
+    async def files_among(self, paths: Collection[str]) -> dict[str, Item]:
+        """Some or all of those that are files, if that is cheaper than a `look` at each."""
+        return {}
 
     async def glob(self, pattern: str, maxdepth: int | None) -> Listing:
         """The matches alone, and nothing under them."""

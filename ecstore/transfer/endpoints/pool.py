@@ -3,7 +3,8 @@
 import glob
 import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from itertools import chain, takewhile
 from typing import Any, TypeVar
 
@@ -15,9 +16,11 @@ from ecstore.format.keys import Entry
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.recent import Question
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write import settling
-from ecstore.transfer.endpoints.base import Endpoint, Listing, Stream
+from ecstore.store.write.batch import FEWEST_FILES
+from ecstore.transfer.endpoints.base import Endpoint, Item, Listing, Stream
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 T = TypeVar("T")
@@ -78,6 +81,29 @@ class Pools(Endpoint):
             level, depth = below.folders, depth - 1
         found.folders -= found.files.keys()
         return found
+
+    async def files_among(self, paths: Collection[str]) -> dict[str, Item]:
+        found = await self.lookups(paths)
+        return {path: entry for path, (_, _, name) in found.items() if (entry := name.live)}
+
+    async def lookups(self, paths: Iterable[str]) -> dict[str, tuple[Pool, str, PathVersions]]:
+        """One vote for those that are many in their pool. The rest, and failures, are left out."""
+        by_pool: dict[Pool, dict[str, str]] = {}
+        for full_path in paths:
+            with suppress(OSError, ValueError):
+                pool, path = self.client.locate_file(full_path)
+                by_pool.setdefault(pool, {})[full_path] = path
+        seen: dict[str, tuple[Pool, str, PathVersions]] = {}
+        for pool, files in by_pool.items():
+            with suppress(OSError):
+                if len(files) >= FEWEST_FILES:
+                    await pool.members.connect()
+                    found = await self._look_up_many(pool, set(files.values()))
+                    seen |= {full: (pool, path, found[path]) for full, path in files.items()}
+        return seen
+
+    async def _look_up_many(self, pool: Pool, paths: set[str]) -> dict[str, PathVersions]:
+        return (await pool.catalog.lookup_many(paths))[0]
 
     async def entry(self, path: str) -> Entry | None:
         """The file at this very path."""
@@ -149,12 +175,17 @@ class RecentPools(Pools):
     async def _ask(self, pool: Pool, question: Question[T], path: str) -> T:
         return await pool.recent.ask(question, path)
 
+    async def _look_up_many(self, pool: Pool, paths: set[str]) -> dict[str, PathVersions]:
+        return await pool.recent.lookups(paths)
+
 
 class KeptVersion(Pools):
     """With a version's id, a path names one file, which may since have been deleted."""
 
     async def look(self, path: str, depth: int | None) -> Listing:
         return Listing({path: Stream()})
+
+    files_among = Endpoint.files_among
 
 
 class SettledPools(Pools):
@@ -167,6 +198,8 @@ class SettledPools(Pools):
     def __init__(self, client: Client | OnePool) -> None:
         super().__init__(client, removing=True)
         self._trees: dict[str, Files] = {}
+
+    files_among = Endpoint.files_among  # a lookup settles nothing
 
     async def look(self, path: str, depth: int | None) -> Listing:
         files = await self._tree_around(path)

@@ -10,6 +10,7 @@ from ecstore.format.keys import FileType
 from ecstore.util import long_paths
 
 _TYPES: dict[int, FileType] = {stat.S_IFLNK: "link", stat.S_IFDIR: "folder"}
+_DEVICES: dict[int, int] = {}  # so that a million files share one number
 _NS = 10**9
 _COARSE_TICK_NS = 2 * _NS  # FAT's
 _FINE_TICK_NS = _NS // 50  # above exFAT's, and that of the clock which Linux stamps files with
@@ -27,7 +28,8 @@ class OnDisk(NamedTuple):
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
         kind = _TYPES.get(stat.S_IFMT(status.st_mode), "file")
-        return cls(status.st_size, status.st_mtime_ns, status.st_ino, status.st_dev, kind)
+        device = _DEVICES.setdefault(status.st_dev, status.st_dev)
+        return cls(status.st_size, status.st_mtime_ns, status.st_ino, device, kind)
 
 
 class ChangedError(OSError):
