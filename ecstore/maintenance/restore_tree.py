@@ -1,8 +1,8 @@
 """`restore -r`: writes kept versions again as the newest, and never deletes."""
 
 import errno
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import accumulate
 
@@ -16,11 +16,13 @@ from ecstore.nodes.client.node_client import metered
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
+from ecstore.store.read.packed import PackReads, Wanted
 from ecstore.store.read.reader import Reader, open_version
 from ecstore.store.write import settling
-from ecstore.store.write.copying import Target, copy_version
+from ecstore.store.write.batch import Batch
+from ecstore.store.write.copying import Target, copy_in_batch
 from ecstore.store.write.publish import Draft
-from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
+from ecstore.util.tasks import FILES_AT_ONCE
 
 _WRITTEN = "it was written while the restore ran"
 
@@ -40,6 +42,7 @@ class _Restore:
         self._report = RestoreReport(dry_run=dry_run)
         self._present: dict[str, Entry] = {}
         self._written: dict[str, Entry] = {}
+        self._reads = PackReads()
 
     async def run(self, top: str, at_ns: int | None) -> RestoreReport:
         pool, report = self._pool, self._report
@@ -58,7 +61,7 @@ class _Restore:
             report.skipped[self._label(path)] = _WRITTEN
             del wanted[path]
         paths = self._without_clashes(wanted, await tree.file_above(pool.catalog, top))
-        await map_bounded(lambda path: self._attempt(path, wanted[path]), paths, FILES_AT_ONCE)
+        await self._restore_all({path: wanted[path] for path in paths})
         for path, entry in sorted(self._written.items()):
             done = report.folders_restored if entry.type == "folder" else report.restored
             done.append(self._label(path))
@@ -84,35 +87,50 @@ class _Restore:
                 folders.update(above)
         return sorted(chosen)
 
-    async def _attempt(self, path: str, kept: Kept) -> None:
-        try:
-            await self._restore(path, kept)
-        except OSError as error:
+    async def _restore_all(self, wanted: Mapping[str, Kept]) -> None:
+        pool, present, changed = self._pool, self._present, list[str]()
+        for path, (_, entry) in wanted.items():
+            if path in present and present[path].write == entry.write:
+                self._report.unchanged += entry.type != "folder"
+            else:
+                changed.append(path)
+
+        def reads(path: str) -> Iterator[Wanted]:
+            if not (self._dry_run or _look_alike(present.get(path), wanted[path].entry)):
+                yield Wanted(pool, path, wanted[path].entry)
+
+        async def attempt(path: str) -> None:
+            try:
+                await self._restore(path, wanted[path], batch)
+            except OSError as error:
+                self._fail(path, error)
+
+        batch = None if self._dry_run else await Batch.for_files(pool, len(changed))
+        async with batch or nullcontext():
+            await self._reads.each(attempt, changed, reads, FILES_AT_ONCE)
+        for path, error in batch.failures.items() if batch else ():
             self._fail(path, error)
 
-    async def _restore(self, path: str, kept: Kept) -> None:
+    async def _restore(self, path: str, kept: Kept, batch: Batch | None) -> None:
         pool, entry, now = self._pool, kept.entry, self._present.get(path)
-        if now and now.write == entry.write:
-            self._report.unchanged += entry.type != "folder"
-            return
         reader = await history.open_entry(pool, path, kept.name, entry)
-        if now and await self._is_equal(path, now, reader):
+        if now and _look_alike(now, entry) and await self._is_equal(path, now, reader):
             self._report.unchanged += entry.type != "folder"
             return
         if not self._dry_run:
+            await self._reads.fill(reader)
             check = partial(_still, now)
-            await copy_version(
-                reader, Target(pool, path), mtime_ns=entry.mtime_ns, precondition=check
+            await copy_in_batch(
+                reader, Target(pool, path), batch, mtime_ns=entry.mtime_ns, precondition=check
             )
         self._written[path] = entry
 
     async def _is_equal(self, path: str, now: Entry, old: Reader) -> bool:
-        if (now.type, now.size, now.mtime_ns) == (old.entry.type, old.size, old.entry.mtime_ns):
-            with suppress(StorageError):  # what cannot be read is worth replacing
-                manifest = await self._pool.catalog.manifest_of_listed(path, now)
-                if manifest and manifest.metadata == old.manifest.metadata:
-                    current = await open_version(self._pool, manifest)
-                    return await current.digest() == await old.digest()
+        with suppress(StorageError):  # what cannot be read is worth replacing
+            manifest = await self._pool.catalog.manifest_of_listed(path, now)
+            if manifest and manifest.metadata == old.manifest.metadata:
+                current = await open_version(self._pool, manifest)
+                return await current.digest() == await old.digest()
         return False
 
     def _fail(self, path: str, error: OSError) -> None:
@@ -128,6 +146,10 @@ class _Restore:
 
 def _folders_above(path: str) -> list[str]:
     return list(accumulate(path.split("/")[:-1], "{}/{}".format))
+
+
+def _look_alike(now: Entry | None, old: Entry) -> bool:
+    return bool(now and (now.type, now.size, now.mtime_ns) == (old.type, old.size, old.mtime_ns))
 
 
 def _still(listed: Entry | None, name: PathVersions) -> None:

@@ -112,3 +112,24 @@ def test_what_cannot_be_meant_is_refused(disks):
         fs.restore("vault/d")
     with pytest.raises(ValueError, match="leave out -r"):
         fs.restore("vault/d", recursive=True, version="18")
+
+
+def test_many_small_files_cost_few_requests(disks):
+    files = {f"d{i % 7}/f{i}": noise(3000, i) for i in range(300)}
+    change(disks.fs, files, True)
+    change(disks.fs, dict.fromkeys(files), True)
+    report = disks.client().restore("vault", recursive=True)
+    assert (len(report.restored), report.bytes_restored) == (300, 300 * 3000)
+    assert report.requests < 100
+    assert stored(disks.fs, "vault") == files
+
+
+def test_secret_files_and_their_folders_come_back_secret(tmp_path):
+    disks = Disks(tmp_path, 4, "rs:k=2,m=2+secure:nodes=1", keep_versions="30d")
+    source = plant_whole(tmp_path / "source")
+    disks.fs.sync(source, "ecstore://vault/t")
+    disks.fs.rm("vault/t", recursive=True)
+    assert not disks.fs.restore("vault/t", recursive=True).errors
+    assert "secure" in disks.fs.describe("vault/t/a")["code"]
+    disks.fs.sync("ecstore://vault/t", tmp_path / "out")
+    assert survey(tmp_path / "out") == survey(source)

@@ -97,7 +97,7 @@ class Batch:
             change = Change(
                 path, keys.STRIPED, size, metadata, digest, Stored(writer.draft, striping)
             )
-        elif size or writer.code.secrecy:
+        elif size or (writer.code.secrecy and metadata.type != "folder"):
             stored, offset = await self.packer.add(path, writer, metadata)
             change = Change(path, keys.PACKED, size, metadata, digest, stored, offset)
         else:
