@@ -286,15 +286,18 @@ class Pool:
         found = [file for directory in directories for file in directory.glob("pool/*")]
         newest = max(file.name for file in found if DESCRIPTOR.fullmatch(file.name))
         self.descriptor, _ = read_record([file for file in found if file.name == newest])
-        self.nodes, self.voters = {}, []
+        self.nodes, ready = {}, set()
         for slot in self.descriptor["slots"]:
             for node in directories:
                 if (node / f"pool/node.{self.descriptor['pool_id']}.{slot['node_id']}").exists():
                     self.nodes[slot["id"]] = node
                     if (node / f"pool/ready.{slot['node_id']}").exists():
-                        self.voters.append(node)
-        if 2 * len(self.voters) < len(self.descriptor["slots"]):
+                        ready.add(slot["id"])
+        voters = self.descriptor.get("voters", [slot["id"] for slot in self.descriptor["slots"]])
+        sets = [voters, self.descriptor.get("next_voters", voters)]
+        if any(2 * len(ready.intersection(each)) < len(each) for each in sets):
             raise UnreadableError("too few nodes can vote")
+        self.voters = [self.nodes[slot] for slot in ready.intersection(sets[0] + sets[1])]
         heads = {file.name for node in self.voters for file in node.glob("index/*")}
         heads = filter(HEAD.fullmatch, heads if self.descriptor["format"] == 2 else ())
         self._pages = [page for name in heads for page in self._pages_of(name)]

@@ -16,6 +16,7 @@ from ecstore.store.write.merging import FAN_IN
 from ecstore.transfer.local.metadata import encode_xattrs
 from ecstore.util.loop import run
 from tests.format import plain_reader
+from tests.hostile.forgery import Forgery
 from tests.store.write.test_batch import in_batch, small_client, tree
 from tests.support.names import ODD_NAMES
 from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
@@ -200,3 +201,15 @@ def test_it_reads_types_and_attributes_from_rows(disks):
     pool, attributes = plain_reader.Pool(disks.nodes), {"user": "é", "xattrs": xattrs}
     assert pool.status("a/link") == ("link", -5, 0o750, attributes)
     assert pool.status(".") == pool.status("a/.") == ("folder", -5, 0o750, attributes)
+
+
+def test_it_needs_half_of_each_set_of_voters(tmp_path):
+    pool = Forgery(tmp_path)
+    pool.descriptor({"voters": [0]})
+    assert plain_reader.Pool(pool.nodes[:1]).read("small") == b"tiny"
+    with pytest.raises(plain_reader.UnreadableError, match="too few nodes can vote"):
+        plain_reader.Pool(pool.nodes[1:])
+    pool.descriptor({"voters": [0], "next_voters": [1, 2]}, epoch=3)
+    assert plain_reader.Pool(pool.nodes[:2]).read("small") == b"tiny"
+    with pytest.raises(plain_reader.UnreadableError, match="too few nodes can vote"):
+        plain_reader.Pool(pool.nodes[:1])
