@@ -15,6 +15,7 @@ from ecstore.format.records import (
     Count,
     Digest,
     Manifest,
+    Metadata,
     Mode,
     Pack,
     Striping,
@@ -57,6 +58,10 @@ class Row(NamedTuple):
     @property
     def data_id(self) -> str:
         return data_id_of(self.entry, self.place)
+
+    @property
+    def metadata(self) -> Metadata:
+        return Metadata(self.entry.mtime_ns, self.mode, self.entry.type, self.attributes)
 
     def manifest(self, pool_id: str) -> Manifest:
         pack = self.place if isinstance(self.place, Pack) else None

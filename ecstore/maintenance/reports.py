@@ -204,6 +204,42 @@ class ChangeReport(Report):
     warnings: list[str] = []
 
 
+class NodeShare(Report):
+    name: str
+    weight: float
+    bytes_before: int
+    bytes_after: int
+    target_bytes: int
+    """What it should hold, by the weights, the domains and the codes' widths."""
+
+
+class RelocationReport(Work):
+    """From `rebalance`, and from draining. In a dry run, it tells what would be done."""
+
+    dry_run: bool = False
+    versions: int = 0
+    packs: int = 0
+    bytes_moved: int = 0
+    """Of the shards that were sent to nodes."""
+    least_bytes: int = 0
+    """The least that could have been sent for the same result."""
+    bytes_copied: int = 0
+    """Of the shards that stayed, and were copied on their nodes."""
+    nodes: list[NodeShare] = []
+    errors: dict[str, str] = {}
+    """Why a path was not moved, unless it is lost."""
+    unavailable: list[str] = []
+    """Those of `errors` that cannot be read now."""
+    lost: dict[str, str] = {}
+    warnings: list[str] = []
+
+    @property
+    def exit_status(self) -> int:
+        if self.lost:
+            return UNREADABLE
+        return FAILED if self.errors else FINE
+
+
 class SyncReport(Work):
     """Names are relative to the two folders. In a dry run, it tells what would be done."""
 

@@ -17,7 +17,7 @@ def _change(disks, change):
 
 
 def set_slots(disks, indexes, **fields):
-    def change(base):
+    async def change(base):
         slots = (s.model_copy(update=fields) if s.id in indexes else s for s in base.slots)
         return {"slots": tuple(slots)}
 
@@ -25,7 +25,7 @@ def set_slots(disks, indexes, **fields):
 
 
 def retire(disks, *indexes):
-    def change(base):
+    async def change(base):
         slots = tuple(slot for slot in base.slots if slot.id not in indexes)
         voters = tuple(slot for slot in base.voters or () if slot not in indexes)
         return {"slots": slots, "voters": voters or None, "next_slot_id": len(disks.nodes)}

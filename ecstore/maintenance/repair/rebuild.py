@@ -50,7 +50,7 @@ async def rebuild(
     wanted = [shard_on[node] for node in admitted.values]
     async with pool.memory.shards.hold((segment.code.n + len(wanted)) * segment.stored_size):
         with metered() as rebuilt.read:
-            values = await _compute(pool, segment, path, wanted, unreadable)
+            values = await compute_shards(pool, segment, path, wanted, unreadable)
         deadline.check()
 
         async def put(node: NodeClient) -> None:
@@ -68,10 +68,10 @@ async def read_shard(
     pool: Pool, segment: Segment, path: str, shard: int, sources: Mapping[int, NodeClient]
 ) -> list[Bytes]:
     """A shard's key as it was written. Damaged blocks are rebuilt from the other shards."""
-    return (await _compute(pool, segment, path, [shard], (), sources))[shard]
+    return (await compute_shards(pool, segment, path, [shard], (), sources))[shard]
 
 
-async def _compute(
+async def compute_shards(
     pool: Pool,
     segment: Segment,
     path: str,
@@ -79,6 +79,7 @@ async def _compute(
     unreadable: Collection[int],
     sources: Mapping[int, NodeClient] | None = None,
 ) -> dict[int, list[Bytes]]:
+    """For each wanted shard, the chunks of its key. One that is whole is simply read."""
     grid, code = segment.framing, segment.code
     recorded = await _read_footer(pool, segment, unreadable) if segment.footer_size else []
     # With every footer damaged, a new one needs the digests of all the shards.

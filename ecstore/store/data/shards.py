@@ -90,8 +90,15 @@ async def shards_on(
     return _by_version(page.keys)
 
 
-async def delete_shards(node: NodeClient, version_id: str) -> None:
-    await node.delete(await _shard_keys(node, version_id))
+async def delete_shards(pool: Pool, data_id: str, nodes: Collection[NodeClient]) -> None:
+    """As far as can be done now. The rest is left for gc."""
+
+    async def remove(node: NodeClient) -> None:
+        await pool.members.confirm(node)
+        await node.delete(await _shard_keys(node, data_id))
+
+    if nodes:
+        await pool.members.ask_all(remove, nodes=nodes)
 
 
 async def delete_shards_of(node: NodeClient, entries: Iterable[Entry]) -> None:

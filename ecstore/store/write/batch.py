@@ -187,16 +187,19 @@ class Batch:
             self.failures,
         )
 
-    async def take_over(self, parcel: Parcel) -> None:
+    async def take_over(self, parcel: Parcel) -> list[Change]:
+        """Returns its own copies of the changes, which will show what became of each."""
         shards = []
         self.failures |= parcel.failures
         for version_id, place, receipt in parcel.shards:
             shards.append(Stored(Draft(self.pool, "", version_id), place))
             await shards[-1].draft.shards.restore(receipt)
         self._owned |= dict.fromkeys(shards)
-        for change, number in parcel.changes:
-            self._note(replace(change, stored=None if number is None else shards[number]))
+        changes = [replace(c, stored=None if n is None else shards[n]) for c, n in parcel.changes]
+        for change in changes:
+            self._note(change)
         await self._publish_if_many()
+        return changes
 
     def _fail(self, path: str, error: OSError) -> None:
         if isinstance(error, StorageError):  # a pack's or an index's names only the pool

@@ -83,9 +83,8 @@ class Publisher:
         pool, deadline = self._pool, self._pool.catalog.rows_deadline("")
         seen, listed = await self._look_up({change.path for change in changes})
         await self._check_shards(changes)
-        # A delete that finds nothing to do is about to be relied on.
-        gone = [seen[c.path] for c in changes if c.kind == keys.TOMBSTONE and not seen[c.path].live]
-        await settle_all(pool, gone, "", deadline, to_remove=True)
+        relied_on = [seen[c.path] for c in changes if _relies_on_newest(c, seen[c.path])]
+        await settle_all(pool, relied_on, "", deadline, to_remove=True)
         rows = self._rows(changes, seen, atomic)
         changes = [change for change in changes if not change.error]
         if not rows:
@@ -203,7 +202,10 @@ class Publisher:
         manifests: set[str] = set()
         for change in changes:
             name = seen[change.path]
-            if change.entry and len(name.holders) > 1 and not change.relocates:
+            if change.relocates:  # its shards are the caller's to remove, since a pack has others
+                if change.relocates in name.loose:
+                    manifests.add(name.prefix + str(change.relocates))
+            elif change.entry and len(name.holders) > 1:
                 for entry in retention.reclaimable(self._pool, name, change.entry):
                     if entry.kind == keys.STRIPED:
                         striped[entry] = None
@@ -212,6 +214,13 @@ class Publisher:
         await reclaim_shards(self._pool, list(striped), nodes)
         await self._outranked.remove_due()
         self._outranked.add(sorted(manifests), nodes)
+
+
+def _relies_on_newest(change: Change, name: PathVersions) -> bool:
+    """A delete that finds nothing does. So does a relocation, or it would split a transaction."""
+    if change.relocates:
+        return change.relocates == name.newest and change.relocates in name.rows
+    return change.kind == keys.TOMBSTONE and not name.live
 
 
 def shards_of(changes: Iterable[Change]) -> list[Stored]:

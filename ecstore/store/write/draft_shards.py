@@ -114,7 +114,7 @@ class DraftShards:
                 tuple(passed.first if taker == node_id else taker for taker in takers)
                 for takers in self._takers
             }
-        await self._remove_from(stand_ins.given_up())
+        await delete_shards(self._pool, self._version_id, stand_ins.given_up())
         return stand_ins.apply(striping)
 
     def receipt(self) -> Receipt:
@@ -128,15 +128,7 @@ class DraftShards:
     async def discard(self) -> None:
         if self._sent_to:
             self._takers.add(())  # so that it can never be published
-            await self._remove_from(self._sent_to)
-
-    async def _remove_from(self, nodes: Collection[NodeClient]) -> None:
-        async def remove(node: NodeClient) -> None:
-            await self._members.confirm(node)
-            await delete_shards(node, self._version_id)
-
-        if nodes:
-            await self._members.ask_all(remove, nodes=nodes)
+            await delete_shards(self._pool, self._version_id, self._sent_to)
 
     def _is_safe(self, shards: Collection[int]) -> bool:
         if self.code is not None and self.must_be_whole:

@@ -92,7 +92,7 @@ async def settle(
     pool.require_present(subject)
     pool.members.descriptor.features.require("write")
     if entry in name.rows:
-        return await _settle_row(pool, name, entry, deadline, set() if settled is None else settled)
+        return await settle_row(pool, name, entry, deadline, set() if settled is None else settled)
     if (manifest := await recover_manifest(pool, name, entry)) is None:
         again = await pool.catalog.lookup_prefix(name.prefix, name.path or subject, everyone=True)
         if again.newest == entry:
@@ -115,7 +115,7 @@ async def _settle_manifest(
     raise not_taken(_TOO_FEW, pool.catalog.full_path(manifest.path), described, len(full))
 
 
-async def _settle_row(
+async def settle_row(
     pool: Pool, name: PathVersions, entry: Entry, deadline: Deadline, settled: set[IndexName]
 ) -> None:
     """Copy its whole index, so that a transaction stays all or nothing."""

@@ -18,13 +18,13 @@ def faults(report):
 
 
 def before_rebuilding(monkeypatch, meddle):
-    compute = rebuild._compute
+    compute = rebuild.compute_shards
 
     async def meddled(*args):
         await asyncio.to_thread(meddle)
         return await compute(*args)
 
-    monkeypatch.setattr(rebuild, "_compute", meddled)
+    monkeypatch.setattr(rebuild, "compute_shards", meddled)
 
 
 def test_a_healthy_pool_is_reported_so_and_left_alone(disks):
@@ -144,14 +144,14 @@ def test_a_change_during_the_repair_stands(disks, monkeypatch, change):
     disks.fs.pipe_file("vault/a", DATA[:100_000])
     disks.shard("a", 0).unlink()
     disks.manifests("a")[0].unlink()
-    other, compute = disks.client(), rebuild._compute
+    other, compute = disks.client(), rebuild.compute_shards
 
     async def overtaken(*args):
         shards = await compute(*args)
         await (other._rm("vault/a") if change == "delete" else other._pipe_file("vault/a", b"new"))
         return shards
 
-    monkeypatch.setattr(rebuild, "_compute", overtaken)
+    monkeypatch.setattr(rebuild, "compute_shards", overtaken)
     assert disks.fs.repair("vault").exit_status == 0
     assert other.cat(["vault/a"], on_error="omit") == (
         {} if change == "delete" else {"vault/a": b"new"}

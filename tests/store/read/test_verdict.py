@@ -120,7 +120,7 @@ def test_a_shallow_scrub_tells_archived_shards_from_restored_ones(disks, fail, m
 @pytest.mark.parametrize("unmounted", [False, True])
 def test_nodes_that_drop_during_a_repair_are_offline(disks, monkeypatch, capfd, unmounted):
     next(disks.nodes[0].glob("data/*/*")).unlink()
-    compute = rebuild._compute
+    compute = rebuild.compute_shards
 
     async def dropping(*args):
         disks.unplug(1, 2)
@@ -128,7 +128,7 @@ def test_nodes_that_drop_during_a_repair_are_offline(disks, monkeypatch, capfd, 
             node.mkdir()
         return await compute(*args)
 
-    monkeypatch.setattr(rebuild, "_compute", dropping)
+    monkeypatch.setattr(rebuild, "compute_shards", dropping)
     status, text = said(capfd, "repair", "vault")
     assert status == 4 and "LOST" not in text and "delete" not in text
     assert all(f"offline   {node}" in text for node in disks.nodes[1:3])

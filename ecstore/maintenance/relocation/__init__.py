@@ -1,0 +1,1 @@
+"""Moves versions to other slots, for draining, rebalancing and repair."""
