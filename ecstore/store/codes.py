@@ -53,10 +53,15 @@ class Codes:
         """The code that a spec names, or the pool's default. It need not be stored yet."""
         await self._members.connect()
         if spec is None:
-            return await self.load(self._members.descriptor.code, self._pool)
+            await self._members.catch_up()
+            return await self.last_default()
         if spec not in self._by_spec:
             self._by_spec[spec] = await self.adopt(await self._runtime.compute(_build, spec))
         return self._by_spec[spec]
+
+    async def last_default(self) -> Code:
+        """As far as this client has heard."""
+        return await self.load(self._members.descriptor.code, self._pool)
 
     async def adopt(self, code: Code) -> Code:
         """Take the pool's own record of a code if it has one, and otherwise vet it."""

@@ -7,7 +7,13 @@ from ecstore.coding.code import Code
 from ecstore.errors import StorageError
 from ecstore.format.records import Descriptor
 from ecstore.maintenance.membership.outcome import describe_change, foresee_change
-from ecstore.maintenance.membership.paxos import Fields, elect, elect_in_two_steps, no_change
+from ecstore.maintenance.membership.paxos import (
+    Fields,
+    elect,
+    elect_in_two_steps,
+    no_change,
+    outwait_trust,
+)
 from ecstore.maintenance.membership.voters import finish_joint_epoch, settle_voters
 from ecstore.maintenance.reports import ChangeReport
 from ecstore.store.cluster.placement import check_fit
@@ -50,6 +56,7 @@ async def _apply(pool: Pool, code: Code | None, keep_seconds: int | None) -> Non
         await elect(pool, partial(_set_code, pool, code))
         if pool.members.descriptor.writes_format_2:
             await settle_voters(pool)
+        await outwait_trust()  # then every write that begins has the code
 
 
 async def _warnings(pool: Pool, code: Code) -> list[str]:

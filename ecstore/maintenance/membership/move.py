@@ -78,18 +78,14 @@ class _Move:
         if not (named or was_listed or new.url in before.nodes):
             raise not_a_node(pool, old)
         recorded = [s for s in self._members.descriptor.slots if is_recorded_at(pool, s, old)]
-        if not is_recorded_at(pool, slot, new) and recorded and slot not in recorded:
+        is_done = is_recorded_at(pool, slot, new) and all(map(self._is_online, recorded))
+        if recorded and slot not in recorded and not is_done:
             raise ValueError(
                 f"{new.name} is not the node that was at {old.name}, but at {slot.url}"
             )
-        others = drivers_of(pool, [s for s in self._members.descriptor.slots if s != slot])
-        online = [
-            driver
-            for slot_id, driver in others.items()
-            if slot_id in self._members.nodes
-            and self._members.slot_of(self._members.nodes[slot_id])
-        ]
-        await pool.runtime.compute(admission.refuse_overlap, [*online, new])
+        others = [s for s in self._members.descriptor.slots if s != slot and self._is_online(s)]
+        drivers = [*drivers_of(pool, others).values(), new]
+        await pool.runtime.compute(admission.refuse_overlap, drivers)
         if await self._old.has(slot) and not await self._is_one_place():
             raise ValueError(
                 f"{old.name} still holds the node, so {new.name} is a copy, which may lack the "
@@ -120,6 +116,10 @@ class _Move:
                 {self._node.name: str(error)},
             ) from None
 
+    def _is_online(self, slot: Slot) -> bool:
+        node = self._members.nodes.get(slot.id)
+        return bool(node and self._members.slot_of(node))
+
     def _at(self, slot: Slot, place: Place, epoch: int) -> Slot:
         moved = slot.model_copy(update=place.fields(epoch))
         # A directory that is a domain of its own stays the same one under another name.
@@ -143,8 +143,10 @@ class _Move:
 
     async def _unrecorded_place(self, slot: Slot) -> Place | None:
         """Where a node was moved to while too few voters could be found to record it."""
-        node = self._members.nodes.get(slot.id)
-        if not (node and self._members.slot_of(node)) or node.driver.url == slot.url:
+        if (
+            not self._is_online(slot)
+            or (node := self._members.nodes[slot.id]).driver.url == slot.url
+        ):
             return None
         with suppress(ValueError, ImportError):
             if await Place(self._pool, slot.url).has(slot):

@@ -13,7 +13,7 @@ from ecstore.store.cluster import health
 from ecstore.store.cluster.addresses import confirmed_addresses
 from ecstore.store.cluster.clients import Clients
 from ecstore.store.cluster.identity import Identities
-from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum, none_needed
+from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum, half, none_needed
 from ecstore.store.cluster.records import Records, read_identity
 from ecstore.store.cluster.requests import Answers, Hedging, Request, fan_out, race
 from ecstore.store.definition import Definition
@@ -107,7 +107,7 @@ class Members:
     async def unconfirmed_addresses(self, descriptor: Descriptor) -> list[str]:
         """Those that one node alone may have made up. Copying them would give it a second voice."""
         urls, confirmed = [slot.url for slot in descriptor.slots], self.clients.confirmed
-        if descriptor.format == 1 or len(self.clients.by_url) == 1:
+        if len(self.clients.by_url) == 1:
             return []
         if not confirmed.issuperset(urls):
             await self.confirm_afresh(none_needed, self.clients.by_url.values())
@@ -196,6 +196,12 @@ class Members:
         self, enough: Enough = ANY_ONE, nodes: Iterable[NodeClient] | None = None
     ) -> Answers[Slot]:
         return await self.ask_all(lambda node: self.confirm(node, fresh=True), enough, nodes)
+
+    async def catch_up(self) -> None:
+        """Learn of any change that has won and outlasted the trust, if half the voters answer."""
+        since, need = self.identities.trusted_since(), half(self.quorum.sets[0])
+        if not self.quorum.can_read(k for k in self.voters if self._proofs[k].started >= since):
+            await race(self.by_preference(), self.confirm, self.hedging, want=need, need=need)
 
     async def refresh(self) -> Answers[Slot]:
         """Learn the newest descriptor, and the state of every node that answers."""

@@ -157,11 +157,20 @@ class Writer:
         self._segments = 0
         self._uploads: list[asyncio.Task[None]] = []
         self._state = "open"
+        self._may_change_code = False
+        self._nonce: bytes | None = None
 
     @classmethod
     async def open(cls, pool: Pool, path: str, code: str | Code | None = None) -> Self:
         await pool.members.connect()
-        return cls(pool, path, code if isinstance(code, Code) else await pool.codes.choose(code))
+        if code is not None:
+            return cls(
+                pool, path, code if isinstance(code, Code) else await pool.codes.choose(code)
+            )
+        # An idle client may not know of a change. Asking now would cost a small file a round trip.
+        writer = cls(pool, path, await pool.codes.last_default())
+        writer._may_change_code = True
+        return writer
 
     async def __aenter__(self) -> Self:
         return self
@@ -182,6 +191,7 @@ class Writer:
         `stable` data never changes again, so it is not copied: a slow node may read it late.
         """
         self._advance("open", "busy")
+        await self._settle_code(len(data))
         await self._buffer_all(await self._add_segments(data) if stable else data)
         self._state = "open"
 
@@ -197,6 +207,7 @@ class Writer:
     async def finish(self, last: bytes | memoryview = b"") -> None:
         """Add the last bytes, which must be stable, and wait until every shard is stored."""
         self._advance("open", "busy")
+        await self._settle_code(len(last))
         tail = await self._add_segments(memoryview(last))
         if not self._buffer.empty:
             await self._buffer_all(tail)
@@ -233,6 +244,13 @@ class Writer:
         """Publish. With an `order`, the version takes that place and not the top one."""
         self._advance("finished", "publishing")
         seen = await self.draft.predecessors(precondition)
+        if self._may_change_code and (code := await self._pool.codes.last_default()).secrecy:
+            # The lookup has shown that the pool's code is now one that keeps small files secret.
+            content, self._inline, self._hasher, self.size = self._inline, b"", blake3(), 0
+            self._state = "open"
+            self._take_code(code)
+            await self.finish(content)
+            return await self.commit(metadata, precondition=precondition, order=order)
         manifest = self._manifest(order or self.draft.successor(seen), metadata)
         if self._journal:
             await self._journal.seal()
@@ -295,6 +313,31 @@ class Writer:
             raise self.not_stored()
         self._state = state
 
+    async def _settle_code(self, more: int) -> None:
+        """Before the first shard is made, see that the pool's code is still the one it was."""
+        size = self.segment_size - self._buffer.room + more
+        inline = size <= min(self._pool.settings.inline_size, self.segment_size - 1)
+        if not self._may_change_code or (inline and not self.code.secrecy):
+            return
+        await prove_ahead(self._pool, self.code, self._take_nonce())
+        await self.draft.writable_nodes()
+        code, self._may_change_code = await self._pool.codes.last_default(), False
+        if code is not self.code:
+            gathered = self._buffer.take()
+            self._take_code(code)
+            await self._buffer_all(gathered)
+
+    def _take_code(self, code: Code) -> None:
+        self.code, self._may_change_code = code, False
+        self.segment_size = segment_size_for(code, self._pool.settings)
+        self._buffer = SegmentBuffer(self.segment_size)
+
+    def _take_nonce(self) -> bytes:
+        # A pack can then be read from its shards alone, if every copy of its index is lost.
+        own = bytes.fromhex(self.draft.version_id) if self._is_pack else None
+        self._nonce = self._nonce or own or self._pool.runtime.random(16)
+        return self._nonce
+
     async def _add_segments(self, data: memoryview) -> memoryview:
         """Store the whole segments that need no gathering, and return the rest."""
         while self._buffer.empty and len(data) >= self.segment_size:
@@ -335,9 +378,7 @@ class Writer:
         self._uploads[-1].add_done_callback(lambda task: give_back())
 
     async def _stripe(self) -> Striping:
-        runtime = self._pool.runtime
-        # A pack can then be read from its shards alone, if every copy of its index is lost.
-        nonce = bytes.fromhex(self.draft.version_id) if self._is_pack else runtime.random(16)
+        nonce = self._take_nonce()
         if not self.placement:
             await prove_ahead(self._pool, self.code, nonce)
         online = await self.draft.writable_nodes()

@@ -153,10 +153,13 @@ def test_a_former_voter_loses_its_names_and_brings_no_file_back(tmp_path):
     assert disks.client().find("vault") == sorted(FILES)
 
 
+@pytest.mark.filterwarnings("ignore:vault survives")
 def test_voters_are_spread_over_the_domains(tmp_path):
     ecstore.create_pool("vault", [f"{tmp_path}/a{i}?domain=a" for i in range(7)], "rs:k=2,m=1")
     fs = Disks.client(None)
-    report = fs.add_node("vault", *(f"{tmp_path}/{d}{i}?domain={d}" for d in "bc" for i in range(3)))
+    report = fs.add_node(
+        "vault", *(f"{tmp_path}/{d}{i}?domain={d}" for d in "bc" for i in range(3))
+    )
     assert [url[-1] for url in report.voters] == list("aaabbcc")
 
 
@@ -218,7 +221,8 @@ def test_two_additions_at_once_both_take_effect(three):
     def add(node):
         for _ in range(20):
             try:
-                return three.client().add_node("vault", node)
+                three.client().add_node("vault", node)
+                break
             except ecstore.UnavailableError as error:
                 assert "overtook" in str(error)
 

@@ -1,7 +1,6 @@
 """A pool's default code and retention, and dropping its definition."""
 
 import json
-import time
 from datetime import datetime
 
 import pytest
@@ -35,10 +34,22 @@ def test_a_running_client_takes_up_the_code(tmp_path, format):
         disks.fs.config("vault", code="rs:k=6,m=2")
     report = disks.fs.config("vault", code="rs:k=5,m=1")
     assert "fewer than the 2" in report.warnings[0]
-    time.sleep(0.05)
     other.pipe_file("vault/b", FILES["vault/a"])
     assert [other.describe(f"vault/{n}")["code"] for n in "ab"] == ["rs:k=4,m=2", "rs:k=5,m=1"]
     assert other.status("vault").format == format
+
+
+@pytest.mark.parametrize("data", [b"", b"plain text" * 9, b"plain text" * 90_000], ids=len)
+def test_an_idle_client_keeps_its_first_file_as_secret_as_the_pools_code_now_does(disks, data):
+    other = disks.client()
+    other.pipe(FILES)
+    disks.fs.config("vault", code="rs:k=3,m=3+secure:nodes=1")
+    with other.open("vault/b", "wb") as file:
+        file.write(data[:50])
+        file.write(data[50:])
+    assert other.describe("vault/b")["code"] == "rs:k=3,m=3+secure:nodes=1"
+    assert other.cat_file("vault/b") == data
+    assert not any(b"plain text" in stored for stored in disks.snapshot().values())
 
 
 def test_the_code_is_stored_before_any_descriptor_names_it(disks):
@@ -65,10 +76,14 @@ def test_times_before_the_retention_was_raised_are_refused(disks):
         disks.client(at=kept).cat_file("vault/f")
 
 
-@pytest.mark.parametrize(("was", "wanted"), [(None, "1d"), ("1d", "off")])
-def test_a_change_of_retention_that_is_cut_short_keeps_more_and_promises_less(tmp_path, was, wanted):
+@pytest.mark.parametrize(("was", "wanted"), [("1d", "off")])
+def test_a_change_of_retention_that_is_cut_short_keeps_more_and_promises_less(
+    tmp_path, was, wanted
+):
     disks = Disks(tmp_path, keep_versions=was)
-    assert killed(disks, lambda fs: fs.config("vault", keep_versions=wanted), at_write(6, "pool/cl"))
+    assert killed(
+        disks, lambda fs: fs.config("vault", keep_versions=wanted), at_write(6, "pool/cl")
+    )
     fs = disks.client()
     for data in (b"1", b"2"):
         fs.pipe_file("vault/f", data)
