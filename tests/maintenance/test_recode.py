@@ -7,6 +7,7 @@ import pytest
 import ecstore
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.local.node import LocalNode
+from ecstore.store.write.batch import Batch
 from ecstore.store.write.publish import Draft
 from tests.support.pools import Disks, noise
 
@@ -88,3 +89,46 @@ def rationed(request, left):
         await request(*args)
 
     return limited
+
+
+PACKED = {f"vault/d/f{number:02}": noise(2000, number) for number in range(40)}
+
+
+def test_packed_files_are_recoded_into_a_pack_from_one_read(disks):
+    disks.fs.pipe(PACKED)
+    before = {path: info["mtime"] for path, info in disks.fs.find("vault", detail=True).items()}
+    assert disks.client().recode("vault", SECURE, dry_run=True).recoded == sorted(PACKED)
+    report, fs = disks.client().recode("vault", SECURE), disks.client()
+    assert report.recoded == sorted(PACKED)
+    assert "stay in their old packs" in report.warnings[-1]
+    assert report.requests < disks.client().scrub("vault").requests + 3 * len(PACKED)
+    assert (len(disks.files("data/*/*")), disks.files("names/**/*")) == (12, [])
+    assert fs.cat(list(PACKED)) == PACKED
+    assert {path: info["mtime"] for path, info in fs.find("vault", detail=True).items()} == before
+    assert fs.describe("vault/d/f07")["code"] == ecstore.get_code(SECURE).spec
+    assert fs.recode("vault", SECURE).unchanged == len(PACKED)
+    assert "kept secret" in fs.recode("vault", CLAY).warnings[0]
+
+
+def test_a_change_made_while_packed_files_are_recoded_stands(disks, monkeypatch):
+    disks.fs.pipe(PACKED)
+    user, flush = disks.client(), Batch.flush
+
+    async def overtaken(self):
+        await user._pipe_file("vault/d/f00", b"later")
+        await user._rm_file("vault/d/f01")
+        await flush(self)
+
+    monkeypatch.setattr(Batch, "flush", overtaken)
+    report = disks.fs.recode("vault", CLAY)
+    assert (report.recoded, report.unchanged, report.errors) == (sorted(PACKED)[2:], 2, {})
+    assert (user.cat_file("vault/d/f00"), user.exists("vault/d/f01")) == (b"later", False)
+
+
+def test_a_packed_file_that_cannot_be_read_stops_no_other(disks):
+    disks.fs.pipe(PACKED)
+    for shard in disks.files("data/*/0.[045]"):
+        shard.unlink()
+    report = disks.client().recode("vault", CLAY)
+    assert 0 < len(report.errors) < len(report.recoded)
+    assert sorted([*report.errors, *report.recoded]) == sorted(PACKED)
