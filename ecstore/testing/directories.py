@@ -44,8 +44,9 @@ class FaultyDirectory:
         self._switch.unlink(missing_ok=True)
 
     def corrupt(self) -> None:
-        """Turn every shard and manifest that the node now holds into noise of the same size."""
-        stored = [*self.path.glob("data/**/*"), *self.path.glob("names/**/*")]
+        """Turn every shard, manifest and index that the node holds into noise of the same size."""
+        folders = ("data", "names", "index", "pages")
+        stored = [file for folder in folders for file in self.path.glob(f"{folder}/**/*")]
         if not (files := [file for file in stored if file.is_file()]):
             raise ValueError(f"{self.path} holds nothing to corrupt; store a file first")
         for file in files:

@@ -70,6 +70,9 @@ class _Drill:
                 segments = self._damaged.setdefault(fault.path, set())
                 if fault.segment is not None and fault.version is None:
                     segments.add(fault.segment)
+        if not any(fault.kind in OBSTACLES for fault in health.damage):
+            for degraded in health.degraded:  # a pack's faults name only one of its files
+                self._damaged.setdefault(degraded, set())
         found = await tree.find(catalog, path)
         if path and not (found or report.errors):
             raise catalog.not_found(path)
@@ -97,7 +100,7 @@ class _Drill:
         share = sampling.fair_share([s.reader.size for s in self._samples], self._limits.max_bytes)
         for sample in self._samples:
             if (reader := sample.reader).striped and reader.size > share:
-                damaged = self._damaged.get(reader.path, ())
+                damaged = () if reader.manifest.pack else self._damaged.get(reader.path, ())
                 sample.ranges = sampling.pick_ranges(reader.striped, share, damaged, self._random)
 
     def _losses(self) -> Iterator[Loss]:

@@ -39,11 +39,10 @@ def pick_sets(members: Sequence[str], size: int, most: int, chance: Random) -> l
 def pick_files(
     files: Mapping[str, Entry], damaged: Collection[str], most: int, chance: Random
 ) -> list[str]:
-    """The damaged first. Then striped and inline in turn, so that neither crowds out the other."""
+    """The damaged first. Then each kind of version in turn, so that none crowds out another."""
     paths = chance.sample(sorted(files), len(files))
-    striped = [path for path in paths if files[path].kind == keys.STRIPED]
-    inline = [path for path in paths if files[path].kind != keys.STRIPED]
-    dealt = filter(None, itertools.chain(*itertools.zip_longest(striped, inline)))
+    kinds = [[path for path in paths if files[path].kind == kind] for kind in keys.KINDS]
+    dealt = filter(None, itertools.chain(*itertools.zip_longest(*kinds)))
     return sorted(sorted(dealt, key=lambda path: path not in damaged)[:most])
 
 

@@ -198,3 +198,16 @@ def test_sets_are_distinct_even_among_very_many():
 def test_small_files_leave_their_share_to_large_ones():
     assert sampling.fair_share([10, 20, 500, 900], 230) == 100
     assert sampling.fair_share([10, 20], 230) == 20
+
+
+def test_packed_files_are_sampled_beside_the_others(disks):
+    packed = {f"vault/d/{number:02}": noise(2000, number) for number in range(40)}
+    disks.fs.pipe(packed, code="clay:k=4,m=2")
+    disks.fs.pipe_file("vault/alone", noise(50_000))
+    report = disks.fs.drill("vault", max_files=2, max_sets=2, max_bytes=2000)
+    assert (report.exit_status, report.objects, report.drilled) == (0, 41, 2)
+    assert len({row.code for row in report.rows}) == 2
+    for shard in disks.files("data/*/0.5"):
+        shard.unlink()
+    report = disks.fs.drill("vault/d", max_files=1, max_sets=1)
+    assert (report.exit_status, report.damaged) == (3, sorted(packed))
