@@ -128,13 +128,25 @@ class Admin(Base):
 
     @on_io_loop
     async def _repair(
-        self, path: str, *, deep: bool = False, dry_run: bool = False, scheduler: str | None = None
+        self,
+        path: str,
+        *,
+        deep: bool = False,
+        dry_run: bool = False,
+        scheduler: str | None = None,
+        give_up: str | None = None,
     ) -> HealthReport:
-        """Scrub, then rebuild what is damaged, the most endangered first."""
+        """Scrub, then rebuild what is damaged, the most endangered first.
+
+        `give_up` names a damaged index, whose unreadable rows the pool is then to do without.
+        """
+        from ecstore.maintenance.repair.give_up import give_up_index
         from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 
         async with runner_for(scheduler) as runner:
             how = ScrubOptions(deep=deep, repair=not dry_run, runner=runner)
+            if give_up is not None:
+                return await give_up_index(self._whole_pool(path), give_up, how)
             return await scrub(*self._locate(path), how)
 
     repair = blocking_twin(_repair)

@@ -91,6 +91,9 @@ class HealthReport(Work):
     unrepaired: int = 0
     """How many of those faults remain."""
     damaged_indexes: list[DamagedIndex] = []
+    salvaged: list[str] = []
+    warnings: list[str] = []
+    """These two tell what came of giving up an index."""
     errors: dict[str, str] = {}
     """Why a path could not be checked or repaired."""
     offline: dict[str, str] = {}

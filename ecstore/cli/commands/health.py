@@ -37,6 +37,13 @@ from ecstore.maintenance.reports import FAILED, FINE, UNREADABLE, HealthReport
 from ecstore.util.text import plain
 
 Deep = Annotated[bool, typer.Option("--deep", help="Read every block, not only the listings.")]
+GiveUp = Annotated[
+    str | None,
+    typer.Option(
+        metavar="INDEX",
+        help="Do without the rows of this index that no node has, after salvaging their files.",
+    ),
+]
 Metrics = Annotated[
     str | None,
     typer.Option(metavar="FILE", help="Write the outcome as a Prometheus text file."),
@@ -70,6 +77,7 @@ def repair(
     as_json: Json = False,
     metrics: Metrics = None,
     scheduler: Scheduler = None,
+    give_up: GiveUp = None,
 ) -> int:
     """Rebuild damaged files, the most endangered first.
 
@@ -79,7 +87,9 @@ def repair(
     """
     path = stored_path(url)
     fs = connect()
-    work = partial(fs.repair, path, deep=deep, dry_run=dry_run, scheduler=scheduler)
+    work = partial(
+        fs.repair, path, deep=deep, dry_run=dry_run, scheduler=scheduler, give_up=give_up
+    )
     return _check(fs, "repair", path, work, deep, as_json, metrics)
 
 
@@ -185,6 +195,9 @@ def _show(report: HealthReport, path: str, deep: bool) -> None:
     faults = Counter((fault.node, fault.kind) for fault in report.damage if fault.kind != "offline")
     for (node, kind), count in faults.items():
         say(f"found     {count:,} {kind}" + (f" on {node}" if node else ""))
+    say_some("salvaged", report.salvaged)
+    for warning in report.warnings:
+        say(f"warning   {warning}")
     say_some("repaired", report.repaired)
     say_some("degraded", report.degraded)
     say_some("skipped", [f"{name}: replaced or deleted meanwhile" for name in report.superseded])
