@@ -177,6 +177,13 @@ class GcReport(Work):
     """Why old versions of a path stay although they are due."""
     foreign: dict[str, list[str]] = {}
     """By node, the files that are not ecstore's. They are left alone."""
+    packs: int = 0
+    """Those that were removed, the repacked ones included."""
+    repacked: int = 0
+    indexes: int = 0
+    """Those that were merged, or rewritten without their dead rows."""
+    postponed: list[str] = []
+    """What is due but could not be done, and why."""
 
 
 class RecodeReport(Work):

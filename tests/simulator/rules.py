@@ -155,7 +155,7 @@ rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
       "versions = []; survey.expiry.now = self._pool.runtime.now_ns(); "
       "await survey.on_every_node(survey._read_clock)"),
-     (Survey.orphans, "if orphans:", "if False:"))
+     (Survey.orphans, "if orphans or", "if False and"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
      (Deadline.check, "elapsed > limit", "False"))
 rule("at-half-the-grace", s.slow_writer_lands_late, "lost",

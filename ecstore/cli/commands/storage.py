@@ -18,11 +18,19 @@ from ecstore.cli.arguments import (
 )
 from ecstore.cli.output import counted, say, say_json, say_some, size, tell, warn
 from ecstore.cli.progress import traffic_shown
+from ecstore.maintenance.reports import FAILED, FINE
 
 _FOREIGN_SHOWN = 10
 
 
-def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
+def gc(
+    pool: PoolName,
+    dry_run: DryRun = False,
+    purge: Annotated[
+        bool, typer.Option("--purge", help="Rewrite every pack that holds bytes of a deleted file.")
+    ] = False,
+    as_json: Json = False,
+) -> int:
     """Free the space of old versions and interrupted writes.
 
     Every node must answer.
@@ -32,20 +40,25 @@ def gc(pool: PoolName, dry_run: DryRun = False, as_json: Json = False) -> None:
     name = pool_name(pool)
     fs = connect()
     with traffic_shown(fs, "gc"):
-        report = fs.gc(name, dry_run=dry_run)
+        report = fs.gc(name, dry_run=dry_run, purge=purge)
     for path, reason in report.skipped.items():
         warn(f"{SCHEME}{path} keeps its old versions: {reason}")
+    for problem in report.postponed:
+        warn(problem)
     for node, files in report.foreign.items():
         some = ", ".join(files[:_FOREIGN_SHOWN]) + ", ..." * (len(files) > _FOREIGN_SHOWN)
         warn(f"{node} holds {counted(len(files), 'foreign file')}, left alone: {some}")
+    status = FAILED if purge and (report.skipped or report.postponed) else FINE
     if as_json:
         say_json(report.model_dump())
-        return
+        return status
+    packs = f", {counted(report.packs, 'pack')} ({report.repacked:,} repacked)"
     say(
         f"{'Would free' if dry_run else 'Freed'} {size(report.bytes_freed)}: "
         f"{counted(report.versions, 'old version')}, {counted(report.tombstones, 'tombstone')}, "
-        f"{counted(report.orphans, 'orphan')}."
+        f"{counted(report.orphans, 'orphan')}{packs if report.packs else ''}."
     )
+    return status
 
 
 def recode(

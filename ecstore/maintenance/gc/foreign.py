@@ -5,7 +5,9 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 from ecstore.format import keys, names
+from ecstore.format.keys import IndexName
 from ecstore.format.records import Manifest
+from ecstore.maintenance.gc.listing_check import is_index_canary
 from ecstore.nodes.base import NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
@@ -34,6 +36,8 @@ def foreign_in(inventory: Inventory, node: NodeClient) -> list[str]:
         if key.startswith(names.NAMES):
             entry = keys.parse_entry(key.rpartition("/")[2])
             return entry is not None and parent_of(key) in inventory.scan.loose
+        if keys.parse_head_key(key) or keys.index_of_part(key) or is_index_canary(key):
+            return True
         in_pool = any(keys.parse_identity([key])) or keys.claimed_key(key)
         return bool(in_pool or keys.fingerprint_of(key) or is_probe(key))
 
@@ -42,6 +46,12 @@ def foreign_in(inventory: Inventory, node: NodeClient) -> list[str]:
 
 def ids_in(text: str) -> set[str]:
     return set(_ID.findall(text.lower()))
+
+
+def mangled_heads(foreign: Iterable[str], listed: Iterable[IndexName]) -> list[str]:
+    """The foreign files that may be all that is left of an index, and so lead to any shards."""
+    known = {name.id for name in listed}
+    return [key for key in foreign if key.startswith(keys.INDEX) and ids_in(key) - known]
 
 
 async def versions_named(

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
 from ecstore.format import keys, names
-from ecstore.format.keys import Entry
+from ecstore.format.keys import Entry, IndexName
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import is_key, parent_of
@@ -39,14 +39,40 @@ async def list_names_again(
         for entry, holders in name.holders.items()
         if node not in holders
     }
-    expected = first.union(await _held(node, only_elsewhere))
     canary = await pool.runtime.compute(_canary, pool.runtime, first) if may_write else None
+    return await _list_again(pool, node, names.NAMES, first, only_elsewhere, canary)
+
+
+async def list_indexes_again(
+    pool: Pool, inventory: Inventory, node: NodeClient, *, may_write: bool
+) -> list[IndexName]:
+    """The node's indexes, or `ShortListingError`. The canary has no rows, as no index can."""
+    first = {name.key for name in inventory.heads[node]}
+    only_elsewhere = {name.key for heads in inventory.heads.values() for name in heads} - first
+    canary = IndexName(pool.runtime.timed_id(), 0).key if may_write else None
+    second = await _list_again(pool, node, keys.INDEX, first, only_elsewhere, canary)
+    return sorted(filter(None, map(keys.parse_head_key, second)))
+
+
+def is_index_canary(key: str) -> bool:
+    return key.endswith(".0") and keys.parse_head_key(key[:-1] + "1") is not None
+
+
+async def _list_again(
+    pool: Pool,
+    node: NodeClient,
+    prefix: str,
+    first: set[str],
+    only_elsewhere: set[str],
+    canary: str | None,
+) -> set[str]:
+    expected = first.union(await _held(node, only_elsewhere))
     try:
         if canary:
             with suppress(NodeFullError), using_reserve():
                 await pool.records.writer(canary, None)(node)
                 expected.add(canary)
-        second = {listed.key for listed in (await node.listing(names.NAMES, bulk=True)).keys}
+        second = {listed.key for listed in (await node.listing(prefix, bulk=True)).keys}
         hidden = await _held(node, expected - second)
     finally:
         if canary and not node.silent():
@@ -57,16 +83,14 @@ async def list_names_again(
 
 
 async def check_shards_listed(
-    inventory: Inventory, node: NodeClient, shards: Mapping[str, Shards], before_ns: int
+    node: NodeClient,
+    slot: int,
+    striped: Iterable[str],
+    shards: Mapping[str, Shards],
+    before_ns: int,
 ) -> None:
-    """Ask for the shards of versions that showed none. An old one should have been listed."""
-    unseen = (
-        entry.version_id
-        for name in inventory.scan.loose.values()
-        for entry in name.holders
-        if entry.kind == keys.STRIPED
-        and inventory.slots[node] not in shards.get(entry.version_id, {})
-    )
+    """Ask for the shards of the `striped` that showed none. An old one should have been listed."""
+    unseen = (version_id for version_id in striped if slot not in shards.get(version_id, {}))
 
     async def check(version_id: str) -> None:
         for listed in (await shards_on(node, version_id)).get(version_id, {}).values():

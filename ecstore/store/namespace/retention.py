@@ -1,6 +1,6 @@
 """Whether a version is still wanted: it is current, or within the pool's `keep_versions`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import groupby
 from operator import attrgetter
@@ -113,13 +113,25 @@ class Expiry:
 
     def oldest_to_keep(self, name: PathVersions) -> Entry | None:
         """The newest version that a majority has held for `keep_versions`. All below it may go."""
-        settled = (
-            entry
-            for entry, holders in name.holders.items()
-            if self._members.quorum.can_write(holders)
-            and (not self._keep_ns or self._outlasted_keep(name, entry))
-        )
-        return max(settled, default=None)
+        held = [e for e, nodes in name.holders.items() if self._members.quorum.can_write(nodes)]
+        settled = (e for e in held if not self._keep_ns or self._outlasted_keep(name, e))
+        oldest = max(settled, default=None)
+        return oldest and max(twin for twin in held if twin.order == oldest.order)
+
+    def successions(self, name: PathVersions) -> Iterator[tuple[Entry, list[Entry]]]:
+        """Each version that makes others needless if it can be read, with those others."""
+        entries, everyone = sorted(name.holders), self._members.quorum.everyone
+        if successor := self.oldest_to_keep(name):
+            yield successor, [entry for entry in entries if entry < successor]
+        for _, same in groupby(entries, _ORDER):  # a relocated version is not kept twice
+            twins = list(same)
+            whole = [twin for twin in twins[1:] if everyone(name.holders[twin])]
+            if whole and whole[-1] != successor:
+                yield whole[-1], twins[: twins.index(whole[-1])]
+
+    @property
+    def median_now(self) -> int:
+        return median_low(self.node_now.values())
 
     def tombstone_expired(self, name: PathVersions, entry: Entry) -> bool:
         # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
@@ -132,6 +144,9 @@ class Expiry:
             # A listing under way may have seen what it hides, on a node that has only just got it.
             and all(self.key_expired(*copy) for copy in name.copies.get(entry, {}).items())
         )
+
+    def copies_expired(self, name: PathVersions, entry: Entry) -> bool:
+        return all(self.key_expired(node, copy) for node, copy in name.copies[entry].items())
 
     def orphan_expired(self, version_id: str, shards: Listings) -> bool:
         # A hard link keeps its source's mtime, and a writer's clock may be slow: both must agree.
@@ -149,7 +164,7 @@ class Expiry:
 
     def _is_older(self, name: PathVersions, entry: Entry, age_ns: int) -> bool:
         if entry in name.rows:  # an index's time is that of its last merge
-            now = min(self.now, median_low(self.node_now.values()))
+            now = min(self.now, self.median_now)
             return keys.created_ns(entry.version_id) < now - age_ns
         held = name.copies[entry]
         old = [node for node, copy in held.items() if copy.mtime_ns < self.node_now[node] - age_ns]

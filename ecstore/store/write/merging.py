@@ -26,6 +26,7 @@ CROWD = 200
 """With this many indexes listed, a batch merges before it adds another."""
 
 _WRITER_BYTES = 64 * 2**20
+_MAX_TIERS = 10
 _OVERDUE = 4 * FAN_IN
 
 Edit = Callable[[PathVersions], Iterable[Row]]
@@ -75,6 +76,19 @@ async def thin_crowd(pool: Pool) -> None:
     if len(holders := await _listed_or_none(pool)) >= CROWD:
         names = [name for group in by_tier(pool, holders) for name in group][: CROWD // 2]
         await _merge_if_small(pool, {name: holders[name] for name in names}, deadline)
+
+
+async def merge_all_due(pool: Pool) -> int:
+    """The merges that writers have left, of any size. Returns how many indexes they took in."""
+    taken = 0
+    for _ in range(_MAX_TIERS):
+        deadline = pool.catalog.rows_deadline("")
+        holders = await pool.catalog.vote_on_indexes("")
+        if not (group := next((g for g in by_tier(pool, holders) if len(g) >= FAN_IN), None)):
+            break
+        await merge(pool, {name: holders[name] for name in group}, deadline)
+        taken += len(group)
+    return taken
 
 
 async def merge(

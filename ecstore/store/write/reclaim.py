@@ -1,5 +1,6 @@
 """Takes superseded versions off the nodes, in the reverse of the order they were written."""
 
+import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
@@ -75,6 +76,13 @@ class LooseUnderRows:
         while self._waiting and self._waiting[0][0] <= self._pool.runtime.steady():
             _, manifests, slots = self._waiting.popleft()
             await _remove_from(self._pool, partial(self._remove, manifests, slots), slots)
+
+    async def remove_all(self, guard: Callable[[], None]) -> None:
+        """Wait for those that are not yet due."""
+        while self._waiting:
+            await asyncio.sleep(max(0.001, self._waiting[0][0] - self._pool.runtime.steady()))
+            guard()
+            await self.remove_due()
 
     async def _remove(
         self, manifests: Sequence[str], slots: dict[NodeClient, Slot | None], node: NodeClient
