@@ -14,6 +14,8 @@ FOLDER = ".reserve/"
 _MAX_PIECES = 16
 _DISK_BYTES_PER_PIECE = 128 * 1024
 _PIECE_BYTES = (4096, 2**20)
+_ROOMY_PIECE_BYTES = 16 * 1024  # all of them then hold an index of thousands of tombstones
+_ROOMY_PIECE_SHARE = 2**10
 _PIECE_SHARE = 2**24  # larger disks have larger clusters, and need more room for their own records
 
 
@@ -36,7 +38,8 @@ class Reserve:
         with self._filling, suppress(OSError):
             total = shutil.disk_usage(self._root).total
             count = max(2, min(_MAX_PIECES, total // _DISK_BYTES_PER_PIECE))
-            size = max(_PIECE_BYTES[0], min(_PIECE_BYTES[1], total // _PIECE_SHARE))
+            roomy = min(_ROOMY_PIECE_BYTES, total // _ROOMY_PIECE_SHARE)
+            size = max(_PIECE_BYTES[0], roomy, min(_PIECE_BYTES[1], total // _PIECE_SHARE))
             with suppress(FileExistsError):
                 disk.make_folder(self._folder)
             for number in reversed(range(count)):

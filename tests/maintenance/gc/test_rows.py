@@ -1,5 +1,6 @@
 """gc on packs and indexes."""
 
+import errno
 import shutil
 from functools import partial
 
@@ -7,6 +8,7 @@ import pytest
 
 import ecstore
 from ecstore.maintenance.gc import dead_rows
+from ecstore.nodes.local import disk
 from ecstore.store.write import merging
 from ecstore.store.write.reclaim import LooseUnderRows
 from tests.maintenance.gc.test_gc import OLD, age, counts, days_ago
@@ -280,3 +282,34 @@ def test_nodes_that_take_no_write_lose_their_dead_packs(disks):
     report = over_quota(disks).gc("vault")
     assert (report.packs, packs(disks)) == (1, set())
     assert "keep their dead rows" in report.postponed[0]
+
+
+def fill_up(disks, patch):
+    """From now on, no node can hold a byte more than it does."""
+
+    def used(node):
+        return sum(file.stat().st_size for file in node.rglob("*") if file.is_file())
+
+    capacity = {node: used(node) for node in disks.nodes}
+
+    def limited(write, path, content):
+        write(path, content)
+        (node,) = (node for node in disks.nodes if path.startswith(f"{node}/"))
+        if used(node) > capacity[node]:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    for name in ("write_file", "write_filler", "overwrite_file"):
+        patch.setattr(disk, name, partial(limited, getattr(disk, name)))
+
+
+def test_thousands_of_packed_files_can_be_deleted_from_full_disks(tmp_path, monkeypatch):
+    disks = Disks(tmp_path, 3)
+    files = {f"d/{number}": noise(300, number) for number in range(4000)}
+    in_batch(disks.fs, files)
+    fill_up(disks, monkeypatch)
+    with pytest.raises(ecstore.UnavailableError, match="full"):
+        disks.fs.pipe_file("vault/a", OLD)
+    delete(disks.fs, files)
+    report = disks.fs.gc("vault")
+    assert (report.versions, report.postponed, packs(disks)) == (4000, [], set())
+    disks.fs.pipe_file("vault/a", OLD)
