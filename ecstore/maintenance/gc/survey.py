@@ -1,6 +1,6 @@
 """Finds what every node holds and what time it keeps, before gc deletes anything."""
 
-from collections.abc import AsyncIterator, Collection, Iterable
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from dataclasses import replace
 
 from ecstore.errors import UnavailableError
@@ -49,7 +49,7 @@ class Survey:
         self.holders: Holders = {}
         self.rows = self._rows_of({})
         """Of those indexes and no others, or a pack could show only its dead rows."""
-        self.shards: dict[str, Shards] = {}
+        self.shards: Mapping[str, Shards] = {}
         self.parts: dict[str, dict[NodeClient, dict[str, Listed]]] = {}
         """By index id."""
         self.foreign: dict[NodeClient, list[str]] = {}
