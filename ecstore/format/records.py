@@ -2,6 +2,7 @@
 
 import errno
 import json
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from blake3 import blake3
@@ -168,6 +169,9 @@ class Metadata(NamedTuple):
 NO_METADATA = Metadata()
 
 
+_parse_entry = lru_cache(256)(keys.parse_entry)  # a manifest is asked for it many times in one call
+
+
 class Manifest(Record):
     """One version of a path. An inline version's content is the attachment."""
 
@@ -188,7 +192,7 @@ class Manifest(Record):
 
     @property
     def entry(self) -> keys.Entry:
-        if entry := keys.parse_entry(self.entry_name):
+        if entry := _parse_entry(self.entry_name):
             return entry
         raise ValueError(f"{self.entry_name!r} is not an entry")
 

@@ -33,7 +33,7 @@ from ecstore.util import long_paths
 from ecstore.util.files import make_folders, sync_folders
 from ecstore.util.local_names import to_stored
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
-from ecstore.util.threads import blocking
+from ecstore.util.threads import blocking, briefly
 
 
 async def run_plan(
@@ -188,7 +188,7 @@ class _Run:
         saved = await file.download(
             pool,
             path,
-            await blocking(_reach, job),
+            await briefly(_reach, job),
             callback,
             self._plan.version_id,
             keep=self._keep,

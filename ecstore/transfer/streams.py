@@ -25,7 +25,7 @@ from ecstore.transfer.local.attributes import (
     seconds_until_steady,
 )
 from ecstore.util import long_paths
-from ecstore.util.threads import blocking
+from ecstore.util.threads import blocking, briefly
 
 Progress = Callable[[int], Awaitable[None]]
 """Told of each piece's size as it is moved. It may wait, to limit the rate."""
@@ -71,7 +71,7 @@ async def read_small(
 
     if seen and (seconds := seconds_until_steady(seen.mtime_ns)):
         await asyncio.sleep(seconds)
-    return await blocking(read)
+    return await briefly(read)
 
 
 def _open_steady(path: str, seen: OnDisk | None, live: bool) -> tuple[IO[bytes], os.stat_result]:

@@ -12,7 +12,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import IO, Self, TypeVar
 
 from ecstore.util import long_paths
-from ecstore.util.threads import blocking
+from ecstore.util.threads import blocking, briefly
 
 T = TypeVar("T")
 
@@ -161,7 +161,7 @@ async def replace_at_once(
         return result
 
     with _Replacement(path) as new:
-        return await blocking(replace)
+        return await briefly(replace)
 
 
 def replace_private(path: str, content: bytes, owner: Owner | None) -> None:

@@ -167,3 +167,8 @@ async def blocking(work: Callable[..., T], *args: Any) -> T:
     """Run a blocking call on one of the daemon threads that all share."""
     result: T = await _on_thread(work, *args, executor=_shared.get())
     return result
+
+
+async def briefly(work: Callable[..., T], *args: Any) -> T:
+    """As `blocking`, at a fraction of its cost, for a step that each of many small files takes."""
+    return await _shared.get().run(work, *args)

@@ -28,7 +28,7 @@ from ecstore.transfer.stored import open_listed, open_row, relabeled
 from ecstore.transfer.sync import compare
 from ecstore.transfer.sync.report import Outcome, Verdict
 from ecstore.util import long_paths
-from ecstore.util.threads import blocking
+from ecstore.util.threads import blocking, briefly
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class FileSync:
 
     async def upload(self, root: str, remote: bool) -> Verdict:
         options, listed = self._options, self.job.item
-        path, status = await blocking(rooted.look, root, self.job.name, listed.type)
+        path, status = await briefly(rooted.look, root, self.job.name, listed.type)
         if remote and isinstance(listed, OnDisk):
             same = OnDisk.of(status)[:2] == listed[:2]  # inodes and devices differ between machines
             if not (same or (options.live and listed.inode == status.st_ino)):
@@ -103,7 +103,7 @@ class FileSync:
         options, job = self._options, self.job
         if job.existing and job.existing.type == job.item.type:
             with suppress(FileNotFoundError):
-                path, status = await blocking(rooted.look, job.root, job.name, job.item.type)
+                path, status = await briefly(rooted.look, job.root, job.name, job.item.type)
                 reader = await open_listed(self._pool, job.source, job.item)
                 if reader:
                     await self._fetch_digest(reader)
@@ -197,10 +197,10 @@ class FileSync:
                     return "unchanged"  # its disk can come no closer
             return "updated"
 
-        return await blocking(update)
+        return await briefly(update)
 
     async def _receive(self, reader: Reader) -> None:
-        path = await blocking(lambda: rooted.reach(self.job.root, self.job.name, create=True))
+        path = await briefly(lambda: rooted.reach(self.job.root, self.job.name, create=True))
         await self._shared.reads.fill(reader)
         self.outcome.warnings += await restore.save(
             reader, path, self._options.keep, self._moved, self._shared.unsynced
