@@ -33,7 +33,8 @@ class Recent:
         if (kept := self._answers.get(path, {}).get(question)) and started < kept[0]:
             return cast(T, kept[1])
         answer = await question(self._catalog, path)
-        self._remember(question, {path: answer}, started, changes)
+        if self._seconds > 0 and changes == self._changes:  # or it may be from before that change
+            self._remember(question, {path: answer}, started)
         return answer
 
     async def lookups(self, paths: Collection[str]) -> dict[str, PathVersions]:
@@ -44,17 +45,15 @@ class Recent:
         if rest := [path for path in paths if path not in found]:
             names, _ = await self._catalog.lookup_many(rest)
             fresh = {path: names[path] for path in rest}
-            self._remember(Catalog.lookup, fresh, started, changes)
+            if self._seconds > 0 and changes == self._changes:
+                self._remember(Catalog.lookup, fresh, started)
             found |= fresh
         return found
 
-    def _remember(
-        self, question: Question[T], by_path: dict[str, T], started: float, changes: int
-    ) -> None:
-        if self._seconds > 0 and changes == self._changes:  # or it may be from before that change
-            for path, answer in by_path.items():
-                new = {question: (started + self._seconds, answer)}
-                _keep(self._answers, path, self._answers.get(path, {}) | new, _MOST_PATHS)
+    def _remember(self, question: Question[T], by_path: dict[str, T], started: float) -> None:
+        for path, answer in by_path.items():
+            new = {question: (started + self._seconds, answer)}
+            _keep(self._answers, path, self._answers.get(path, {}) | new, _MOST_PATHS)
 
     def note(self, manifest: Manifest) -> None:
         # An inline manifest is the content, and a read must show whether the nodes still have that.
