@@ -92,7 +92,8 @@ def test_repair_takes_the_cheapest_plan_and_says_what_it_saved(tmp_path, count, 
 
 
 def test_repair_goes_on_past_a_hopeless_object(disks):
-    disks.fs.pipe({f"vault/{index:02}": noise(20_000, index) for index in range(100)})
+    for index in range(100):  # one at a time, so that each has shards of its own
+        disks.fs.pipe_file(f"vault/{index:02}", noise(20_000, index))
     for shard in disks.files("data/*/0.1"):
         shard.unlink()
     disks.shard("02", 0).unlink()
