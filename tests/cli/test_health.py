@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.store.write.test_batch import in_batch
 from tests.support.pools import flip, noise
 
 DATA = noise(200_000)
@@ -116,6 +117,14 @@ def test_recode_keeps_secrecy_unless_told(cli, filled):
     for shard in range(3):
         filled.shard("f", shard).unlink()
     assert "not recoded" in cli("recode", "vault", "--code", "rs:k=3,m=3", status=1).err
+
+
+def test_a_purge_says_what_it_repacked(cli, disks):
+    in_batch(disks.fs, {"a": b"stays", "b": b"goes"})
+    in_batch(disks.fs, {"b": None})
+    assert cli("gc", "vault", "--purge", "--dry-run", "--json").json["repacked"] == 1
+    assert "1 pack (1 repacked)" in cli("gc", "vault", "--purge").out
+    assert cli("cat", "ecstore://vault/a").raw == b"stays"
 
 
 def test_gc_frees_what_an_offline_node_kept(cli, filled):
