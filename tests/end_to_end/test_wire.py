@@ -157,7 +157,8 @@ def test_throttling_and_cut_bodies_are_retried(wired):
 def test_a_failing_second_page_gives_the_full_list_or_an_error(wired, monkeypatch):
     monkeypatch.setattr(bucket, "PAGE_KEYS", 10)
     paths = [f"vault/d/{index:02}" for index in range(25)]
-    wired.fs.pipe(dict.fromkeys(paths, b""))
+    for path in paths:  # one at a time, so that each has a key in the listing
+        wired.fs.pipe_file(path, b"")
 
     def first_page_only(request):
         later = "continuation-token" in request.query
