@@ -12,16 +12,19 @@ from ecstore.maintenance.gc import collector
 from ecstore.maintenance.membership import replace
 from ecstore.maintenance.membership.upgrade import upgrade as upgrade_pool
 from ecstore.maintenance.repair import scrub
+from ecstore.maintenance.repair.give_up import give_up_index
 from ecstore.store.namespace import tree
 from ecstore.store.read import known
 from ecstore.store.read.reader import open_path, with_current
 from ecstore.store.write import copying, deleting
 from ecstore.store.write.writer import Writer
 from tests.simulator.clock import Violation, require
+from tests.simulator.model import Model
 from tests.simulator.wire import CALL
 from tests.simulator.world import INLINE
 
 _WRITES = ("write", "write_batch", "transact", "take_over")
+_LOOKUPS = ("read", "read_known", "read_pinned", "copy", "move")
 _UPKEEP = ("collect", "repair", "replace_node", "merge_all")
 
 
@@ -32,6 +35,7 @@ class Call:
         self.client, self.name = client, name
         self.world, self.pool, self.model = client.world, client.pool, client.world.model
         self.floors = self.model.snapshot()
+        self._began = self.world.clock.now
         self.source = None
         self.seen = {}
         """By path, the entries that it means to delete."""
@@ -67,10 +71,7 @@ class Call:
         if self.name == "recode_all":
             return
         if version.repeats and not (entry.live or version.heads or self._deletes_seen(version)):
-            # Full nodes have no room to settle a row's whole index, so it is settled alone.
-            alone = (path, model.begin(path, entry))
-            if model.index_was_refused:
-                model.transactions = [made for made in model.transactions if alone not in made]
+            model.settle_alone(path, entry)
             return
         if path in self.seen and not entry.live:
             self.made.append((path, model.begin_move(path, entry, self.seen[path].size)))
@@ -80,7 +81,7 @@ class Call:
             self.made = [(path, model.begin_move(path, entry, self.made[-1][1].size))]
             return
         if self.source:
-            model.check(self.source, entry.size, self.floors)
+            self.found(self.source, entry.size)
         self.made.append((path, model.begin(path, entry)))
 
     def _deletes_seen(self, tombstone):
@@ -105,7 +106,10 @@ class Call:
         self.model.acknowledge(path, change)
 
     def found(self, path, size):
-        return self.model.check(path, size, self.floors)
+        """A lookup that finds a file trusts a voter that was unmounted for one of two listings."""
+        excused = size is not None and self.client.half_listed_at >= self._began
+        excused = excused and self.name in _LOOKUPS
+        return self.model.check(path, size, Model().floors if excused else self.floors)
 
     def found_something(self, path):
         if all(change.size is None for change in self.model.possible(path, self.floors)):
@@ -327,14 +331,21 @@ async def repair(this, deep):
 
 
 @call
+async def give_up(this, index):
+    """What it salvages are files of their own, under `lost+found`."""
+    return await give_up_index(this.pool, index, scrub.ScrubOptions(repair=True))
+
+
+@call
 async def examine(this):
     return this.check_report(await scrub.scrub(this.pool, "", scrub.ScrubOptions(deep=True)))
 
 
 @call
-async def collect(this):
-    report = await collector.collect(this.pool)
-    for kind in ("versions", "tombstones", "orphans"):
+async def collect(this, purge=False):
+    report = await collector.collect(this.pool, purge=purge)
+    this.world.counts["pack repacked"] += report.repacked
+    for kind in ("versions", "tombstones", "orphans", "packs"):
         this.world.counts[f"{kind} collected"] += getattr(report, kind)
     return report
 

@@ -1,11 +1,16 @@
 """Once faults stop, repair must converge and gc must leave exactly the live files."""
 
+from contextlib import suppress
+from functools import partial
+
 from ecstore.errors import StorageError, UnavailableError
 from ecstore.format import keys, names
 from tests.simulator import calls
 from tests.simulator.clock import Violation
 from tests.simulator.faults import LATEST
 from tests.simulator.world import GRACE
+
+_MOST_COLLECTIONS = 5
 
 
 def heal(world):
@@ -24,27 +29,80 @@ def heal(world):
             world.replacing[slot] = world.new_disk()
             _replace(client, slot)
     client = world.client()
+    if _has_unreadable_index(world):
+        world.count("index lost to faults beyond the budget")
+        with suppress(UnavailableError):
+            client.run(calls.repair(client, True))
+        _read_or_fail(client, list(world.model.changes))
+    else:
+        _converge(client)
+    world.ledger.check_exposure()
+
+
+def _converge(client):
+    world = client.world
     report = client.run(calls.repair(client, True))
+    if report.damaged_indexes:
+        _give_up_unneeded(client, report)
+        report = client.run(calls.repair(client, True))
     # The keys are compared at the end anyway, so a second scrub is not worth every seed's time.
     if report.unrepaired or report.lost or (report.damage and world.chance.random() < 0.2):
         report = client.run(calls.examine(client))
-    excused = _excused(world, report)
+    held_back = _held_back(world)
+    excused = [*_excused(world, report), *held_back]
     paths = [path for path in list(world.model.changes) if path not in excused]
-    if report.offline or _ailing(world, report).difference(excused):
+    if report.offline or _ailing(world, report).difference(excused, ["vault"] * bool(held_back)):
         raise Violation(f"repair does not converge: {report.damage} {report.errors}")
     sizes = {path: client.run(calls.read(client, path)) for path in paths}
-    for path in excused:
+    world.model.check_transactions(sizes)
+    _read_or_fail(client, excused)
+    # A tombstone goes only once it is alone, and gc makes its age start anew when it drops a row.
+    for _ in range(_MOST_COLLECTIONS):
+        world.clock.wait(1.5 * GRACE + world.shape.keep)
+        client.run(calls.collect(client, True))
+        if not (garbage := _check_keys(world, sizes, excused)):
+            return
+    raise Violation(f"garbage: gc leaves {garbage}")
+
+
+def _give_up_unneeded(client, report):
+    """What a merge or a failed write left on a minority may have lost its last whole copy."""
+    for index in sorted({damaged.index for damaged in report.damaged_indexes}):
+        client.world.ledger.given_up.add(index)
+        client.run(calls.give_up(client, index))
+
+
+def _read_or_fail(client, paths):
+    for path in paths:
         try:
             client.run(calls.read(client, path))
         except StorageError:
-            world.count("file lost to faults beyond the budget")
-    world.clock.wait(1.5 * GRACE + world.shape.keep)
-    client.run(calls.collect(client))
-    # A tombstone goes only once it is alone.
-    if any(f".{keys.TOMBSTONE}." in key for disk in world.slots for key in disk.node.values):
-        client.run(calls.collect(client))
-    _check_keys(world, sizes, excused)
-    world.ledger.check_exposure()
+            client.world.count("file lost to faults beyond the budget")
+
+
+def _stored_indexes(world):
+    indexes = world.ledger.indexes.values()
+    return [each for each in indexes if any(each.key in disk.node.values for disk in world.slots)]
+
+
+def _has_unreadable_index(world):
+    """Of those that a majority was given, and so may have been acknowledged."""
+    ledger = world.ledger
+    return any(
+        ledger.is_unreadable(each.key) and len(ledger.copies[each.key]) >= world.majority
+        for each in _stored_indexes(world)
+    )
+
+
+def _held_back(world):
+    """The paths of the indexes that repair leaves on a minority, since a file of them is lost."""
+    return [
+        row.path
+        for each in _stored_indexes(world)
+        if sum(each.key in disk.node.values for disk in world.slots) < world.majority
+        and any(row.was_doomed for row in each.rows)
+        for row in each.rows
+    ]
 
 
 def _replace(client, slot):
@@ -72,9 +130,7 @@ def _excused(world, report):
     ledger, excused = world.ledger, []
     for path in list(world.model.changes):
         stored = [
-            version
-            for version in ledger.of_path(path)
-            if any(version.key in disk.node.values for disk in world.slots)
+            version for version in ledger.of_path(path) if any(map(version.is_on, world.slots))
         ]
         stored.sort(key=lambda version: version.entry)
         matter = stored if world.shape.keep else stored[-1:]
@@ -87,28 +143,55 @@ def _excused(world, report):
 
 
 def _check_keys(world, sizes, excused):
-    """Each node holds each live file's manifest and its shards, as first written, and no more."""
-    ledger = world.ledger
-    expected = [set() for _ in world.slots]
+    """Each node holds each live file's manifest or row and its shards, as first written.
+
+    Returns something else that a node holds, if there is any.
+    """
+    ledger, current = world.ledger, []
     for path, size in sizes.items():
-        stored = [v for v in ledger.of_path(path) if v.key in world.slots[0].node.values]
-        if size is None:
-            continue
-        if not stored or max(v.entry for v in stored).size != size:
+        stored = [v for v in ledger.of_path(path) if v.is_on(world.slots[0])]
+        newest = max(stored, key=lambda version: version.entry, default=None)
+        if size != (newest.entry.size if newest and newest.entry.live else None):
             raise Violation(f"lost: gc changed {path:.9}")
-        version = max(stored, key=lambda version: version.entry)
-        for wanted in expected:
-            wanted.add(version.key)
-        for index, shards in enumerate(version.segments()):
-            for shard, key in enumerate(shards):
-                expected[version.striped.striping.slot_of(index, shard)].add(key)
-    spared = [version.entry.version_id for path in excused for version in ledger.of_path(path)]
-    for disk, wanted in zip(world.slots, expected, strict=True):
+        current += [newest] * (size is not None)
+    garbage = None
+    for slot, disk in enumerate(world.slots):
         values = disk.node.values
-        for key in sorted(wanted):
+        for key in sorted(wanted := _keys_of(world, current, slot)):
             if key not in values or values[key].value != ledger.originals[key]:
                 raise Violation(f"lost: after repair and gc, {disk.name} has no whole {key}")
-        for key in values:
-            kept = key in wanted or key.startswith((keys.POOL, keys.CODES))
-            if not kept and not any(version_id in key for version_id in spared):
-                raise Violation(f"garbage: gc leaves {key} on {disk.name}")
+        garbage = garbage or _garbage_on(world, disk, wanted, current, excused)
+    return garbage
+
+
+def _keys_of(world, versions, slot):
+    found, values = set(), world.slots[slot].node.values
+    for version in versions:
+        found.update([key for key in version.records if key in values] or version.records[-1:])
+        for index, shards in enumerate(version.segments()):
+            slot_of = partial(version.striped.striping.slot_of, index)
+            found.update(key for shard, key in enumerate(shards) if slot_of(shard) == slot)
+    indexes = world.ledger.indexes
+    return found.union(*(indexes[key].parts for key in found if key in indexes))
+
+
+def _garbage_on(world, disk, wanted, current, excused):
+    ledger = world.ledger
+    spared = [version for path in excused for version in ledger.of_path(path)]
+    ids = [v.striped.id if v.striped else v.entry.version_id for v in spared]
+    ids += [keys.parse_head_key(key).id for version in spared for key in version.heads]
+    for key in disk.node.values:
+        if key.startswith((keys.POOL, keys.CODES)) or any(each in key for each in ids):
+            continue
+        if key not in wanted:
+            return f"{key} on {disk.name}"
+        for row in ledger.indexes[key].rows if key in ledger.indexes else ():
+            if row not in current:
+                return f"the row {row.key} on {disk.name}"
+    for pack in {v.striped.id for v in current if v.entry.kind == keys.PACKED}.difference(ids):
+        if any(
+            v.striped and v.striped.id == pack and v not in current
+            for v in ledger.versions.values()
+        ):
+            return f"dead bytes in the pack {pack}"
+    return None

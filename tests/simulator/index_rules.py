@@ -1,5 +1,10 @@
 """The safety rules of packs and indexes, how to take each one out, and what then goes wrong."""
 
+from ecstore.maintenance.gc import dead_rows
+from ecstore.maintenance.gc.repack import Repacker
+from ecstore.maintenance.gc.under_rows import ManifestsUnderRows
+from ecstore.maintenance.membership.fill_names import NameFill
+from ecstore.maintenance.repair.indexes import IndexRepair
 from ecstore.store.cluster.members import Members
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.rows import Rows
@@ -10,6 +15,7 @@ from ecstore.store.write.index_upload import IndexUpload
 from ecstore.store.write.reclaim import LooseUnderRows
 from ecstore.store.write.writer import Writer
 from tests.simulator import index_scenarios as s
+from tests.simulator import index_upkeep as u
 from tests.simulator.mutation import Rules
 
 RULES = Rules()
@@ -37,13 +43,15 @@ rule("delete-keeps-stamp", s.write_during_delete_of_tree, "false absence",
 rule("settle-whole-index", s.remove_finds_half_a_transaction, "false absence",
      (settling.settle, "if entry in name.rows:", "if False:"))
 rule("batch-settles-deletes", s.batch_finds_half_deleted_file, "stale",
-     (Publisher.publish, "settle_all(pool, gone,", "settle_all(pool, [],"))
+     (Publisher.publish, "settle_all(pool, relied_on,", "settle_all(pool, [],"))
 
 # Names and indexes are listed side by side.
 rule("indexes-are-listed-again", s.names_are_listed_long_after_indexes, "false absence",
      (Catalog.with_indexes, "ended - sent > LISTING_SECONDS", "False"))
 rule("manifest-outwaits-listings", s.names_are_listed_just_after_indexes, "false absence",
      (LooseUnderRows.add, " + self.WAIT_SECONDS", ""))
+rule("rank-from-both-listings", s.disk_is_unmounted_between_two_listings_of_a_write, "ranks below",
+     (Catalog.predecessors, "indexed and not shown.heads", "False"))
 rule("vote-again-in-new-format", s.idle_client_misses_an_upgrade, "stale",
      (Members.under_one_descriptor, "if self.descriptor is descriptor:", "if True:"))
 rule("damaged-page-is-not-empty", s.every_copy_of_a_page_rots, "stale",
@@ -63,3 +71,28 @@ rule("output-on-that-node", s.merge_misses_one_node, "has nothing newer",
      (merging.merge, ", nodes=merged.holders", ""))
 rule("output-is-compared", s.merge_loses_a_row_in_memory, "has nothing newer",
      (merging._compare, "!= expected", "is None"))
+
+# Repair and replacement.
+rule("unreadable-index-stays", u.repair_meets_unreadable_index, "is hidden",
+     (IndexRepair.settle, "await self.is_fit_to_spread(health)", "True"))
+rule("leftover-needs-successor", u.repair_cannot_give_a_node_the_merged_index, "has nothing newer",
+     (IndexRepair._remove_leftover, "filter(can_do_without, health.holders)", "health.holders"))
+rule("filling-node-gets-indexes", u.new_node_takes_no_index, "false absence",
+     (NameFill.run, "await self._give_indexes()", "pass"))
+
+# Only gc drops rows.
+rule("row-outwaits-grace", u.manifest_replaces_row_during_lookup, "false absence",
+     (dead_rows.DeadRows._may_stand_in, "settled and ", ""))
+rule("tombstone-renewed-for-row", u.merge_lands_after_gc, "stale",
+     (dead_rows.DeadRows.add, "self._renewal.is_needed(name, successor, old)", "False"))
+rule("tombstone-renewed-for-manifest", u.gc_clears_deleted_manifest_during_lookup, "stale",
+     (ManifestsUnderRows.add, "self._renewal.is_needed(name, successor, old)", "False"))
+rule("at-a-quarter-of-the-grace", u.slow_merge_follows_slow_gc, "stale",
+     (Catalog.rows_deadline, "FOR_ROWS", "2 * FOR_ROWS"))
+rule("output-holds-successors", u.slow_clock_overwrites_between_two_pages, "false absence",
+     (dead_rows._inputs, "*shown, ", ""))
+rule("relocation-keeps-order", u.write_during_repack, "makes up the version",
+     (Publisher._row, "if change.relocates:", "if False:"))
+rule("relocation-is-whole", u.repack_misses_one_node, "weaker",
+     (Repacker._relocate, "self._require_whole(changes)", "pass"),
+     (Publisher._check_shards, "must_be_whole = True", "must_be_whole = False"))

@@ -1,6 +1,6 @@
 """The scenarios in which clients publish, read and merge indexes."""
 
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from ecstore.errors import StorageError
 from ecstore.format.index import IndexBuilder
@@ -15,7 +15,7 @@ from tests.simulator.batches import (
 )
 from tests.simulator.calls import read, remove, upgrade, write
 from tests.simulator.clock import require
-from tests.simulator.scenarios import AHEAD, NEW, OLD, TINY, scenario
+from tests.simulator.scenarios import AHEAD, NEW, OLD, TINY, TINY_2, scenario
 from tests.simulator.upgrades import FORMAT_1
 from tests.simulator.world import Limits
 
@@ -153,6 +153,20 @@ def names_are_listed_just_after_indexes(s, *_):
     _row_comes_between_two_listings(s, Step("f", NEW))
 
 
+@scenario()
+def disk_is_unmounted_between_two_listings_of_a_write(s, a, b, c):
+    s.do(write, "f", None, TINY)
+    with s.down(c):
+        put(s, "f", OLD, by=s.client(skew=AHEAD))
+    writer = s.warm_client()
+    s.refuse("list", "names/", on=[b])
+    gate = s.hold("list", "index/", on=[a])
+    writing = s.reach(gate, writer, write, "f", None, TINY_2)
+    with s.down(a, state="unmounted"):
+        gate.open()
+        assert not s.succeeds(writing)
+
+
 @scenario(FORMAT_1)
 def idle_client_misses_an_upgrade(s, *_):
     s.do(write, "f", None, TINY)
@@ -202,12 +216,12 @@ def _two_indexes(s):
     put(s, "g", NEW)
 
 
-@scenario()
-def slow_clock_merges_between_two_pages(s, *disks):
-    _two_indexes(s)
+@contextmanager
+def between_two_pages(s):
+    """Of a lookup's listings of the indexes. Its client has read their heads before."""
     reader = s.client()
     s.do(look_up_many, "f", "g", by=reader)
-    for disk in disks:
+    for disk in s.slots:
         disk.node.page_size, disk.node._random = 1, None
     first = s.hold("list", "index/", reader)
     reading = s.reach(first, reader, look_up_many, "f", "g")
@@ -215,9 +229,16 @@ def slow_clock_merges_between_two_pages(s, *disks):
     first.open()
     s.clock.wait(0.02)
     with s.asleep(reader):
-        s.do(merge_all, by=s.client(skew=-AHEAD))
+        yield
         second.open()
     s.finish(reading)
+
+
+@scenario()
+def slow_clock_merges_between_two_pages(s, *_):
+    _two_indexes(s)
+    with between_two_pages(s):
+        s.do(merge_all, by=s.client(skew=-AHEAD))
 
 
 @scenario()

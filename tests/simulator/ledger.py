@@ -13,7 +13,7 @@ from ecstore.store.data.layout import Striped
 from tests.simulator.clock import Violation
 
 
-@dataclass
+@dataclass(eq=False)
 class Version:
     path: str
     key: str
@@ -66,6 +66,8 @@ class Ledger:
         self.versions = {}
         self.indexes = {}
         """By the key of the head."""
+        self.given_up = set()
+        """The ids of the indexes that an operator has chosen to do without."""
         self.originals = {}
         self.copies = defaultdict(dict)
         """By key, the disks that were given it, and whether each one's copy is still whole."""
@@ -94,7 +96,7 @@ class Ledger:
     def landed(self, disk, key, value):
         self.copies[key][disk] = value == self.originals.get(key)
         self._removed.discard((disk, key))
-        for part in self.indexes[key].parts if key in self.indexes else ():
+        for part in self.indexes[key].parts if key in self.indexes and value else ():
             if disk not in self.copies[part] and not disk.retired:
                 raise Violation(f"published early: {disk.name} gets {key} before {part}")
         if keys.parse_identity([key]).pools:
@@ -110,6 +112,8 @@ class Ledger:
         self._removed.add((disk, key))
         if key in self.versions:
             self._check_loss(disk, self.versions[key], members)
+        if (name := keys.parse_head_key(key)) and name.id in self.given_up:
+            return
         for row in self.indexes[key].rows if key in self.indexes else ():
             self._check_loss(disk, row, members)
 

@@ -18,6 +18,11 @@ class Change(NamedTuple):
 NEVER_WRITTEN = Change((-1,), None)
 
 
+def _change_of(entry):
+    rank = (*entry.write, "moved") if entry.generation == keys.MOVED else entry.write
+    return Change(rank, entry.size if entry.live else None)
+
+
 class Model:
     """A path holds its last acknowledged change, or a higher one that may have taken effect.
 
@@ -43,10 +48,14 @@ class Model:
         return self.floors.copy()
 
     def begin(self, path, entry):
-        rank = (*entry.write, "moved") if entry.generation == keys.MOVED else entry.write
-        change = Change(rank, entry.size if entry.live else None)
-        self.changes[path].append(change)
+        self.changes[path].append(change := _change_of(entry))
         return change
+
+    def settle_alone(self, path, tombstone):
+        """Full nodes have no room for its whole index, so its transaction may show in part."""
+        if self.index_was_refused:
+            alone = path, _change_of(tombstone)
+            self.transactions = [made for made in self.transactions if alone not in made]
 
     def begin_move(self, path, tombstone, size):
         """A move deletes the write that it copied, and no other."""
@@ -63,10 +72,19 @@ class Model:
         """What was found is settled, and with it the whole of a transaction that made it."""
         change = self.check(path, size, floors)
         self.acknowledge(path, change)
-        if {each for each in self.possible(path, floors) if each.size == size} == {change}:
+        if sum(each.size == size for each in self.possible(path, floors)) == 1:
             for made in (made for made in self.transactions if (path, change) in made):
                 for each in made:
                     self.acknowledge(*each)
+
+    def check_transactions(self, sizes):
+        """Once repair has settled all, each has taken effect for all its paths or for none."""
+        floors = self.snapshot()
+        for path, size in sizes.items():
+            self.rely_on(path, size, floors)
+        for path, size in sizes.items():
+            if all(change.size != size for change in self.possible(path, self.floors)):
+                raise Violation(f"half a transaction: {path:.9} is left with size {size}")
 
     def check_outranks(self, path, change, floors):
         if change.rank < self._floor(path, floors):

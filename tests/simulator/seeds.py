@@ -5,11 +5,12 @@ import random
 import re
 
 from ecstore.errors import StorageError
-from tests.simulator import calls
+from tests.simulator import batches, calls
+from tests.simulator.batches import DELETE, Step
 from tests.simulator.clock import Violation
 from tests.simulator.faults import Faults
 from tests.simulator.healing import heal
-from tests.simulator.world import GRACE, Client, Shape, World
+from tests.simulator.world import GRACE, LARGEST_PACKED, Client, Limits, Shape, World
 
 SKEW = GRACE / 10
 
@@ -43,7 +44,10 @@ _CALLS = {
     "repair": 1.5,
     "collect": 2,
     "replace_node": 1,
+    "remove_tree": 0.7,
+    "look_up_many": 0.7,
 }
+_BATCHES = {"write_batch": 9, "transact": 4, "hand_over": 1.5, "remove_tree": 2, "collect": 4}
 _IMPATIENT = re.compile("no answer|not answering|slow down")
 
 
@@ -51,9 +55,16 @@ def run_seed(seed, log=None):
     """Raises if the store breaks a promise. Returns the world, for its counts and digest."""
     chance = random.Random(f"shape {seed}")
     ((nodes, specs),) = chance.choices(list(_POOLS), _POOLS.values())
-    shape = Shape(nodes, specs, keep=chance.choice((0, 0, 0, GRACE // 2)))
-    with World(shape, seed, log) as world:
-        world.note(shape)
+    shape = Shape(nodes, specs, chance.choice((0, 0, 0, GRACE // 2)), chance.choice((1, 2, 2)))
+    limits = Limits(
+        pack_size=chance.choice((1, 2, 8)) * LARGEST_PACKED,
+        page_size=chance.choice((1, 400, 4000, 4000)),
+        part_size=chance.choice((500, 10**6)),
+        fan_in=chance.choice((2, 3, 3, 8)),
+        crowd=chance.choice((4, 200)),
+    )
+    with World(shape, seed, log, limits) as world:
+        world.note(f"{shape} {limits}")
         Story(world).run()
         heal(world)
     return world
@@ -65,9 +76,12 @@ class Story:
     def __init__(self, world):
         self._world = world
         self._chance = chance = world.chance
-        self._paths = chance.sample(_PATHS, 2)
+        self._upgrades = world.shape.format == 1 and chance.random() < 0.4
+        self._batches = self._upgrades or (world.shape.format == 2 and chance.random() < 0.85)
+        self._paths = chance.sample(_PATHS, chance.choice((2, 3, 3)) if self._batches else 2)
         self._skew = chance.choice((0, 0.05, SKEW))
-        self._weights = {name: rate * chance.choice((0.2, 1, 2)) for name, rate in _CALLS.items()}
+        rates = _CALLS | _BATCHES if self._batches else _CALLS
+        self._weights = {name: rate * chance.choice((0.2, 1, 2)) for name, rate in rates.items()}
         self._weights["restore"] *= bool(world.shape.keep)
         self._harmless = chance.random() < 0.15
         self._weights["replace_node"] *= not self._harmless
@@ -82,10 +96,19 @@ class Story:
 
     def run(self):
         world, chance = self._world, self._chance
-        self._clients[0].run(calls.write(self._clients[0], self._paths[0]))
+        first = self._clients[0]
+        if self._batches and not self._upgrades and chance.random() < 0.7:
+            first.run(batches.write_batch(first, *map(Step, self._paths)))
+        else:
+            first.run(calls.write(first, self._paths[0]))
         self._faults = Faults(world, self._harmless)
-        for _ in range(chance.randint(3, 7)):
+        for number in range(chance.randint(3, 7)):
             world.clock.wait(chance.choice((0.1, 0.1, 0.3, 3, 8, 0.6 * GRACE, 1.3 * GRACE)))
+            if self._upgrades and number < 3 and not world.counts["upgrade"]:
+                self._start("upgrade")
+                world.clock.wait(chance.choice((0, 3.9, 4.2)))
+            if world.parcels:
+                self._start("take_over")
             for _ in range(chance.choice((1, 1, 2, 3))):
                 self._start(*chance.choices(list(self._weights), self._weights.values()))
         deadline = world.clock.now + 200 * GRACE
@@ -128,7 +151,8 @@ class Story:
             if name == "replace_node":
                 await self._replace(client)
             else:
-                result = await getattr(calls, name)(client, *self._arguments(name))
+                work = getattr(calls, name, None) or getattr(batches, name)
+                result = await work(client, *self._arguments(name))
                 self._check_answers(getattr(result, "offline", {}))
         except StorageError as error:
             self._check_answers(error.answers)
@@ -149,6 +173,8 @@ class Story:
         if self._world.model.floors[path].size is None and chance.random() < 0.8:
             path, other = other, path
         directory = chance.choice(("", "d"))
+        if name in ("write_batch", "transact", "hand_over"):
+            return self._steps(name)
         return {
             "write": (path, chance.choice((None, *specs))),
             "read_pinned": (path, chance.choice((0.1, 10, GRACE))),
@@ -159,8 +185,29 @@ class Story:
             "move": (path, other),
             "recode_all": (chance.choice((*specs, *specs[1:])),),
             "repair": (chance.random() < 0.5,),
-            "collect": (),
+            "collect": (chance.random() < 0.5,),
+            "remove_tree": (directory,),
+            "look_up_many": self._paths,
+            "upgrade": (),
+            "take_over": (),
         }.get(name, (path,))
+
+    def _steps(self, name):
+        """Only a batch that publishes by itself changes a path twice."""
+        chance, steps = self._chance, []
+        paths = chance.sample(self._paths, chance.randint(1, len(self._paths)))
+        if name == "write_batch" and chance.random() < 0.4:
+            paths += chance.choices(self._paths, k=chance.randint(1, 2))
+        spec = chance.choice((None, *self._world.shape.specs))
+        for path in paths:
+            step = Step(path, pause=chance.choice((0,) * 8 + (0.1, 6, 11)))
+            if chance.random() < 0.25 and self._world.model.floors[path].size is not None:
+                step.size = DELETE
+            else:
+                step.spec = spec if chance.random() < 0.8 else None
+                step.exclusive = chance.random() < 0.1
+            steps.append(step)
+        return steps
 
     async def _replace(self, client):
         """Replace a wiped node, finish a replacement, or replace a node that may come back."""

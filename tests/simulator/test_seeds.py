@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,10 +13,31 @@ from tests.simulator.clock import Violation
 from tests.simulator.rules import without
 from tests.simulator.seeds import run_seed
 
+QUICK_SEEDS = range(100)
+EXERCISED = (
+    *("write", "write_batch", "transact", "remove_tree", "look_up_many", "replace_node", "upgrade"),
+    *("row of kind pack", "row of kind file", "row of kind gone", "secret row", "row handed over"),
+    *("index of several packs", "index of several pages", "index of several parts"),
+    *("index in an upgraded pool", "merge by write_batch", "merge by collect", "merge of a merge"),
+    *("tombstone written again", "pack repacked", "packs collected", "exclusive row"),
+)
 
-@pytest.mark.parametrize("seed", range(60))
+
+@cache
+def counts_of(seed):
+    return run_seed(seed).counts
+
+
+@pytest.mark.parametrize("seed", QUICK_SEEDS)
 def test_seed(seed):
-    assert run_seed(seed).counts["write"]
+    assert counts_of(seed)["write"] or counts_of(seed)["write_batch"]
+
+
+def test_the_seeds_exercise_what_they_are_meant_to():
+    total = sum(map(counts_of, QUICK_SEEDS), Counter())
+    assert [event for event in EXERCISED if not total[event]] == []
+    spoiled = {event.split()[0] for event in total if event.endswith((" rot", " cut", " lost"))}
+    assert spoiled >= {"names", "data", "index", "pages", "pack"}
 
 
 def test_a_seed_replays_in_another_process():

@@ -3,6 +3,7 @@
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from ecstore.format import keys, names
 from ecstore.nodes import progress
 from ecstore.nodes.base import (
     Node,
@@ -39,6 +40,8 @@ class Disk:
         """Wiped, or given up by a replacement: nothing on it counts any more."""
         self.wiped = False
         self.checks_anchor = True
+        self.listed_at = {}
+        """By client, when it last answered a listing of names or indexes while mounted."""
         self.fooled = []
         """The calls that it has answered while unmounted."""
         self.node = ForgetfulNode(name, clock=lambda: world.wall_ns(self.skew), seed=0)
@@ -107,14 +110,14 @@ class Wire(Node):
 
         return self._send("copy", target, copy)
 
-    def delete(self, keys):
+    def delete(self, doomed):
         def delete(node, request):
-            for key in keys[len(keys) // 2 :] if request.torn else keys:
+            for key in doomed[len(doomed) // 2 :] if request.torn else doomed:
                 if node is self._disk.node and not is_excused(self._world, key):
                     self._world.ledger.deleting(self._disk, key, self._world.members())
                 _now(node.delete([key]))
 
-        return self._send("delete", " ".join(keys), delete)
+        return self._send("delete", " ".join(doomed), delete)
 
     def _landed(self, node, key):
         if node is self._disk.node:
@@ -170,12 +173,21 @@ class Wire(Node):
             disk.fooled.append(request.call)
             if changes and self.anchor is None:
                 raise NodeUnreachableError("the mount point is read-only")
+        if request.operation == "list" and request.key.startswith((keys.INDEX, names.NAMES)):
+            self._note_listing(node)
         # A bucket cannot check its marker for free, and so takes writes after it is emptied.
         node.anchor = self.anchor if disk.checks_anchor or node is not disk.node else None
         result = perform(node, request)
         if request.torn or request.answer_lost:
             raise TransientNodeError("connection reset")
         return result
+
+    def _note_listing(self, node):
+        disk, client = self._disk, self._client
+        if node is disk.node:
+            disk.listed_at[client] = self._world.clock.now
+        elif self._world.allows_format_2:
+            client.half_listed_at = max(client.half_listed_at, disk.listed_at.get(client, -1))
 
 
 def _answer(answer, outcome):

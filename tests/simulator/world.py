@@ -106,6 +106,8 @@ class Client:
         self.loop = Loop(world.clock)
         self.machine = Machine(self)
         self.crashed = False
+        self.half_listed_at = -1
+        """When it last had a listing from a disk that then answered another while unmounted."""
         self.repairer = BackgroundRepairer()
         sizes = {"pack_size": world.limits.pack_size, "page_size": world.limits.page_size}
         settings = replace(SETTINGS, listings_expiry_time=reuses, **sizes)
@@ -160,7 +162,7 @@ class World:
         self._log = log
         self._over = False
         self._undo = ExitStack()
-        self._allows_format_2 = shape.format == 2
+        self.allows_format_2 = shape.format == 2
 
     def __enter__(self):
         for each in (warnings.catch_warnings(), *self.limits.patches()):
@@ -233,7 +235,7 @@ class World:
         if self._over:
             return
         try:
-            if key.startswith((keys.INDEX, keys.PAGES)) and not self._allows_format_2:
+            if (keys.parse_head_key(key) or keys.index_of_part(key)) and not self.allows_format_2:
                 raise Violation(f"a format 1 pool gets {key}")
             is_first = key not in self.ledger.originals
             versions = self.ledger.sent(key, value)
@@ -245,7 +247,7 @@ class World:
             self.clock.fail(violation)
         if keys.parse_identity([key]).descriptors:
             descriptor = Descriptor.decode(value)
-            self._allows_format_2 |= descriptor.writes_format_2
+            self.allows_format_2 |= descriptor.writes_format_2
             for slot in descriptor.slots:
                 if slot.id in self.replacing and slot.url == self.replacing[slot.id].url:
                     self.retire(self.slots[slot.id])
