@@ -3,8 +3,10 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
+
+from fsspec.callbacks import Callback
 
 from ecstore.cli.output import counted, size
 
@@ -40,6 +42,21 @@ def transfer_bar(files: int | None, total: int | None, *, shown: bool = True) ->
         task = display.add_task("", total=total)
         advance(0, 0)
         yield advance
+
+
+class SizedBar(Callback):  # type: ignore[misc]
+    """Appears once the total is known."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        super().__init__()
+        self._stack = stack
+        self._advance: Advance = lambda count, finished: None
+
+    def set_size(self, size: int) -> None:
+        self._advance = self._stack.enter_context(transfer_bar(None, size))
+
+    def relative_update(self, inc: int = 1) -> None:
+        self._advance(inc, 0)
 
 
 @contextmanager

@@ -40,7 +40,7 @@ _ENTRY = re.compile(
     r"([0-9a-f]{16})-([0-9a-f]{16})-([0-9a-f]{8})-([0-9a-f]{32})"
     r"\.([a-z]{1,8})\.(0|[1-9][0-9]{0,18})\.(0|-?[1-9][0-9]{0,19})"
 )
-_SHARD = re.compile(r"data/([0-9a-f]{32})/[0-9]+\.[0-9]+")
+_SHARD = re.compile(r"data/([0-9a-f]{32})/(?:[0-9]+\.[0-9]+|nonce\.[0-9a-f]{32})")
 _HEAD = re.compile(r"index/([0-9a-f]{32})\.([1-9][0-9]{0,17})")
 _PART = re.compile(r"pages/([0-9a-f]{32})/(0|[1-9][0-9]*)")
 _CODE = re.compile(r"codes/([0-9a-f]{32})")
@@ -202,6 +202,16 @@ def shard_key(version_id: str, segment: int, shard: int) -> str:
 def version_of_shard(key: str) -> str | None:
     match = _SHARD.fullmatch(key)
     return match[1] if match else None
+
+
+def nonce_key(pack_id: str, nonce: str) -> str:
+    """It lies among a relocated pack's shards, which keep the nonce of the pack's first id."""
+    return f"{DATA}{pack_id}/nonce.{nonce}"
+
+
+def nonce_of(key: str) -> str | None:
+    """None for a shard."""
+    return key.partition("/nonce.")[2] or None
 
 
 def segment_of_shard(key: str) -> int:

@@ -33,6 +33,7 @@ async def node_states(pool: Pool) -> list[NodeStatus]:
             url=node.driver.url if node else slot.url,
             domain=slot.domain,
             state="offline",
+            weight=slot.weight,
             voter=slot.id in members.voter_ids,
             change="joining" if slot.joining else "leaving" if slot.leaving else None,
         )

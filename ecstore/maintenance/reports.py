@@ -320,6 +320,12 @@ class NodeStatus(Report):
     total_bytes: int | None = None
     write_state: WriteState | None = None
     """What came of writing and deleting a probe. None for a node that is offline."""
+    weight: float = 1.0
+    shard_bytes: int | None = None
+    """None if it is offline, or holds too many shards to count them quickly."""
+    share: float | None = None
+    target_share: float | None = None
+    """Of all shards' bytes, from 0 to 1: what it has, and what its weight asks for."""
 
 
 class PoolStatus(Report):

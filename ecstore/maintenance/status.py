@@ -8,11 +8,14 @@ from ecstore.coding.code import Code
 from ecstore.errors import StorageError, UnavailableError
 from ecstore.format.records import UnsupportedFormatError
 from ecstore.maintenance.membership.unfinished import unfinished_changes
+from ecstore.maintenance.node_shares import add_shares
 from ecstore.maintenance.node_status import node_states, node_warnings
 from ecstore.maintenance.reports import NodeStatus, PoolStatus
 from ecstore.store.cluster.placement import place, shard_survival, survival, vote_survival
 from ecstore.store.pool import Pool
 from ecstore.store.write.draft_shards import write_margin
+
+_UNEVEN = 0.2
 
 
 async def status(pool: Pool) -> PoolStatus:
@@ -46,6 +49,9 @@ async def status(pool: Pool) -> PoolStatus:
         has_spare = descriptor.writes_format_2 and len(descriptor.staying) > code.n
         await pool.runtime.compute(_assess, pool, code, report, voters, takers)
         caveats = await pool.runtime.compute(_caveats, code) + await _weak_vote(pool)
+        if has_spare:
+            await add_shares(pool, code, nodes)
+            caveats += _unevenness(pool, report)
     report.advice += _advice(pool, report, voters, has_spare) + caveats
     return report
 
@@ -67,6 +73,20 @@ def _assess(
     else:
         report.readable &= code.decodes(shards_on(voters, voters))
     report.writable &= code.survives(shards_on(takers, takers), write_margin(code, pool.settings))
+
+
+def _unevenness(pool: Pool, report: PoolStatus) -> list[str]:
+    command = f"ecstore rebalance {pool.name}"
+    if report.unfinished or any(node.state == "offline" for node in report.nodes):
+        return []
+    if any(node.shard_bytes is None for node in report.nodes):
+        return [f"to count each node's share, which takes a scan: {command} --dry-run"]
+    total = sum(node.shard_bytes or 0 for node in report.nodes)
+    for node in report.nodes:
+        target = total * (node.target_share or 0)
+        if abs((node.shard_bytes or 0) - target) > max(target * _UNEVEN, pool.settings.shard_size):
+            return [f"to bring each node nearer to its share: {command}"]
+    return []
 
 
 async def _weak_vote(pool: Pool) -> list[str]:

@@ -36,6 +36,6 @@ def retire(disks, *indexes):
 def shard_bytes(disks):
     """For each node, in order."""
     held = Counter()
-    for file in disks.files("data/*/*"):
+    for file in disks.files("data/*/[0-9]*"):
         held[file.parents[2]] += file.stat().st_size
     return [held[node] for node in disks.nodes]

@@ -118,6 +118,9 @@ def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[st
     if not all(node.voter for node in report.nodes):
         votes = ["VOTES", *("yes" if node.voter else "no" for node in report.nodes)]
         table = [(*row, cell) for row, cell in zip(table, votes, strict=True)]
+    if any(node.target_share is not None for node in report.nodes):
+        shares = [("WEIGHT", "SHARE", "TARGET"), *map(_shares, report.nodes)]
+        table = [(*row, *cells) for row, cells in zip(table, shares, strict=True)]
     say_table(table)
     say()
     for node in report.nodes:
@@ -125,6 +128,11 @@ def _report(report: PoolStatus, as_json: bool, heading: str, next_steps: list[st
             say(f"{node.name}: {node.problem}")
     for step in next_steps:
         say(f"Next: {step}")
+
+
+def _shares(node: NodeStatus) -> tuple[str, ...]:
+    shown = ("-" if share is None else f"{share:.1%}" for share in (node.share, node.target_share))
+    return f"{node.weight:g}", *shown
 
 
 def _row(node: NodeStatus) -> tuple[str, ...]:

@@ -4,11 +4,10 @@ from contextlib import ExitStack
 from typing import Annotated
 
 import typer
-from fsspec.callbacks import Callback
 
 from ecstore.cli.arguments import At, Json, Owner, Scheduler, Sparse, WriteMargin, Xattrs, connect
 from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.progress import Advance, transfer_bar
+from ecstore.cli.progress import SizedBar
 from ecstore.cli.transfer import parse_end
 from ecstore.errors import UsageError
 from ecstore.maintenance.reports import SyncReport
@@ -90,7 +89,7 @@ def sync(
             limit_rate=limit_rate,
             code=code,
             scheduler=scheduler,
-            callback=_Bar(stack),
+            callback=SizedBar(stack),
         )
     _complain(report)
     if as_json:
@@ -98,21 +97,6 @@ def sync(
     else:
         _show(report)
     return report.exit_status
-
-
-class _Bar(Callback):  # type: ignore[misc]
-    """Appears once both sides are listed, and the total is known."""
-
-    def __init__(self, stack: ExitStack) -> None:
-        super().__init__()
-        self._stack = stack
-        self._advance: Advance = lambda count, finished: None
-
-    def set_size(self, size: int) -> None:
-        self._advance = self._stack.enter_context(transfer_bar(None, size))
-
-    def relative_update(self, inc: int = 1) -> None:
-        self._advance(inc, 0)
 
 
 def _complain(report: SyncReport) -> None:

@@ -3,28 +3,21 @@
 import errno
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import cast
 
-from blake3 import blake3
-
-from ecstore.errors import DataLossError, UnavailableError, cause
-from ecstore.format import keys
-from ecstore.format.framing import DIGEST_SIZE
+from ecstore.errors import cause
 from ecstore.format.keys import Entry
-from ecstore.format.records import MAX_PACK_BYTES, Metadata, Pack
+from ecstore.format.records import Pack
 from ecstore.format.rows import Row, Span, path_of
 from ecstore.maintenance.gc.pack_use import PackUse
 from ecstore.maintenance.gc.row_set import RowSet
 from ecstore.maintenance.gc.survey import Survey
+from ecstore.maintenance.relocation.repack import read_files, stage_file
 from ecstore.maintenance.reports import GcReport
-from ecstore.store.data.layout import Striped, load_striped
 from ecstore.store.namespace.scan import Cursor
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import read_payload
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.changes import Change, shards_of
-from ecstore.store.write.writer import Writer
 
 _ROWS_IN_MEMORY = 2**16
 _ROWS_PER_INDEX = 2**14
@@ -70,16 +63,15 @@ class Repacker:
         try:
             for use in sources:
                 try:
-                    striped, contents = await self._read(rows[use.pack.id])
+                    striped, contents = await read_files(self._pool, rows[use.pack.id])
                 except OSError as error:
                     staged.remove(use)
                     self._postpone(use, cause(error))
                     continue
                 for row, content in contents:
-                    changes.append(await self._stage(batch, striped, row, content))
+                    changes.append(change := await stage_file(batch, striped, row, content))
+                    change.precondition = partial(self._require_listed, row.entry)
             if changes:
-                await batch.packer.flush()
-                self._require_whole(changes)
                 await batch.commit(changes)
         except (OSError, ValueError) as error:
             for use in staged:
@@ -90,48 +82,11 @@ class Repacker:
         finally:
             await batch.abort()
 
-    async def _read(self, rows: list[Row]) -> tuple[Striped, list[tuple[Row, memoryview]]]:
-        """One pack's wanted files, from one read, each checked against its digest."""
-        pool = self._pool
-        striped = cast(Striped, await load_striped(pool, pool.catalog.manifest_of(rows[0])))
-        trailer = DIGEST_SIZE * striped.striping.secret
-        start = min(row.offset for row in rows)
-        end = max(row.offset + row.entry.size for row in rows) + trailer
-        payload = memoryview(bytearray(end - start))
-        await read_payload(pool, striped, start, payload)
-
-        def checked(row: Row) -> tuple[Row, memoryview]:
-            held = payload[row.offset - start :][: row.entry.size + trailer]
-            content = held[: row.entry.size]
-            if blake3(content).hexdigest() != (row.digest or held[row.entry.size :].hex()):
-                raise DataLossError(f"{path_of(row.key)!r} does not match its digest", pool.name)
-            return row, content
-
-        return striped, await pool.runtime.compute(list, map(checked, rows), size=len(payload))
-
-    async def _stage(self, batch: Batch, source: Striped, row: Row, content: memoryview) -> Change:
-        """A secret is coded afresh, as any write codes it."""
-        entry, path = row.entry, path_of(row.key)
-        async with Writer(self._pool, path, source.code, holds=MAX_PACK_BYTES) as writer:
-            await writer.finish(content)
-            metadata = Metadata(entry.mtime_ns, row.mode, entry.type, row.attributes)
-            change = await batch.stage(writer, metadata)
-        if change.kind != keys.PACKED:
-            raise ValueError(f"{path!r} is larger than this client's segments")
-        change.relocates, change.precondition = entry, partial(self._require_listed, entry)
-        return change
-
     def _require_listed(self, entry: Entry, name: PathVersions) -> None:
         """A row that another gc has dropped must not come back, however long this one took."""
         self._survey.deadline.check()
         if entry not in name.holders:
             raise OSError(errno.ESTALE, "Another gc has removed one of its files meanwhile")
-
-    def _require_whole(self, changes: list[Change]) -> None:
-        """A write may miss a node, but a relocation must not leave a file weaker than it was."""
-        for stored in shards_of(changes):
-            if missed := not stored.error and stored.draft.shards.missed:
-                raise UnavailableError("not every node took its shard", self._pool.name, missed)
 
     def _estimate(self, due: list[PackUse]) -> None:
         self._report.repacked += len(due)

@@ -53,7 +53,7 @@ class Balance:
         return all(abs(self._excess(s)) <= _EVEN_ENOUGH * x for s, x in self.targets.items())
 
     def improve(self, striped: Striped, relocator: Relocator, *, secret: bool) -> Placement | None:
-        """Each move brings both of its slots nearer to their shares, so no byte moves twice."""
+        """Each move brings both of its slots nearer to their shares."""
         slots, rotation = ring_of(striped)
         if striped.striping.secret != secret or not self.targets.keys() >= set(slots):
             return None

@@ -11,6 +11,7 @@ import numpy as np
 from blake3 import blake3
 
 from ecstore.errors import DataLossError, UnavailableError
+from ecstore.format import keys
 from ecstore.format.records import Pack, Striping
 from ecstore.format.rows import Row, path_of
 from ecstore.maintenance.relocation.repack import read_files, stage_file
@@ -20,6 +21,7 @@ from ecstore.nodes.base import KeyDamagedError, KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.placement import Placement
 from ecstore.store.cluster.quorum import all_of
+from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.data.layout import Segment, Striped, load_striped
 from ecstore.store.data.shards import held_shards, list_shards
 from ecstore.store.pool import Pool
@@ -93,6 +95,8 @@ async def _shard_by_shard(
 ) -> tuple[Draft, Striping]:
     draft, striping = Draft(pool, source.manifest.path), restriped(source.striping, placement)
     draft.shards.must_be_whole = True
+    nodes = [node for slot, node in pool.members.nodes.items() if slot in striping.slots]
+    note = keys.nonce_key(draft.version_id, striping.nonce)
 
     def target(index: int) -> Segment:
         return replace(source.segment(index), version_id=draft.version_id, striping=striping)
@@ -114,7 +118,6 @@ async def _shard_by_shard(
 
     async def lacking() -> dict[int, frozenset[int]]:
         """A node copies a shard that was cut short as readily as a whole one."""
-        nodes = [node for slot, node in pool.members.nodes.items() if slot in striping.slots]
         listed = (await list_shards(pool, draft.version_id, nodes)).versions.get(
             draft.version_id, {}
         )
@@ -128,6 +131,8 @@ async def _shard_by_shard(
             await store(short.items())
             if await lacking():
                 raise UnavailableError("a node does not list the shards that it took", pool.name)
+        if source.manifest.pack:  # or it could not be salvaged from its shards alone
+            await put_on_each(pool.members, lambda node: node.write(note, [b"\n"]), nodes)
     except BaseException:
         await draft.discard()
         raise

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from statistics import mode
 
 from ecstore.coding.code import Code
+from ecstore.format import keys
 from ecstore.format.framing import BLOCK_SIZE, DIGEST_SIZE
 from ecstore.format.records import MAX_PACK_BYTES, Pack, Striping
 from ecstore.store.data.layout import Segment
@@ -20,11 +21,17 @@ def guesses(pool: Pool, pack_id: str, listed: Shards, codes: Sequence[Code]) -> 
     """Under a wrong one, every block fails its checksum. None has the true number of `files`."""
     places: list[_Place] = []
     sizes: dict[int, list[int]] = {}
+    nonces: list[str] = []
     for slot, held in listed.items():
         for key, shard in held.items():
+            if nonce := keys.nonce_of(key):
+                nonces.append(nonce)
+                continue
             segment, number = map(int, key.rpartition("/")[2].split("."))
             places.append((segment, number, slot))
             sizes.setdefault(segment, []).append(shard.size)
+    if not sizes:
+        return
     last, slot_ids = max(sizes), [slot.id for slot in pool.members.descriptor.slots]
     for code in (code for code in codes if code.n <= len(slot_ids)):
         slots, rotation = _ring(places, code.n, slot_ids)
@@ -32,7 +39,7 @@ def guesses(pool: Pool, pack_id: str, listed: Shards, codes: Sequence[Code]) -> 
             striping = Striping(
                 code=code.fingerprint,
                 secret=bool(code.secrecy),
-                nonce=pack_id,
+                nonce=mode(nonces or [pack_id]),
                 segment_size=1,
                 block_size=block_size,
                 slots=slots,

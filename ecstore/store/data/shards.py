@@ -124,7 +124,8 @@ def held_shards(segment: Segment, listed: Shards) -> frozenset[int]:
 
 def listed_segments(listed: Shards) -> set[int]:
     """The segments of which any shard is listed."""
-    return {keys.segment_of_shard(key) for held in listed.values() for key in held}
+    shards = (key for held in listed.values() for key in held if not keys.nonce_of(key))
+    return set(map(keys.segment_of_shard, shards))
 
 
 def worth_examining(striped: Striped, listed: Shards) -> list[int]:

@@ -169,7 +169,7 @@ def test_a_repack_that_misses_a_node_is_not_published(disks):
     old = packs(disks)
     report = over_quota(disks, disks.nodes[:1]).gc("vault")
     assert (report.repacked, packs(disks)) == (0, old)
-    assert "not every node took its shard" in report.postponed[0]
+    assert "too few nodes took shards to leave it whole" in report.postponed[0]
     assert contents(disks.client()) == without(list(FILES)[:15])
 
 
