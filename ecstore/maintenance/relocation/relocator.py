@@ -12,7 +12,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
 from ecstore.errors import DataLossError, StorageError, cause
 from ecstore.format.keys import Entry
-from ecstore.format.records import Pack, Slot
+from ecstore.format.records import Pack, Slot, UnsupportedFormatError
 from ecstore.format.rows import Row, path_of
 from ecstore.maintenance.relocation.rings import bytes_by_slot, bytes_moved
 from ecstore.maintenance.relocation.shards import Move, Moved, store_again
@@ -111,7 +111,7 @@ class Relocator:
                 async for found in scan:
                     if isinstance(found.row.place, Pack):
                         await self._gather(found, found.row.place, policy)
-                    elif move := await self._plan(found.row, policy):
+                    elif move := await self._plan(found, policy):
                         await self._add(move)
                     if self.can_go_on and pool.runtime.steady() > end:
                         break
@@ -133,7 +133,7 @@ class Relocator:
             rows.is_decided = True
             if self._rows_awaited >= _ROWS_IN_MEMORY:
                 self.can_go_on = True
-            elif move := await self._plan(found.row, policy):
+            elif move := await self._plan(found, policy):
                 rows.move = move
                 self._rows_awaited += pack.files
         if rows.seen == pack.files:
@@ -148,13 +148,16 @@ class Relocator:
             move.frees_source = saw_all
             await self._add(move)
 
-    async def _plan(self, row: Row, policy: Policy) -> Move | None:
+    async def _plan(self, found: Found, policy: Policy) -> Move | None:
         """In a dry run it is counted here, and there is nothing to move."""
+        row = found.row
         try:
             striped = await self._striped(row)
             if (placement := policy(striped)) is None:
                 return None
-        except (StorageError, ValueError) as error:
+            if found.is_newer:
+                raise UnsupportedFormatError("manifests of a later release")
+        except (StorageError, UnsupportedFormatError, ValueError) as error:
             await self._fail([row], error)
             return None
         self.picked += 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ecstore.errors import StorageError
 from ecstore.format import keys
 from ecstore.format.keys import Entry, IndexName
+from ecstore.format.records import Features
 from ecstore.format.rows import Row, sort_key
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.namespace import retention
@@ -22,6 +23,8 @@ class Found(NamedTuple):
     is_needed: bool
     was_recoded: bool = False
     """Then a pack may hold in the clear what has since been made secret."""
+    is_newer: bool = False
+    """Its manifest has fields from a later release, which the row lacks."""
 
 
 def needed(pool: Pool, name: PathVersions) -> list[Entry]:
@@ -75,7 +78,7 @@ class Sources:
                         yield Found(row, entry in entries, _was_recoded(name, entry))
             for read in await map_bounded(self._read_loose, loose, NAMES_AT_ONCE):
                 if read:
-                    yield Found(read, is_needed=True)
+                    yield read
 
     async def _settle_relocation(self, name: PathVersions, entry: Entry) -> None:
         """Until a majority holds a relocation, a vote may show the copy that it was made from."""
@@ -85,13 +88,14 @@ class Sources:
         if is_relocation and not self._pool.members.quorum.can_write(name.holders[entry]):
             await settle_row(self._pool, name, entry, self._deadline, self._settled)
 
-    async def _read_loose(self, version: tuple[PathVersions, Entry]) -> Row | None:
+    async def _read_loose(self, version: tuple[PathVersions, Entry]) -> Found | None:
         pool, (name, entry) = self._pool, version
         copies = await pool.catalog.read_copies(name, entry)
         subject = pool.catalog.full_path(name.path or name.prefix)
         if manifest := copies.first:
             fields = manifest.digest, manifest.mode, manifest.striping, 0, manifest.attributes
-            return Row(sort_key(manifest.path), entry, *fields)
+            is_newer = bool(manifest.model_extra) or manifest.features != Features()
+            return Found(Row(sort_key(manifest.path), entry, *fields), True, is_newer=is_newer)
         error = no_copy("its manifest", subject, copies)
         if verdict := await judge(pool, name.prefix, entry, error, subject):
             self._failed(subject, verdict, entry == name.newest)
