@@ -124,7 +124,7 @@ CASES = {
         lambda pool: pool.manifest({"striping": None}, kind="pack"), "only a row can point"
     ),
     "a sound index": index(None),
-    "thousands of heads": Case(lambda pool: pool.index(copies=2000)),
+    "hundreds of heads": Case(lambda pool: pool.index(copies=300)),
     "a head of another pool": index("belongs to another", fields={"pool_id": "0" * 32}),
     "a list longer than its head": index("bytes left over", fields={"list_size": 2**62}),
     "a head with no list": index("cut short", fields={"list_size": 0}),

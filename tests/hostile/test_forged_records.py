@@ -8,6 +8,7 @@ from ecstore import UnavailableError
 from ecstore.format import keys
 from tests.hostile.cage import output_of
 from tests.hostile.cases import CASES
+from tests.hostile.forgery import CONTENTS, Forgery
 
 
 def trial(*seeds):
@@ -46,3 +47,13 @@ def test_the_last_epoch_stops_a_replacement_by_name(disks, tmp_path):
         (node / keys.claim_key(keys.descriptor_key(10**8 - 1, "0" * 32))).write_text("\n")
     with pytest.raises(UnavailableError, match="the last epoch"):
         disks.fs.replace_node("vault", str(disks.nodes[0]), str(tmp_path / "new"))
+
+
+def test_thousands_of_heads_are_all_read_and_a_damaged_one_is_not_passed_over(tmp_path):
+    (pool := Forgery(tmp_path)).index(copies=3000)
+    fs = pool.client()
+    assert fs.cat_file("vault/victim") == CONTENTS["victim"]
+    assert len(fs.find("vault")) == len(CONTENTS)
+    pool.put(keys.IndexName("f" * 32, 1).key, b"")
+    with pytest.raises(UnavailableError, match="the head of the index f"):
+        fs.find("vault")
