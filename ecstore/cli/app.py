@@ -37,6 +37,7 @@ COMMANDS = {
     "repair": "health.repair",
     "drill": "drill.drill",
     "node add": "changes.add",
+    "node remove": "changes.remove",
     "node move": "changes.move",
     "node replace": "health.replace",
     "gc": "storage.gc",

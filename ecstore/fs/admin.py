@@ -181,14 +181,12 @@ class Admin(Base):
 
     @on_io_loop
     async def _gc(self, pool: str, *, dry_run: bool = False, purge: bool = False) -> GcReport:
-        """Remove superseded versions, spent tombstones and orphans. Every node must answer.
+        """Remove superseded versions, spent tombstones and orphans. Every voter must answer.
 
         `purge` rewrites every pack that has dead bytes, and not only those that are mostly dead.
         """
         from ecstore.maintenance.gc.collector import collect
-        from ecstore.maintenance.gc.epoch import settled_descriptor
 
-        await settled_descriptor(self._whole_pool(pool), dry_run=dry_run)
         return await collect(self._whole_pool(pool), dry_run=dry_run, purge=purge)
 
     gc = blocking_twin(_gc)

@@ -211,7 +211,13 @@ class ChangeReport(Report):
     voters: list[str]
     """These four describe the pool afterwards."""
     bytes_moved: int = 0
+    lost: dict[str, str] = {}
+    """The files whose shards could not be moved off a node that was removed, and why."""
     warnings: list[str] = []
+
+    @property
+    def exit_status(self) -> int:
+        return UNREADABLE if self.lost else FINE
 
 
 class NodeShare(Report):

@@ -14,6 +14,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import admission
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.cluster.records import Records
+from ecstore.store.cluster.voter_choice import choose_voters
 from ecstore.store.codes import record_of, vet
 from ecstore.store.definition import Definition, describe_pool
 from ecstore.store.pool import Pool
@@ -69,7 +70,7 @@ class PoolCreation:
         )
         check_fit(code, slots)
         await runtime.compute(vet, code)
-        voters = range(len(slots))
+        voters = choose_voters(slots, code.tolerance) if format > 1 else range(len(slots))
         descriptor = Descriptor(
             format=format,
             pool_id=runtime.random(16).hex(),

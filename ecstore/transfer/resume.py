@@ -136,7 +136,7 @@ class FileJournal:
         name = await pool.catalog.lookup(path, everyone=True)
         if any(entry.version_id == version_id for entry in name.holders):
             return False
-        listing = await list_shards(pool, version_id)
+        listing = await list_shards(pool, version_id, pool.members.nodes_of(header.striping.slots))
         self._shards = listing.versions.get(version_id, {})
         if not all(map(self._digest_of, listed_segments(self._shards))):
             return False

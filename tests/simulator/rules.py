@@ -1,6 +1,7 @@
 """The protocol's safety rules, how to take each one out, and what then goes wrong."""
 
 from ecstore.maintenance import recode
+from ecstore.maintenance.gc import epoch
 from ecstore.maintenance.gc.collector import Collector
 from ecstore.maintenance.gc.survey import Survey
 from ecstore.maintenance.membership import paxos
@@ -45,7 +46,7 @@ rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
      (Draft._put_manifest, "self._members.quorum.can_write(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
      (Draft.publish, "self.publishing = True",
-      "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values)"))
+      "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values, {})"))
 
 # The highest version wins.
 rule("recode-keeps-stamp", s.write_during_recode, "stale",
@@ -133,14 +134,15 @@ rule("overtaken-answer-is-dropped", c.answer_is_overtaken_by_own_change, "false 
 
 # Nothing is deleted on a guess.
 rule("reclaim-only-on-holders", s.overwrite_misses_one_node, "has nothing newer",
-     (Draft.publish, "old, holders.values)", "old, online.values)"))
+     (Draft.publish, "old, holders.values, places)", "old, online.values, places)"))
 rule("gc-gives-before-taking", s.gc_catches_up_stale_node, "has nothing newer",
      (Collector._can_replace, "if lacking and", "if False and"))
 rule("tombstone-is-alone", s.gc_after_node_missed_delete, "goes before what it hides",
      (Collector._garbage, "entries = sorted(name.holders)", "entries = [max(name.holders)]"),
      (Collector._is_alone, "return not others", "return True"))
 rule("gc-hears-every-node", s.gc_while_stale_node_is_down, "goes before what it hides",
-     (Members.on_every_node, "raise error", "error"),
+     (epoch.settled_descriptor, "raise stopped", "stopped"),
+     (Members.on_every_voter, "raise error", "error"),
      (Survey._require_everyone, "raise self._stopped", "self._stopped"))
 rule("tombstone-outlives-grace", s.late_manifest_after_delete, "stale",
      (Expiry.tombstone_expired, "age = self.grace_ns + self._keep_ns",
@@ -154,7 +156,7 @@ rule("orphan-by-node-time", s.gc_during_write_by_slow_clock, "lost",
 rule("ages-as-of-start", s.gc_sleeps_between_its_listings, "lost",
      (Collector.run, "versions: list[str] = []",
       "versions = []; survey.expiry.now = self._pool.runtime.now_ns(); "
-      "await survey.on_every_node(survey._read_clock)"),
+      "await survey.on_every_voter(survey._read_clock)"),
      (Survey.orphans, "if orphans or", "if False and"))
 rule("writer-gives-up", s.writer_sleeps_before_publishing, "lost",
      (Deadline.check, "elapsed > limit", "False"))
@@ -200,4 +202,4 @@ rule("outgoing-node-counts", r.replacement_in_pool_of_two_is_interrupted, "canno
 rule("spent-marker-is-cleared", r.overtaken_replacement_leaves_its_marker, "cannot be run again",
      (Place._spent_markers, "if not (in_use", "if not (True"))
 rule("gc-stops-for-new-node", r.node_is_replaced_during_gc, "does not stop",
-     (Survey.on_every_node, "slot.node_id not in self._node_ids", "False"))
+     (Survey._ask, "self._has_changed()", "False"))

@@ -26,6 +26,7 @@ async def write(pool, path, data):
 
 def delayed(place, name):
     async def request(*args, **options):
+        place.requests += 1
         await asyncio.sleep(TRIP)
         return await getattr(MemoryNode, name)(place, *args, **options)
 
@@ -43,21 +44,26 @@ async def write_batch(pool, files):
 @pytest.fixture(params=["format 1", "format 2", "with indexes"])
 def net(request):
     net = Network(format=1 if request.param == "format 1" else 2)
+    yield filled(net, with_indexes=request.param == "with indexes")
+    net.loop.close()
+
+
+def filled(net, *, with_indexes, files=40):
     other = net.client()
-    for turn in range(3 * (request.param == "with indexes")):
-        files = {f"{top}/{turn}": SMALL for top in ("a", "packed", "z")}
-        net.run(write_batch(other, files | {f"packed/large{turn}": LARGE}))
-    for index in range(40):
+    for turn in range(3 * with_indexes):
+        small = {f"{top}/{turn}": SMALL for top in ("a", "packed", "z")}
+        net.run(write_batch(other, small | {f"packed/large{turn}": LARGE}))
+    for index in range(files):
         net.run(write(other, f"files/{index}", b""))
         net.run(write(other, f"folders/{index}/f", b""))
     for path, data in ("small", SMALL), ("large", LARGE), ("known", LARGE):
         net.run(write(other, path, data))
     for place in net.places:
+        place.requests = 0
         for name in "read", "write", "list", "delete", "copy":
             setattr(place, name, delayed(place, name))
     net.run(read_range(net.pool, "known", 0, 1))
-    yield net
-    net.loop.close()
+    return net
 
 
 def requests(pool):
@@ -108,3 +114,43 @@ def test_a_packed_file(net, path):
     net.run((fresh := net.client()).members.connect())
     net.run(read_range(fresh, path, None, None))
     assert round(net.seconds / TRIP) == 4  # with the heads and the code
+
+
+def received(net):
+    return sum(place.requests for place in net.places)
+
+
+def costs(nodes, state):
+    """Each call's round trips and requests, and how many non-voters' markers it read."""
+    net, found = filled(Network(nodes=nodes, code="rs:k=4,m=2"), with_indexes=True, files=2), {}
+
+    async def connect_and(call, pool):
+        await pool.members.connect()
+        await call(pool)
+
+    for name, (call, *_) in CALLS.items():
+        pool = net.client() if state == "not connected" else net.pool
+        net.run(net.pool.members.confirm_afresh() if state == "in use" else asyncio.sleep(3))
+        proofs, before = pool.members.identities.proofs, received(net)
+        earlier = {node: proof.number for node, proof in proofs.items()}
+        net.run(connect_and(call, pool))
+        markers = sum(proofs[k].number > earlier.get(k, 0) for k in pool.members.non_voters)
+        found[name] = round(net.seconds / TRIP), received(net) - before, markers
+        if name.startswith("new"):
+            net.run(deleting.remove(net.pool, "new"))
+        elif name == "move":
+            net.run(copying.move(net.pool, "new", copying.Target(net.pool, "large")))
+    net.loop.close()
+    return found
+
+
+@pytest.mark.parametrize("state", ["in use", "after a pause", "not connected"])
+def test_forty_nodes_cost_what_seven_do_but_for_the_markers_of_a_files_own_nodes(state):
+    """No shard is written or deleted on a node that has not lately proved its identity."""
+    few, many = costs(7, state), costs(40, state)
+    markers = {"new large": 6, "overwrite large": 12, "move": 6, "remove large": 6}
+    waits = {"after a pause": ["move"], "not connected": ["new large", "overwrite large", "move"]}
+    for name, (trips, count, read) in many.items():
+        assert read <= (0 if state == "in use" else markers.get(name, 0)), name
+        assert count - read <= few[name][1], name
+        assert trips <= few[name][0] + (name in waits.get(state, ())), name

@@ -14,6 +14,11 @@ from tests.support.pools import noise
 FILES = {"vault/a": noise(300_000), "vault/d/tiny": b"x"}
 
 
+def store_loose(fs):
+    for path, data in FILES.items():
+        fs.pipe_file(path, data)
+
+
 @pytest.fixture
 def short_trust(monkeypatch):
     for module in (identity, paxos):

@@ -1,4 +1,4 @@
-"""A pool on six distant nodes in memory, on a virtual clock."""
+"""A pool on distant nodes in memory, on a virtual clock."""
 
 import asyncio
 import random
@@ -55,14 +55,14 @@ class Distant(MemoryNode):
 
 
 class Network(Runtime):
-    def __init__(self, format=2):
+    def __init__(self, format=2, nodes=6, code=None):
         self.clock = Clock()
         self._chance = random.Random(0)
         self.loop = Loop(self.clock)
-        self.places = [Distant(str(index)) for index in range(6)]
+        self.places = [Distant(str(index)) for index in range(nodes)]
         self.nodes = [FaultyNode(place) for place in self.places]
         creation = PoolCreation("p", [node.url for node in self.nodes], Settings(), self)
-        self._definition = self.run(creation.create(None, format=format))
+        self._definition = self.run(creation.create(code, format=format))
         self.pool = self.client()
 
     def client(self):

@@ -6,9 +6,18 @@ from typing import Annotated
 import typer
 
 import ecstore
-from ecstore.cli.arguments import SCHEME, DryRun, Json, PoolName, connect, pool_name
+from ecstore.cli.arguments import (
+    SCHEME,
+    AllowStale,
+    DryRun,
+    Json,
+    PoolName,
+    Scheduler,
+    connect,
+    pool_name,
+)
 from ecstore.cli.commands.pools import Nodes, say_retention
-from ecstore.cli.output import counted, say, say_json, size, warn
+from ecstore.cli.output import counted, say, say_json, size, tell, warn
 from ecstore.cli.progress import traffic_shown
 from ecstore.maintenance.reports import ChangeReport
 
@@ -25,6 +34,29 @@ def add(pool: PoolName, nodes: Nodes, dry_run: DryRun = False, as_json: Json = F
     with traffic_shown(fs, "add"):
         report = fs.add_node(name, *nodes, dry_run=dry_run)
     _show(report, as_json, f"to spread the files that it has: ecstore rebalance {name}")
+
+
+def remove(
+    pool: PoolName,
+    node: Annotated[str, typer.Argument(metavar="NODE", help="The node, as status shows it.")],
+    dry_run: DryRun = False,
+    allow_stale: AllowStale = False,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> int:
+    """Move a node's shards to the others, and retire it.
+
+    If it is dead, they are rebuilt. Keep the node until this exits with 0.
+
+    Example: ecstore node remove vault /mnt/a
+    """
+    name, fs = pool_name(pool), connect(allow_stale=allow_stale)
+    with traffic_shown(fs, "remove"):
+        report = fs.remove_node(name, node, dry_run=dry_run, scheduler=scheduler)
+    for path, why in report.lost.items():
+        tell(f"error: {SCHEME}{path} could not be moved: {why}")
+    _show(report, as_json, "" if report.lost else "erase that node, which the pool no longer uses")
+    return report.exit_status
 
 
 def move(

@@ -6,9 +6,10 @@ from contextlib import contextmanager, suppress
 
 from ecstore.errors import StorageError, UnavailableError, describe_answers, reason
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, Pack
+from ecstore.format.records import Descriptor, Manifest, Pack
 from ecstore.format.rows import Row, path_of
 from ecstore.maintenance.gc.dead_rows import DeadRows
+from ecstore.maintenance.gc.epoch import settled_descriptor
 from ecstore.maintenance.gc.foreign import ids_in
 from ecstore.maintenance.gc.listing_check import is_index_canary
 from ecstore.maintenance.gc.pack_use import PackUses
@@ -16,6 +17,7 @@ from ecstore.maintenance.gc.renewal import Renewal
 from ecstore.maintenance.gc.repack import Repacker
 from ecstore.maintenance.gc.survey import Survey
 from ecstore.maintenance.gc.under_rows import ManifestsUnderRows
+from ecstore.maintenance.membership.emptying import empty
 from ecstore.maintenance.repair.check import Health, ListedVersion, examine
 from ecstore.maintenance.repair.indexes import level_indexes
 from ecstore.maintenance.repair.repair import write_manifest
@@ -25,7 +27,6 @@ from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.faults import full_nodes
 from ecstore.store.cluster.probes import is_probe
-from ecstore.store.cluster.quorum import ANY_ONE
 from ecstore.store.namespace.indexes import UnreadableIndexError
 from ecstore.store.namespace.inventory import Inventory
 from ecstore.store.namespace.versions import PathVersions
@@ -45,27 +46,28 @@ Garbage = list[tuple[Entry | None, list[Entry]]]
 
 
 async def collect(pool: Pool, *, dry_run: bool = False, purge: bool = False) -> GcReport:
-    await pool.members.writable_nodes(ANY_ONE)  # an idle client may not know of a replacement
-    pool.members.descriptor.features.require("write")
-    pool.members.descriptor.features.require("gc")
+    descriptor = await settled_descriptor(pool, dry_run=dry_run)
     report = GcReport(dry_run=dry_run)
     with metered() as traffic:
-        collector = await _find_garbage(pool, report, levels=not dry_run)
+        collector = await _find_garbage(pool, descriptor, report, levels=not dry_run)
         await collector.free_bytes()
         if written := await collector.repack(purge):
-            collector = await _find_garbage(pool, report, levels=False)
+            collector = await _find_garbage(pool, descriptor, report, levels=False)
             await collector.free_bytes(written)
         await collector.free_records(purge)
+        await collector.finish()
     report.charge(traffic)
     return report
 
 
-async def _find_garbage(pool: Pool, report: GcReport, *, levels: bool) -> "Collector":
+async def _find_garbage(
+    pool: Pool, descriptor: Descriptor, report: GcReport, *, levels: bool
+) -> "Collector":
     """Start over once the indexes have been levelled, or if one of them is merged away."""
     counts = report.versions, report.tombstones, report.bytes_freed
     for _ in range(_MAX_SURVEYS):
         report.versions, report.tombstones, report.bytes_freed = counts
-        collector = Collector(pool, report)
+        collector = Collector(pool, descriptor, report)
         with suppress(UnreadableIndexError):  # the next survey names one that is damaged
             if await collector.run(levels):
                 return collector
@@ -76,12 +78,13 @@ async def _find_garbage(pool: Pool, report: GcReport, *, levels: bool) -> "Colle
 class Collector:
     """Acts on one survey."""
 
-    def __init__(self, pool: Pool, report: GcReport) -> None:
+    def __init__(self, pool: Pool, descriptor: Descriptor, report: GcReport) -> None:
         self.report = report
         self._pool = pool
         self._dry_run = report.dry_run
         self._deadline = WriteDeadline(pool, "")
-        self._survey = survey = Survey(pool, report.dry_run)
+        self._deadline.descriptor = descriptor
+        self._survey = survey = Survey(pool, descriptor, report.dry_run)
         renewal = Renewal(pool, survey)
         self._packs = PackUses(pool, survey)
         self._dead_rows = DeadRows(pool, survey, renewal)
@@ -116,8 +119,8 @@ class Collector:
             await map_bounded(mark, chunk, NAMES_AT_ONCE)
         packs = self._packs.unwanted()
         self._orphans, self._unwanted_packs = len(orphans), len(packs)
-        for node in inventory.voters:
-            self._data[node] = self._leftovers(inventory, node, [*versions, *packs, *orphans])
+        for node in survey.slots:
+            self._data[node] = self._leftovers(node, [*versions, *packs, *orphans])
         return True
 
     async def free_bytes(self, written: Iterable[str] = ()) -> None:
@@ -126,7 +129,9 @@ class Collector:
         await self._delete(lambda node: self._manifests[node])
         # Only now that no vote can lead to them.
         await self._delete(lambda node: [listed.key for listed in self._data[node]])
-        freed = sum(listed.size for found in self._data.values() for listed in found)
+        if not self._dry_run:
+            await survey.on_other_nodes(lambda k: k.delete([each.key for each in self._data[k]]))
+        freed = sum(listed.size for node in survey.slots for listed in self._data[node])
         report.bytes_freed += max(0, freed - sum(map(survey.stored_bytes, written)))
         report.orphans += self._orphans
         report.packs += self._unwanted_packs
@@ -134,7 +139,8 @@ class Collector:
             k.name: sorted(map(plain, found)) for k, found in survey.foreign.items() if found
         }
         if not self._dry_run:
-            await survey.on_every_node(self._sweep)
+            await survey.on_every_voter(self._sweep)
+            await survey.on_other_nodes(self._sweep)
 
     async def repack(self, purge: bool) -> list[str]:
         """Returns the ids of the packs that it wrote."""
@@ -156,6 +162,17 @@ class Collector:
         if len(self._survey.holders) >= merging.FAN_IN and not self._dry_run:
             with self._postponing("the indexes were not merged"):
                 self.report.indexes += await merging.merge_all_due(self._pool)
+
+    async def finish(self) -> None:
+        """Take their names from former voters, and say which nodes were passed over."""
+        survey = self._survey
+        survey.require_same_descriptor()
+        if survey.others and not self._dry_run:
+            survey.passed_over |= await empty(self._pool, survey.others)
+        self.report.postponed += [
+            f"{node} keeps what it need not, as it was passed over: {why}"
+            for node, why in survey.passed_over.items()
+        ]
 
     async def _garbage(self, inventory: Inventory, name: PathVersions) -> Garbage:
         survey = self._survey
@@ -235,7 +252,7 @@ class Collector:
         row = self._pool.catalog.manifest_of(name.rows[entry]) if entry in name.rows else None
         copies = inventory.manifest_sizes(name, entry)
         shards = self._survey.shards.get(row.data_id if row else entry.version_id, {})
-        online = frozenset(inventory.slots.values())
+        online = frozenset(self._survey.slots.values())
         version = ListedVersion(name.prefix, entry, True, online, copies, shards, row=row)
         return await examine(self._pool, version)
 
@@ -264,16 +281,14 @@ class Collector:
             found = (listed.key.removeprefix(name.prefix) for listed in page.keys)
             others.extend(key for key in found if ids_in(key) - {tombstone.version_id})
 
-        await self._survey.on_every_node(look)
+        await self._survey.on_every_voter(look)
         return not others
 
-    def _leftovers(
-        self, inventory: Inventory, node: NodeClient, ids: Sequence[str]
-    ) -> list[Listed]:
-        survey, slot = self._survey, inventory.slots[node]
+    def _leftovers(self, node: NodeClient, ids: Sequence[str]) -> list[Listed]:
+        survey, slot = self._survey, self._survey.slots[node]
         found = [x for each in ids for x in survey.shards.get(each, {}).get(slot, {}).values()]
         found += [x for each in ids for x in survey.parts.get(each, {}).get(node, {}).values()]
-        probes = (x for k, x in inventory.listed[node].items() if is_probe(k) or is_index_canary(k))
+        probes = (x for k, x in survey.listed[node].items() if is_probe(k) or is_index_canary(k))
         return found + [listed for listed in probes if survey.expiry.key_expired(node, listed)]
 
     @contextmanager
@@ -290,7 +305,7 @@ class Collector:
             if not self._dry_run:
                 await node.delete(garbage)
 
-        await self._survey.on_every_node(delete)
+        await self._survey.on_every_voter(delete)
 
     async def _sweep(self, node: NodeClient) -> None:
         expiry = self._survey.expiry

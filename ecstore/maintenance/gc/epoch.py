@@ -10,6 +10,8 @@ async def settled_descriptor(pool: Pool, *, dry_run: bool) -> Descriptor:
     """One that has won. Under one that lost, other nodes might vote, or versions be kept longer."""
     members = pool.members
     voters = await members.refresh()
+    members.descriptor.features.require("write")
+    members.descriptor.features.require("gc")
     if members.descriptor.next_voters:
         problem = (
             "gc does not run while the voters are being changed; "
@@ -18,7 +20,11 @@ async def settled_descriptor(pool: Pool, *, dry_run: bool) -> Descriptor:
         raise UnavailableError(problem, pool.name)
     if not members.quorum.everyone(voters.values):
         raise stopped(pool, members.describe(voters))
-    return members.descriptor if dry_run else await elect(pool, no_change)
+    if dry_run:
+        return members.descriptor
+    won = await elect(pool, no_change)
+    won.features.require("gc")
+    return won
 
 
 def stopped(pool: Pool, answers: dict[str, str]) -> UnavailableError:

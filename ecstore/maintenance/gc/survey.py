@@ -2,12 +2,14 @@
 
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry, IndexName
-from ecstore.format.records import Pack
+from ecstore.format.records import Descriptor, Pack
 from ecstore.format.rows import span_under
+from ecstore.maintenance.gc.epoch import stopped
 from ecstore.maintenance.gc.foreign import (
     foreign_at_top,
     foreign_in,
@@ -26,6 +28,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.keys import parent_of
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.probes import probe_on
+from ecstore.store.cluster.quorum import none_needed
 from ecstore.store.cluster.requests import Request
 from ecstore.store.data.shards import Shards, list_shards
 from ecstore.store.namespace.inventory import Inventory, take_inventory
@@ -39,13 +42,20 @@ from ecstore.store.pool import Pool
 class Survey:
     """Every age is judged as of the start, before anything was listed."""
 
-    def __init__(self, pool: Pool, dry_run: bool) -> None:
+    def __init__(self, pool: Pool, descriptor: Descriptor, dry_run: bool) -> None:
         self._pool = pool
         self._members = pool.members
         self._dry_run = dry_run
         self.expiry = Expiry(pool)
         self.deadline = pool.catalog.rows_deadline("")
-        self._node_ids = {slot.node_id for slot in pool.members.descriptor.slots}
+        self._descriptor = self.deadline.descriptor = descriptor
+        self.others = pool.members.non_voters
+        """The nodes that do not vote, less those that have been `passed_over`."""
+        self.passed_over: dict[str, str] = {}
+        self.slots: dict[NodeClient, int] = {}
+        """The nodes whose shards were listed."""
+        self.listed: dict[NodeClient, Mapping[str, Listed]] = {}
+        """The keys that are no shards: of a node that does not vote, only its probes."""
         self.holders: Holders = {}
         self.rows = self._rows_of({})
         """Of those indexes and no others, or a pack could show only its dead rows."""
@@ -63,7 +73,8 @@ class Survey:
 
     async def take(self) -> Inventory:
         """It reads every page, so one that is damaged stops gc before anything is deleted."""
-        await self.on_every_node(self._read_clock)
+        await self.on_every_voter(self._read_clock)
+        await self.on_other_nodes(self._read_clock)
         earliest = min([self.expiry.now, *self.expiry.node_now.values()])
         self.expiry.node_now |= dict.fromkeys(self._full, earliest)
         folders = [names.NAMES, keys.POOL, keys.CODES, keys.PROBES]
@@ -73,10 +84,17 @@ class Survey:
         await self._note(inventory.scan)
         self.holders = inventory.scan.rows.holders
         self.rows = self._rows_of(self.holders)
-        self.shards, answered, _, self.foreign = await list_shards(
-            self._pool, nodes=inventory.voters
+        self.shards, self.slots, failures, self.foreign = await list_shards(
+            self._pool, nodes=[*inventory.voters, *self.others]
         )
-        self._require_everyone(answered, {})
+        self._require_everyone(self.slots, {})
+        self._pass_over(failures)
+        self.listed = dict(inventory.listed)
+
+        async def list_rest(node: NodeClient) -> None:
+            self.foreign[node] += await foreign_at_top(node)
+            probes = (await node.listing(keys.PROBES, details=True)).keys
+            self.listed[node] = {listed.key: listed for listed in probes}
 
         async def find_foreign(node: NodeClient) -> None:
             found = await foreign_at_top(node) + self.foreign.get(node, [])
@@ -88,7 +106,8 @@ class Survey:
                 if index_id := keys.index_of_part(key):
                     self.parts.setdefault(index_id, {}).setdefault(node, {})[key] = listed
 
-        await self.on_every_node(find_foreign)
+        await self.on_every_voter(find_foreign)
+        await self.on_other_nodes(list_rest)
         return inventory
 
     def names(self, inventory: Inventory) -> AsyncIterator[list[PathVersions]]:
@@ -111,7 +130,7 @@ class Survey:
 
         Call it before any delete, which could take a listing back under its server's limit.
         """
-        orphans = {v for v in self.shards.keys() - self._named if self._is_expired(inventory, v)}
+        orphans = {v for v in self.shards.keys() - self._named if self._is_expired(v)}
         orphans |= {i for i, held in self.parts.items() if self.expiry.orphan_expired(i, held)}
         orphans -= self._named
         may_hide_rows = self._spent_loose and self._members.descriptor.format >= 2
@@ -145,7 +164,7 @@ class Survey:
             except ShortListingError as error:
                 short[node.name] = str(error)
 
-        await self.on_every_node(check)
+        await self.on_every_voter(check)
         if short:
             problem = "gc stopped, as a node cuts its listings short; raise its server's limit"
             raise UnavailableError(problem, self._pool.name, short)
@@ -178,9 +197,9 @@ class Survey:
     def _rows_of(self, holders: Holders) -> Rows:
         return Rows(self._pool.catalog.indexes, holders, self._pool.name, self.deadline)
 
-    def _is_expired(self, inventory: Inventory, version_id: str) -> bool:
+    def _is_expired(self, version_id: str) -> bool:
         shards = self.shards[version_id]
-        held = {node: shards.get(slot, {}) for node, slot in inventory.slots.items()}
+        held = {node: shards.get(slot, {}) for node, slot in self.slots.items()}
         return self.expiry.orphan_expired(version_id, held)
 
     async def _read_clock(self, node: NodeClient) -> None:
@@ -201,22 +220,41 @@ class Survey:
             raise NodeError("it does not list the time of a new key")
         self.expiry.node_now[node] = times[0]
 
-    async def on_every_node(self, request: Request[None]) -> None:
-        async def checked(node: NodeClient) -> None:
-            slot = self._members.slot_of(node)
-            if slot is None or slot.node_id not in self._node_ids:
-                raise NodeError("it has only just joined")
-            await request(node)
+    async def on_every_voter(self, request: Request[None]) -> None:
+        await self._members.on_every_voter(partial(self._ask, request), self._stopped)
 
-        await self._members.on_every_node(checked, self._stopped)
+    async def on_other_nodes(self, request: Request[None]) -> None:
+        """They hold only shards, so one that is away hides nothing that gc must know."""
+        ask = partial(self._ask, request)
+        self._pass_over((await self._members.ask_all(ask, none_needed, self.others)).failures)
+
+    async def _ask(self, request: Request[None], node: NodeClient) -> None:
+        await self._members.confirm(node)
+        if self._has_changed():
+            raise NodeError("the pool was changed meanwhile")
+        await request(node)
+
+    def require_same_descriptor(self) -> None:
+        if self._has_changed():
+            raise self._stopped({})
+
+    def _has_changed(self) -> bool:
+        return self._members.descriptor.key != self._descriptor.key
+
+    def _pass_over(self, failures: Mapping[NodeClient, NodeError]) -> None:
+        self.passed_over |= {node.name: str(why) for node, why in failures.items()}
+        self.others = [node for node in self.others if node not in failures]
+        self.slots = {node: slot for node, slot in self.slots.items() if node not in failures}
 
     def _require_everyone(self, nodes: Collection[NodeClient], answers: dict[str, str]) -> None:
         members = self._members
         if not (members.quorum.everyone(nodes) and self.expiry.node_now.keys() >= set(nodes)):
-            others = [node for node in members.nodes.values() if node not in nodes]
+            others = [node for node in members.voters if node not in nodes]
             why = {k.name: "being filled" if members.is_filling(k) else "no answer" for k in others}
             raise self._stopped(why | answers)
 
     def _stopped(self, answers: dict[str, str]) -> UnavailableError:
-        problem = "gc stopped, as it needs every node; bring them back, or replace them"
-        return UnavailableError(problem, self._pool.name, answers)
+        if self._has_changed():
+            problem = "gc stopped, as the pool was changed; run it again"
+            return UnavailableError(problem, self._pool.name, answers)
+        return stopped(self._pool, answers)

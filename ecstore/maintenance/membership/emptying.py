@@ -22,6 +22,8 @@ async def empty(pool: Pool, nodes: Collection[NodeClient]) -> dict[str, str]:
     members, descriptor = pool.members, pool.members.descriptor
     deadline = Deadline(members, pool.runtime, pool.name, FOR_ROWS)
     problems: dict[str, str] = {}
+    if any(node in members.voters for node in nodes):
+        raise overtaken(pool)
     for _ in range(_MOST_ROUNDS):  # a server may cut its listings short
         held = await members.ask_all(partial(_names_on, pool, descriptor), none_needed, nodes)
         problems |= held.problems()

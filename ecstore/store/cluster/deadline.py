@@ -1,6 +1,7 @@
 """The time limits that keep slow clients and the collector out of each other's way."""
 
 from ecstore.errors import UnavailableError
+from ecstore.format.records import Descriptor
 from ecstore.store.cluster.members import Members
 from ecstore.store.runtime import Runtime
 
@@ -21,9 +22,15 @@ class Deadline:
         self._runtime = runtime
         self._subject = subject
         self._share = share
+        self.descriptor: Descriptor | None = None
+        """If set, it also ends as soon as the pool has another."""
         self._started = [now - age for now in self._clocks()]
 
     def check(self) -> None:
+        if self.descriptor and self.descriptor.key != self._members.descriptor.key:
+            raise UnavailableError(
+                "stopped, as the pool was changed; start it again", self._subject
+            )
         limit = self._members.descriptor.grace_seconds * self._share
         # Either clock may have missed a suspend.
         elapsed = max(now - then for now, then in zip(self._clocks(), self._started, strict=True))

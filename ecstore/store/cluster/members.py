@@ -220,10 +220,13 @@ class Members:
 
         return await self.under_one_descriptor(confirm, enough)
 
+    def nodes_of(self, slots: Iterable[int]) -> list[NodeClient]:
+        return [self.nodes[slot] for slot in slots if slot in self.nodes]
+
     def voters_and(self, slots: Collection[int]) -> list[NodeClient]:
         return [k for slot, k in self.nodes.items() if slot in self.voter_ids or slot in slots]
 
-    async def on_every_node(
+    async def on_every_voter(
         self, request: Request[None], error: Callable[[dict[str, str]], Exception]
     ) -> None:
         """Raise `error` of the answers, unless every voter proves itself and succeeds."""

@@ -26,7 +26,7 @@ _NS = 10**9
 
 
 def keeps_versions(pool: Pool) -> bool:
-    return pool.members.descriptor.keep_seconds > 0
+    return max(pool.members.descriptor.keep_times) > 0
 
 
 def distinct(name: PathVersions) -> list[Entry]:
@@ -36,7 +36,7 @@ def distinct(name: PathVersions) -> list[Entry]:
 
 def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
     """The current version, then the older ones that are still kept. It needs `details`."""
-    keep_ns = pool.members.descriptor.keep_seconds * _NS
+    keep_ns = max(pool.members.descriptor.keep_times) * _NS
     entries = distinct(name)
     found = entries[:1]
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
@@ -108,7 +108,8 @@ class Expiry:
         self.now = pool.runtime.now_ns()
         self.node_now: dict[NodeClient, int] = {}
         self.grace_ns = pool.members.descriptor.grace_seconds * _NS
-        self._keep_ns = pool.members.descriptor.keep_seconds * _NS
+        self._keep_ns = max(pool.members.descriptor.keep_times) * _NS
+        self._kept_since_ns = pool.members.descriptor.kept_since_ns or 0
         self._members = pool.members
 
     def oldest_to_keep(self, name: PathVersions) -> Entry | None:
@@ -131,7 +132,7 @@ class Expiry:
 
     @property
     def median_now(self) -> int:
-        return median_low(self.node_now.values())
+        return median_low(now for k, now in self.node_now.items() if k in self._members.voters)
 
     def tombstone_expired(self, name: PathVersions, entry: Entry) -> bool:
         # Repair may copy a kept version until `keep_versions` is over, and be slow about it.
@@ -141,6 +142,8 @@ class Expiry:
             not entry.live
             and entry.stamp < self.now - age
             and self._is_older(name, entry, age)
+            # Until `keep_versions` was shortened, repair copied what is now no longer kept.
+            and self._kept_since_ns < self.now - age
             # A listing under way may have seen what it hides, on a node that has only just got it.
             and all(self.key_expired(*copy) for copy in name.copies.get(entry, {}).items())
         )

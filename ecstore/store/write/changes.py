@@ -25,7 +25,7 @@ from ecstore.store.write import merging
 from ecstore.store.write.index_upload import NewIndex
 from ecstore.store.write.packing import Stored
 from ecstore.store.write.publish import Order, new_entry, successor_order, warn_of_missed
-from ecstore.store.write.reclaim import LooseUnderRows, reclaim_shards
+from ecstore.store.write.reclaim import LooseUnderRows, find_places, reclaim_shards
 from ecstore.store.write.settling import settle_all
 from ecstore.store.write.writer import Precondition
 
@@ -198,7 +198,7 @@ class Publisher:
     async def _reclaim(
         self, changes: Sequence[Change], seen: dict[str, PathVersions], nodes: list[NodeClient]
     ) -> None:
-        striped: dict[Entry, None] = {}
+        striped: dict[Entry, PathVersions] = {}
         manifests: set[str] = set()
         for change in changes:
             name = seen[change.path]
@@ -208,10 +208,11 @@ class Publisher:
             elif change.entry and len(name.holders) > 1:
                 for entry in retention.reclaimable(self._pool, name, change.entry):
                     if entry.kind == keys.STRIPED:
-                        striped[entry] = None
+                        striped[entry] = name
                     if entry not in name.rows:
                         manifests.add(name.prefix + str(entry))
-        await reclaim_shards(self._pool, list(striped), nodes)
+        places = await find_places(self._pool, ((name, entry) for entry, name in striped.items()))
+        await reclaim_shards(self._pool, list(striped), nodes, places)
         await self._outranked.remove_due()
         self._outranked.add(sorted(manifests), nodes)
 

@@ -194,6 +194,7 @@ async def _read_through(reader: Reader) -> None:
 
 async def _sizes_are_right(pool: Pool, source: Striped) -> bool:
     """A node copies a shard that was cut short as readily as a whole one."""
-    listed = (await list_shards(pool, source.id)).versions.get(source.id, {})
+    nodes = pool.members.nodes_of(source.striping.slots)
+    listed = (await list_shards(pool, source.id, nodes)).versions.get(source.id, {})
     segments = map(source.segment, range(source.segments))
     return all(len(held_shards(segment, listed)) == source.code.n for segment in segments)

@@ -52,15 +52,15 @@ async def delete_without_room(
         raise NoRoomError(problem, subject, answers)
     members, prefix = pool.members, names.folder_of(tombstone.path)
 
-    async def on_every_node(request: Request[None]) -> None:
+    async def on_every_voter(request: Request[None]) -> None:
         async def checked(node: NodeClient) -> None:
             deadline.check()
             await request(node)
 
-        await members.on_every_node(checked, partial(NoRoomError, _NEEDS_EVERY_NODE, subject))
+        await members.on_every_voter(checked, partial(NoRoomError, _NEEDS_EVERY_NODE, subject))
 
     async def remove_manifest(entry: Entry) -> None:
-        await on_every_node(lambda node: node.delete([prefix + str(entry)]))
+        await on_every_voter(lambda node: node.delete([prefix + str(entry)]))
 
     removed: set[Entry] = set()
     for _ in range(_MAX_ROUNDS):  # a repairer may put a manifest back
@@ -75,8 +75,8 @@ async def delete_without_room(
         removed.update(old)
     else:
         raise UnavailableError("it is being written or repaired; try again", subject)
-    await on_every_node(lambda node: delete_shards_of(node, sorted(removed)))
-    await reclaim_shards(pool, sorted(removed), members.non_voters)
+    await on_every_voter(lambda node: delete_shards_of(node, sorted(removed)))
+    await reclaim_shards(pool, sorted(removed), members.non_voters, {})
     # The tombstone is still wanted, to outvote a manifest that is yet to arrive.
     holders = name.holders.get(tombstone.entry, ())
     written = await put_manifest(members, tombstone, holders=holders, guard=deadline.check)

@@ -25,8 +25,8 @@ from ecstore.store.pool import Pool
 from ecstore.store.write.deadline import WriteDeadline
 from ecstore.store.write.draft_shards import DraftShards, PutShard
 from ecstore.store.write.full_pool import delete_without_room
-from ecstore.store.write.reclaim import reclaim, reclaim_where_full
-from ecstore.util.tasks import spawn
+from ecstore.store.write.reclaim import find_places, reclaim, reclaim_where_full
+from ecstore.util.tasks import spawn, together
 
 log = logging.getLogger(__name__)
 
@@ -151,8 +151,13 @@ class Draft:
         """Make the version current, unless a higher one exists, and reclaim those it outranks."""
         online = await self.check_stored()
         self.publishing = True
+        outranked = [(seen, k) for k in retention.reclaimable(self._pool, seen, manifest.entry)]
         try:
-            holders = await self._put_manifest(manifest, online)
+            if outranked and self._members.non_voters:
+                finding = find_places(self._pool, outranked)
+                holders, places = await together(self._put_manifest(manifest, online), finding)
+            else:
+                holders, places = await self._put_manifest(manifest, online), {}
         finally:
             self._pool.recent.forget(self.path)
         if holders is None:
@@ -161,7 +166,7 @@ class Draft:
             await self._check_rank(manifest.entry, holders)
         self.check_still_stored()
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
-            await reclaim(self._pool, seen.prefix, old, holders.values)
+            await reclaim(self._pool, seen.prefix, old, holders.values, places)
             await self._reclaim_where_full(manifest, old, holders, has_rows=bool(seen.rows))
         if missed := self.shards.left_behind() | holders.problems():
             log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))

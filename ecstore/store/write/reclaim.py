@@ -3,13 +3,13 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
-from ecstore.format import names
+from ecstore.format import keys, names
 from ecstore.format.keys import Entry
-from ecstore.format.records import Manifest, Slot
+from ecstore.format.records import Manifest, Slot, UnsupportedFormatError
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
@@ -17,39 +17,79 @@ from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import Answers, Request
 from ecstore.store.data.shards import delete_shards_of, shard_keys_of
 from ecstore.store.namespace.catalog import LISTING_SECONDS
+from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import PROBES_AT_ONCE, map_bounded, together
+from ecstore.util.tasks import NAMES_AT_ONCE, PROBES_AT_ONCE, map_bounded, together
 
 log = logging.getLogger(__name__)
 
 
+Places = Mapping[Entry, Collection[NodeClient]]
+"""The nodes of each version's slots. One that is left out is looked for on the voters."""
+
+
+async def find_places(pool: Pool, old: Iterable[tuple[PathVersions, Entry]]) -> Places:
+    """To be called while the manifests are there. None is read if every node votes."""
+    members, places = pool.members, {}
+
+    async def find(version: tuple[PathVersions, Entry]) -> None:
+        with suppress(UnsupportedFormatError):
+            manifest = (await pool.catalog.read_copies(*version)).first
+            if manifest and manifest.striping:
+                places[version[1]] = members.nodes_of(manifest.striping.slots)
+
+    if members.non_voters:
+        await map_bounded(find, [k for k in old if k[1].kind == keys.STRIPED], NAMES_AT_ONCE)
+    return places
+
+
 async def reclaim(
-    pool: Pool, prefix: str, old: Sequence[Entry], nodes: Collection[NodeClient]
+    pool: Pool, prefix: str, old: Sequence[Entry], nodes: Collection[NodeClient], places: Places
 ) -> None:
     """Remove versions from `nodes`, which must be a majority and hold a newer one.
 
-    What cannot be removed is left for gc.
+    Their shards also leave the nodes that do not vote. What cannot be removed is left for gc.
     """
+    due = _by_node(pool, old, nodes, places)
 
     async def remove(node: NodeClient) -> None:
+        if node not in nodes:
+            return await _remove_shards(pool, due, node)
         await pool.members.confirm(node)
         manifests = [prefix + str(entry) for entry in old]
-        _, shards = await together(node.delete(manifests), shard_keys_of(node, old))
-        await node.delete(shards)
+        _, shards = await together(node.delete(manifests), shard_keys_of(node, due[node]))
+        return await node.delete(shards)
 
-    await _remove_from(pool, remove, nodes)
+    await _remove_from(pool, remove, due)
 
 
-async def reclaim_shards(pool: Pool, old: Sequence[Entry], nodes: Collection[NodeClient]) -> None:
+async def reclaim_shards(
+    pool: Pool, old: Sequence[Entry], nodes: Collection[NodeClient], places: Places
+) -> None:
     """As `reclaim`, for versions that rows on `nodes` outrank. Their manifests must wait."""
+    due = {node: entries for node, entries in _by_node(pool, old, nodes, places).items() if entries}
+    if due:
+        await _remove_from(pool, partial(_remove_shards, pool, due), due)
 
-    async def remove(node: NodeClient) -> None:
-        await pool.members.confirm(node)
-        found = await map_bounded(lambda entry: shard_keys_of(node, [entry]), old, PROBES_AT_ONCE)
-        await node.delete([key for each in found for key in each])
 
-    if old:
-        await _remove_from(pool, remove, nodes)
+def _by_node(
+    pool: Pool, old: Sequence[Entry], holders: Collection[NodeClient], places: Places
+) -> dict[NodeClient, list[Entry]]:
+    """A voter that lacks the successor keeps its shards, with the manifest that leads to them."""
+    due, voters = {node: list[Entry]() for node in holders}, pool.members.voters
+    for entry in old:
+        for node in places.get(entry, holders):
+            if node in holders or node not in voters:
+                due.setdefault(node, []).append(entry)
+    return due
+
+
+async def _remove_shards(
+    pool: Pool, due: Mapping[NodeClient, list[Entry]], node: NodeClient
+) -> None:
+    listing = map_bounded(lambda entry: shard_keys_of(node, [entry]), due[node], PROBES_AT_ONCE)
+    _, found = await together(pool.members.confirm(node), listing)
+    await node.delete([key for each in found for key in each])
 
 
 class LooseUnderRows:

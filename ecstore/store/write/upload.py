@@ -60,8 +60,10 @@ class Upload:
             check = unchanged(full_path, base.entry.write if base else None)
         reader = await open_version(pool, base) if base else None
         kept = reader.code if reader and not code else None
-        chosen = kept or await pool.codes.choose(code)
-        writer = batch.writer(path, chosen) if batch else Writer(pool, path, chosen)
+        if batch:
+            writer = batch.writer(path, kept or await pool.codes.choose(code))
+        else:
+            writer = await Writer.open(pool, path, kept or code)
         upload = cls(pool, path, writer, batch)
         upload._precondition, upload._earlier = check, earlier
         if reader:

@@ -51,7 +51,8 @@ async def _decodes(reader: Reader, shards: Shards | None, warnings: list[str]) -
         return True
     pool = reader.pool
     if shards is None:
-        shards = (await list_shards(pool, striped.id)).versions.get(striped.id, {})
+        nodes = pool.members.nodes_of(striped.striping.slots)
+        shards = (await list_shards(pool, striped.id, nodes)).versions.get(striped.id, {})
     partial = False
     for segment in map(striped.segment, range(striped.segments)):
         lacking = set(range(striped.code.n)) - held_shards(segment, shards)

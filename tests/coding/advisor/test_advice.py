@@ -69,7 +69,7 @@ def test_the_vote_limits_what_more_parity_buys(advise):
     assert three["nines"] == two["nines"]
 
 
-def test_a_code_on_every_node_is_offered_beside_a_narrow_one_of_the_same_overhead(advise):
+def test_a_code_on_every_voter_is_offered_beside_a_narrow_one_of_the_same_overhead(advise):
     options = by_spec(advise("--nodes 6 --domains 3 --tolerate 1"))
     assert {"rs:k=2,m=1", "rs:k=4,m=2", "clay:k=4,m=2"} <= options.keys()
 

@@ -18,6 +18,7 @@ from tests.support.changes import (  # noqa: F401 (a fixture)
     killed,
     more_nodes,
     short_trust,
+    store_loose,
     voters,
 )
 from tests.support.pools import Disks, noise
@@ -31,7 +32,7 @@ pytestmark = [
 @pytest.fixture
 def three(tmp_path):
     disks = Disks(tmp_path, 3, "rs:k=2,m=1", keep_versions="30d")
-    disks.fs.pipe(FILES)
+    store_loose(disks.fs)
     return disks
 
 
@@ -88,7 +89,7 @@ def test_it_goes_on_after_a_kill_at_any_write(tmp_path, monkeypatch, thorough, p
     for number in itertools.count(0, 1 if thorough else 3):
         monkeypatch.setenv("ECSTORE_HOME", str(tmp_path / f"{number}/home"))
         disks = Disks(tmp_path / str(number), 3, "rs:k=2,m=1")
-        disks.fs.pipe(FILES)
+        store_loose(disks.fs)
         new = more_nodes(disks, 2)
         if not killed(disks, lambda fs: fs.add_node("vault", *new), at_write(number, prefix)):  # noqa: B023
             break
@@ -140,7 +141,8 @@ def test_a_former_voter_loses_its_names_and_brings_no_file_back(tmp_path):
     fs.add_node("vault", *more_nodes(disks, 3))
     fs.config("vault", code="rs:k=2,m=4")
     assert len(voters(fs)) == 9
-    fs.pipe(FILES | {"vault/gone": b"old"})
+    store_loose(fs)
+    fs.pipe_file("vault/gone", b"old")
     disks.unplug(8)
     fs.config("vault", code="rs:k=2,m=1")
     disks.plug_in(8)

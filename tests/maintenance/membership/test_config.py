@@ -76,7 +76,7 @@ def test_times_before_the_retention_was_raised_are_refused(disks):
         disks.client(at=kept).cat_file("vault/f")
 
 
-@pytest.mark.parametrize(("was", "wanted"), [("1d", "off")])
+@pytest.mark.parametrize(("was", "wanted"), [(None, "1d"), ("1d", "off")])
 def test_a_change_of_retention_that_is_cut_short_keeps_more_and_promises_less(
     tmp_path, was, wanted
 ):
