@@ -24,9 +24,11 @@ if TYPE_CHECKING:
         Fault,
         GcReport,
         HealthReport,
+        NodeShare,
         NodeStatus,
         PoolStatus,
         RecodeReport,
+        RelocationReport,
         RestoreReport,
         SyncReport,
         Version,
@@ -45,10 +47,12 @@ __all__ = [
     "Fault",
     "GcReport",
     "HealthReport",
+    "NodeShare",
     "NodeStatus",
     "NotKeptError",
     "PoolStatus",
     "RecodeReport",
+    "RelocationReport",
     "RestoreReport",
     "SyncReport",
     "UnavailableError",
@@ -68,7 +72,7 @@ __getattr__ = on_first_use(
         "ecstore.client.pools": "attach_pool create_pool forget_pool",
         "ecstore.maintenance.reports": "ChangeReport DamagedIndex DrillFailure DrillReport "
         "DrillRow Fault GcReport HealthReport NodeStatus PoolStatus RecodeReport "
-        "RestoreReport SyncReport Version",
+        "NodeShare RelocationReport RestoreReport SyncReport Version",
     },
 )
 

@@ -58,6 +58,7 @@ REPORTS = {
     "repair vault": "HealthReport",
     "drill vault --max-sets 1": "DrillReport",
     "gc vault": "GcReport",
+    "rebalance vault": "RelocationReport",
     "recode vault --code rs:k=3,m=3": "RecodeReport",
     "sync ecstore://vault {0}/out": "SyncReport",
     "versions vault/d/f": "Version",

@@ -40,6 +40,7 @@ COMMANDS = {
     "node remove": "changes.remove",
     "node move": "changes.move",
     "node replace": "health.replace",
+    "rebalance": "changes.rebalance",
     "gc": "storage.gc",
     "recode": "storage.recode",
     "codes": "codes.codes",

@@ -5,10 +5,13 @@ Each imports its work when it is called, since most programs only read and write
 
 import os
 from datetime import timedelta
+from typing import Any
+
+from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ecstore.client.pools import Place, parse_retention
 from ecstore.fs.base import Base
-from ecstore.maintenance.reports import ChangeReport, HealthReport, PoolStatus
+from ecstore.maintenance.reports import ChangeReport, HealthReport, PoolStatus, RelocationReport
 from ecstore.maintenance.runner import runner_for
 from ecstore.nodes.urls import open_node
 from ecstore.store.pool import Pool
@@ -91,6 +94,25 @@ class Changes(Base):
         return report
 
     replace_node = blocking_twin(_replace_node)
+
+    @on_io_loop
+    async def _rebalance(
+        self,
+        pool: str,
+        *,
+        dry_run: bool = False,
+        scheduler: str | None = None,
+        callback: Any = DEFAULT_CALLBACK,
+    ) -> RelocationReport:
+        """Move shards until each node holds about its share. `callback` hears of their bytes."""
+        from ecstore.maintenance.relocation.rebalance import rebalance
+        from ecstore.maintenance.relocation.relocator import RelocationOptions
+
+        async with runner_for(scheduler) as runner:
+            options = RelocationOptions(dry_run, runner, callback)
+            return await rebalance(self._whole_pool(pool), options)
+
+    rebalance = blocking_twin(_rebalance)
 
     @on_io_loop
     async def _config(

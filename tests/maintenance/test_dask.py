@@ -19,7 +19,10 @@ from ecstore.maintenance import dask_runner
 from ecstore.maintenance.runner import runner_for
 from ecstore.transfer.sync.jobs import Jobs
 from ecstore.util.loop import run
+from tests.maintenance.relocation.test_drain import assert_whole
+from tests.maintenance.relocation.test_rebalance import grown
 from tests.support.pools import SMALL_SEGMENT, Disks, flip, noise
+from tests.support.slots import shard_bytes
 from tests.support.trees import contents, metadata, plant, plant_whole, stored, survey
 
 URL = "ecstore://vault/t"
@@ -271,3 +274,15 @@ def test_workers_take_the_source_at_the_same_time(tmp_path, address):
     for target in tmp_path / "out", "ecstore://vault/out":
         assert fs.sync(URL, target, at=then, scheduler=address).copied == ["f"]
     assert contents(tmp_path / "out") == stored(fs, "vault/out") == {"f": b"one"}
+
+
+def test_a_rebalance_moves_the_shards_on_the_workers(tmp_path, address, travelled):
+    files = {f"f{i}": noise(20_000, i) for i in range(11)}
+    disks = grown(tmp_path, 4, files)
+    report = disks.fs.rebalance("vault", scheduler=address)
+    assert report.bytes_read >= report.bytes_moved == shard_bytes(disks)[3] > 0
+    assert (
+        sum(node["bytes_read"] for node in disks.fs.stats()["nodes"].values()) < report.bytes_moved
+    )
+    assert travelled and not any(files["f0"][:32] in sent for sent in travelled)
+    assert_whole(disks, files)

@@ -46,7 +46,7 @@ rule("manifest-on-majority", s.overwrite_reaches_one_node, "stale",
      (Draft._put_manifest, "self._members.quorum.can_write(holders.values)", "holders.values"))
 rule("reclaim-last", s.overwrite_reaches_one_node, "unsafe delete",
      (Draft.publish, "self.publishing = True",
-      "await reclaim(self._pool, seen.prefix, list(seen.holders), online.values, {})"))
+      "await reclaim(self._pool, seen, list(seen.holders), online.values, {})"))
 
 # The highest version wins.
 rule("recode-keeps-stamp", s.write_during_recode, "stale",

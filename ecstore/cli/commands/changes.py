@@ -1,6 +1,7 @@
 """Commands that change a pool's nodes and settings. Each that is cut short can be run again."""
 
 import shlex
+from contextlib import ExitStack
 from typing import Annotated
 
 import typer
@@ -17,8 +18,8 @@ from ecstore.cli.arguments import (
     pool_name,
 )
 from ecstore.cli.commands.pools import Nodes, say_retention
-from ecstore.cli.output import counted, say, say_json, size, tell, warn
-from ecstore.cli.progress import traffic_shown
+from ecstore.cli.output import counted, say, say_json, say_table, size, tell, warn
+from ecstore.cli.progress import SizedBar, traffic_shown
 from ecstore.maintenance.reports import ChangeReport
 
 
@@ -73,6 +74,39 @@ def move(
     Example: ecstore node move vault /mnt/a /media/a
     """
     _show(connect().move_node(pool_name(pool), old, new, dry_run=dry_run), as_json)
+
+
+def rebalance(
+    pool: PoolName, dry_run: DryRun = False, scheduler: Scheduler = None, as_json: Json = False
+) -> int:
+    """Move shards from the nodes that are over their share to those under it.
+
+    Every node must answer.
+
+    Example: ecstore rebalance vault --dry-run
+    """
+    with ExitStack() as stack:
+        report = connect().rebalance(
+            pool_name(pool), dry_run=dry_run, scheduler=scheduler, callback=SizedBar(stack)
+        )
+    for warning in report.warnings:
+        warn(warning)
+    for path, problem in (report.errors | report.lost).items():
+        tell(f"error: {SCHEME}{path} was not moved: {problem}")
+    if as_json:
+        say_json(report.model_dump())
+        return report.exit_status
+    rows = [
+        (x.name, f"{x.weight:g}", *map(size, (x.bytes_before, x.bytes_after, x.target_bytes)))
+        for x in report.nodes
+    ]
+    say_table([("NODE", "WEIGHT", "BEFORE", "AFTER", "TARGET"), *rows])
+    say(
+        f"{'Would move' if dry_run else 'Moved'} {size(report.bytes_moved)} of "
+        f"{counted(report.versions, 'version')} and {counted(report.packs, 'pack')}; "
+        f"exact shares take at least {size(report.least_bytes)}."
+    )
+    return report.exit_status
 
 
 def config(

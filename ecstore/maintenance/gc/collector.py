@@ -112,7 +112,7 @@ class Collector:
             garbage = await self._garbage(inventory, name)
             self._packs.add(name, {entry for _, old in garbage for entry in old})
             for successor, old in garbage:
-                versions.extend(e.version_id for e in old if e.version_id in survey.shards)
+                versions.extend(filter(survey.shards.__contains__, name.own_shards(old)))
                 await self._plan(name, successor, old)
 
         async for chunk in survey.names(inventory):
@@ -261,7 +261,7 @@ class Collector:
     ) -> bool:
         """Whether these nodes, which did not take the successor, let the old versions go."""
         answers = await reclaim_where_full(
-            self._pool, successor, old, nodes, self._deadline.check, all_seen=not name.rows
+            self._pool, name, successor, old, nodes, self._deadline.check, all_seen=not name.rows
         )
         if answers.failures:
             path = self._pool.catalog.full_path(successor.path)

@@ -7,7 +7,7 @@ from functools import partial
 from ecstore.errors import UnavailableError
 from ecstore.format import keys, names
 from ecstore.format.keys import Entry, IndexName
-from ecstore.format.records import Descriptor, Pack
+from ecstore.format.records import Descriptor
 from ecstore.format.rows import span_under
 from ecstore.maintenance.gc.epoch import stopped
 from ecstore.maintenance.gc.foreign import (
@@ -182,7 +182,7 @@ class Survey:
         for entry in name.holders:
             require_known(entry)  # a later release's kind of version may refer to any shards
             row = name.rows.get(entry)
-            data_id = row.place.id if row and isinstance(row.place, Pack) else entry.version_id
+            data_id = name.data_id(entry)
             if entry.kind in (keys.STRIPED, keys.PACKED):
                 self._striped.add(data_id)
             if row is None or row.place:

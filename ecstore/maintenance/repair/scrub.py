@@ -5,6 +5,8 @@ from functools import partial
 
 from ecstore.format.keys import Entry
 from ecstore.format.records import Pack
+from ecstore.maintenance.relocation.evacuate import evacuate
+from ecstore.maintenance.relocation.relocator import RelocationOptions
 from ecstore.maintenance.repair import packs
 from ecstore.maintenance.repair.check import Health, ListedVersion, Readability, examine
 from ecstore.maintenance.repair.gaps import Gaps
@@ -37,13 +39,35 @@ class ScrubOptions:
 
 async def scrub(pool: Pool, path: str, options: ScrubOptions) -> HealthReport:
     with metered() as traffic:
-        report = await _Scrub(pool, path, options).run()
+        first = _Scrub(pool, path, options)
+        report = await first.run()
+        if options.repair and first.stranded:
+            await _relocate(pool, path, first.stranded, options, report)
     report.charge(traffic)
     return report
 
 
+async def _relocate(
+    pool: Pool, path: str, stranded: dict[str, bool], options: ScrubOptions, report: HealthReport
+) -> None:
+    """A retired slot has no node to take a rebuilt shard, so its versions need other slots."""
+    scope = "" if any(stranded.values()) else path  # a pack's other files may be anywhere
+    moved = await evacuate(
+        pool, RelocationOptions(runner=options.runner), only=stranded, path=scope
+    )
+    report.errors |= moved.errors
+    if moved.versions or moved.packs:
+        left = await _Scrub(pool, path, replace(options, repair=False)).run()
+        mended = set(report.degraded).difference(left.degraded, left.lost)
+        report.repaired = sorted(mended.union(report.repaired))
+        report.degraded, report.unrepaired = left.degraded, left.unrepaired
+        report.errors = {path: why for path, why in report.errors.items() if path not in mended}
+
+
 class _Scrub:
     def __init__(self, pool: Pool, path: str, options: ScrubOptions) -> None:
+        self.stranded: dict[str, bool] = {}
+        """The data ids that have shards on retired slots, and whether each is a pack's."""
         self._pool = pool
         self._path = path
         self._scope = Scope.of_tree(path)
@@ -178,6 +202,13 @@ class _Scrub:
         for health in unhealthy:
             version, outcome = health.version, outcomes[id(health)]
             tally.add_work(health, outcome)
+            slots = (
+                health.manifest.striping.slots
+                if health.manifest and health.manifest.striping
+                else ()
+            )
+            if health.shards and any(map(pool.members.descriptor.has_retired, slots)):
+                self.stranded[version.data_id] = version.is_pack
             if version.is_pack:
                 self._packs[version.data_id] = health, outcome
                 continue

@@ -6,7 +6,6 @@ from itertools import islice
 from typing import NamedTuple
 
 from ecstore.format import keys
-from ecstore.format.keys import Entry
 from ecstore.nodes.base import Listed, ListedInArchive, NodeError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.faults import ShardFault, fault_of
@@ -101,13 +100,12 @@ async def delete_shards(pool: Pool, data_id: str, nodes: Collection[NodeClient])
         await pool.members.ask_all(remove, nodes=nodes)
 
 
-async def delete_shards_of(node: NodeClient, entries: Iterable[Entry]) -> None:
-    await node.delete(await shard_keys_of(node, entries))
+async def delete_shards_of(node: NodeClient, data_ids: Iterable[str]) -> None:
+    await node.delete(await shard_keys_of(node, data_ids))
 
 
-async def shard_keys_of(node: NodeClient, entries: Iterable[Entry]) -> list[str]:
-    striped = (entry.version_id for entry in entries if entry.kind == keys.STRIPED)
-    return [key for version_id in striped for key in await _shard_keys(node, version_id)]
+async def shard_keys_of(node: NodeClient, data_ids: Iterable[str]) -> list[str]:
+    return [key for data_id in data_ids for key in await _shard_keys(node, data_id)]
 
 
 async def _shard_keys(node: NodeClient, version_id: str) -> list[str]:

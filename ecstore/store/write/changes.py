@@ -212,7 +212,8 @@ class Publisher:
                     if entry not in name.rows:
                         manifests.add(name.prefix + str(entry))
         places = await find_places(self._pool, ((name, entry) for entry, name in striped.items()))
-        await reclaim_shards(self._pool, list(striped), nodes, places)
+        data_ids = [name.data_id(entry) for entry, name in striped.items()]
+        await reclaim_shards(self._pool, data_ids, nodes, places)
         await self._outranked.remove_due()
         self._outranked.add(sorted(manifests), nodes)
 

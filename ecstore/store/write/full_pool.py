@@ -75,8 +75,9 @@ async def delete_without_room(
         removed.update(old)
     else:
         raise UnavailableError("it is being written or repaired; try again", subject)
-    await on_every_voter(lambda node: delete_shards_of(node, sorted(removed)))
-    await reclaim_shards(pool, sorted(removed), members.non_voters, {})
+    data_ids = name.own_shards(sorted(removed))
+    await on_every_voter(lambda node: delete_shards_of(node, data_ids))
+    await reclaim_shards(pool, data_ids, members.non_voters, {})
     # The tombstone is still wanted, to outvote a manifest that is yet to arrive.
     holders = name.holders.get(tombstone.entry, ())
     written = await put_manifest(members, tombstone, holders=holders, guard=deadline.check)

@@ -166,8 +166,8 @@ class Draft:
             await self._check_rank(manifest.entry, holders)
         self.check_still_stored()
         if old := retention.reclaimable(self._pool, seen, manifest.entry):
-            await reclaim(self._pool, seen.prefix, old, holders.values, places)
-            await self._reclaim_where_full(manifest, old, holders, has_rows=bool(seen.rows))
+            await reclaim(self._pool, seen, old, holders.values, places)
+            await self._reclaim_where_full(manifest, old, holders, seen)
         if missed := self.shards.left_behind() | holders.problems():
             log.warning("%r missed nodes: %s", self._subject, describe_answers(missed))
             warn_of_missed(self._pool, missed)
@@ -211,12 +211,12 @@ class Draft:
         return len(found) == len(nodes) and not any(found.values())
 
     async def _reclaim_where_full(
-        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot], *, has_rows: bool
+        self, manifest: Manifest, old: list[Entry], holders: Answers[Slot], seen: PathVersions
     ) -> None:
         if full := full_nodes(holders):
-            all_seen = not has_rows and self._members.quorum.everyone([*holders.values, *full])
+            all_seen = not seen.rows and self._members.quorum.everyone([*holders.values, *full])
             freed = await reclaim_where_full(
-                self._pool, manifest, old, full, self.deadline.check, all_seen=all_seen
+                self._pool, seen, manifest, old, full, self.deadline.check, all_seen=all_seen
             )
             for node, took_it in freed.values.items():
                 if took_it:

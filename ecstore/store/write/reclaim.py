@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
-from ecstore.format import keys, names
+from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot, UnsupportedFormatError
 from ecstore.nodes.base import NodeFullError
@@ -24,8 +24,8 @@ from ecstore.util.tasks import NAMES_AT_ONCE, PROBES_AT_ONCE, map_bounded, toget
 log = logging.getLogger(__name__)
 
 
-Places = Mapping[Entry, Collection[NodeClient]]
-"""The nodes of each version's slots. One that is left out is looked for on the voters."""
+Places = Mapping[str, Collection[NodeClient]]
+"""By data id, the nodes of a version's slots. One that is left out is looked for on the voters."""
 
 
 async def find_places(pool: Pool, old: Iterable[tuple[PathVersions, Entry]]) -> Places:
@@ -36,7 +36,7 @@ async def find_places(pool: Pool, old: Iterable[tuple[PathVersions, Entry]]) -> 
         with suppress(UnsupportedFormatError):
             manifest = (await pool.catalog.read_copies(*version)).first
             if manifest and manifest.striping:
-                places[version[1]] = members.nodes_of(manifest.striping.slots)
+                places[manifest.data_id] = members.nodes_of(manifest.striping.slots)
 
     if members.non_voters:
         await map_bounded(find, [k for k in old if k[1].kind == keys.STRIPED], NAMES_AT_ONCE)
@@ -44,19 +44,23 @@ async def find_places(pool: Pool, old: Iterable[tuple[PathVersions, Entry]]) -> 
 
 
 async def reclaim(
-    pool: Pool, prefix: str, old: Sequence[Entry], nodes: Collection[NodeClient], places: Places
+    pool: Pool,
+    name: PathVersions,
+    old: Sequence[Entry],
+    nodes: Collection[NodeClient],
+    places: Places,
 ) -> None:
     """Remove versions from `nodes`, which must be a majority and hold a newer one.
 
     Their shards also leave the nodes that do not vote. What cannot be removed is left for gc.
     """
-    due = _by_node(pool, old, nodes, places)
+    due = _by_node(pool, name.own_shards(old), nodes, places)
 
     async def remove(node: NodeClient) -> None:
         if node not in nodes:
             return await _remove_shards(pool, due, node)
         await pool.members.confirm(node)
-        manifests = [prefix + str(entry) for entry in old]
+        manifests = [name.prefix + str(entry) for entry in old]
         _, shards = await together(node.delete(manifests), shard_keys_of(node, due[node]))
         return await node.delete(shards)
 
@@ -64,30 +68,28 @@ async def reclaim(
 
 
 async def reclaim_shards(
-    pool: Pool, old: Sequence[Entry], nodes: Collection[NodeClient], places: Places
+    pool: Pool, old: Sequence[str], nodes: Collection[NodeClient], places: Places
 ) -> None:
-    """As `reclaim`, for versions that rows on `nodes` outrank. Their manifests must wait."""
-    due = {node: entries for node, entries in _by_node(pool, old, nodes, places).items() if entries}
+    """As `reclaim`, by data id, for versions that rows on `nodes` outrank. Manifests must wait."""
+    due = {node: ids for node, ids in _by_node(pool, old, nodes, places).items() if ids}
     if due:
         await _remove_from(pool, partial(_remove_shards, pool, due), due)
 
 
 def _by_node(
-    pool: Pool, old: Sequence[Entry], holders: Collection[NodeClient], places: Places
-) -> dict[NodeClient, list[Entry]]:
+    pool: Pool, old: Sequence[str], holders: Collection[NodeClient], places: Places
+) -> dict[NodeClient, list[str]]:
     """A voter that lacks the successor keeps its shards, with the manifest that leads to them."""
-    due, voters = {node: list[Entry]() for node in holders}, pool.members.voters
-    for entry in old:
-        for node in places.get(entry, holders):
+    due, voters = {node: list[str]() for node in holders}, pool.members.voters
+    for data_id in old:
+        for node in places.get(data_id, holders):
             if node in holders or node not in voters:
-                due.setdefault(node, []).append(entry)
+                due.setdefault(node, []).append(data_id)
     return due
 
 
-async def _remove_shards(
-    pool: Pool, due: Mapping[NodeClient, list[Entry]], node: NodeClient
-) -> None:
-    listing = map_bounded(lambda entry: shard_keys_of(node, [entry]), due[node], PROBES_AT_ONCE)
+async def _remove_shards(pool: Pool, due: Mapping[NodeClient, list[str]], node: NodeClient) -> None:
+    listing = map_bounded(lambda each: shard_keys_of(node, [each]), due[node], PROBES_AT_ONCE)
     _, found = await together(pool.members.confirm(node), listing)
     await node.delete([key for each in found for key in each])
 
@@ -138,6 +140,7 @@ async def _remove_from(pool: Pool, remove: Request[None], nodes: Collection[Node
 
 async def reclaim_where_full(
     pool: Pool,
+    name: PathVersions,
     successor: Manifest,
     old: Sequence[Entry],
     nodes: Collection[NodeClient],
@@ -150,7 +153,7 @@ async def reclaim_where_full(
     Shards go first, to make that room. A node that has lost its old manifests answers whether it
     holds the successor. `all_seen` says that no node holds a version besides those in `old`.
     """
-    manifests = [names.folder_of(successor.path) + str(entry) for entry in old]
+    manifests = [name.prefix + str(entry) for entry in old]
     # No older version could become current, and to show nothing agrees with the tombstone.
     can_forget = all_seen and len(old) == 1 and not successor.entry.live
     write = pool.records.writer(successor.key, successor, guard)
@@ -161,7 +164,7 @@ async def reclaim_where_full(
 
     async def remove(node: NodeClient) -> bool:
         await pool.members.confirm(node)
-        await delete_shards_of(node, old)
+        await delete_shards_of(node, name.own_shards(old))
         try:
             await put(node)
         except NodeFullError:

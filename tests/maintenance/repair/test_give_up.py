@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from ecstore import UnavailableError
+from tests.maintenance.relocation.test_drain import drained, pool_of
 from tests.store.write.test_batch import contents, in_batch, small_client
 from tests.support.pools import Disks, flip, new_fs, noise
 
@@ -42,6 +43,15 @@ def test_packs_are_salvaged_from_their_shards_alone(tmp_path, code):
     fs = disks.client()
     assert by_old_path(contents(fs)) == FILES
     assert {fs.describe(path)["code"] for path in report.salvaged[::20]} == {code}
+
+
+def test_a_pack_that_was_relocated_is_salvaged_too(tmp_path):
+    disks = pool_of(tmp_path)
+    assert not in_batch(new_fs(), FILES)
+    assert drained(disks).packs == 1
+    assert disks.fs.gc("vault").foreign == {}
+    report = disks.client().repair("vault", give_up=spoil(disks, "index/{}.*"))
+    assert (report.exit_status, by_old_path(contents(disks.client()))) == (0, FILES)
 
 
 def test_the_other_pages_stay_and_what_the_lost_one_hid_shows_again(disks):
