@@ -18,9 +18,20 @@ async def confirmed_addresses(
     """By the nodes' last proofs. In format 1, one node's word is enough."""
     agreed = await _agreed_descriptor(identities, records, hedging)
     descriptors = [agreed] if agreed else []
-    if all(each.format == 1 for each in (newest, *descriptors)):
-        descriptors.append(newest)
+    if newest.format == 1:  # or so one node says
+        others = descriptors or await _newest_of_each(identities, records, hedging)
+        descriptors += [newest] * all(each.format == 1 for each in others)
     return {slot.url for each in descriptors for slot in each.slots}
+
+
+async def _newest_of_each(
+    identities: Identities, records: Records, hedging: Hedging
+) -> list[Descriptor]:
+    held = {k: proof.descriptors[-1] for k, proof in identities.proofs.items() if proof.descriptors}
+    copies = await race(
+        list(held), lambda k: records.load_descriptor(k, held[k]), hedging, want=len(held)
+    )
+    return list(copies.values.values())
 
 
 async def _agreed_descriptor(

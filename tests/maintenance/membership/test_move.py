@@ -11,6 +11,7 @@ from ecstore.format.records import Descriptor
 from ecstore.store.definition import load_definition
 from tests.support.changes import FILES, elsewhere, more_nodes, short_trust  # noqa: F401
 from tests.support.pools import Disks
+from tests.support.releases import old_release
 
 pytestmark = [
     pytest.mark.usefixtures("short_trust"),
@@ -153,3 +154,27 @@ def test_in_a_pool_of_two_the_old_node_is_the_second_witness(tmp_path, home, is_
         ecstore.attach_pool("vault", [disks.nodes[0]], home=home.with_name("other"))
     other.pipe_file("vault/f", b"")
     assert states(other) == ["online"] * 2
+
+
+def test_one_node_cannot_pass_the_pool_off_as_format_1(tmp_path):
+    disks = Disks(tmp_path, 3)
+    new = str(moved(disks.nodes[2]))
+    plant_address(disks, new, disks.nodes[:1], format=1)
+    next(disks.nodes[0].glob("pool/00000001.*")).unlink()
+    assert states(disks.client()) == ["online", "online", "offline"]
+
+
+def test_the_first_release_follows_a_format_1_pools_move_and_code(tmp_path, home):
+    disks = Disks(tmp_path, format=1)
+    shutil.copytree(home, old_home := home.with_name("old"))
+    disks.fs.move_node("vault", disks.nodes[0], moved(disks.nodes[0]))
+    disks.fs.config("vault", code="rs:k=3,m=3")
+    program = f"""
+import fsspec
+fs = fsspec.filesystem("ecstore", home={str(old_home)!r})
+fs.pipe_file("vault/a", bytes(100_000))
+assert fs.describe("vault/a")["code"] == "rs:k=3,m=3"
+assert fs.scrub("vault", deep=True).exit_status == 0 and not fs.gc("vault").foreign
+"""
+    done = old_release().python("-c", program)
+    assert done.returncode == 0, done.stderr
