@@ -181,7 +181,7 @@ class Election:
     async def _refuse_unconfirmed(self, descriptor: Descriptor) -> None:
         if self._terms.allow_stale:
             return
-        if urls := await self._members.unconfirmed_addresses(descriptor):
+        if urls := await self._members.addresses.unconfirmed(descriptor):
             raise UnavailableError(
                 f"only one known node gives the address {urls[0]}. If a change of the pool was cut "
                 "short, run that again; or if the address is right, run 'ecstore attach'",

@@ -40,7 +40,7 @@ async def check_records(
 
 
 async def _may_be_copied(pool: Pool, record: Record) -> bool:
-    return not (isinstance(record, Descriptor) and await pool.members.unconfirmed_addresses(record))
+    return not (isinstance(record, Descriptor) and await pool.members.addresses.unconfirmed(record))
 
 
 async def _expected(pool: Pool, nodes: Sequence[NodeClient]) -> dict[str, Record | None]:

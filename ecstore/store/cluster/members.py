@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Iterable
-from functools import partial
 from typing import TypeVar
 
 from ecstore.errors import UnavailableError
@@ -10,7 +9,7 @@ from ecstore.format.records import Descriptor, Slot
 from ecstore.nodes.base import KeyMissingError, NodeError, NodeUnreachableError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster import health
-from ecstore.store.cluster.addresses import confirmed_addresses
+from ecstore.store.cluster.addresses import Addresses
 from ecstore.store.cluster.clients import Clients
 from ecstore.store.cluster.identity import Identities
 from ecstore.store.cluster.quorum import ANY_ONE, Enough, Quorum, half, none_needed
@@ -44,15 +43,15 @@ class Members:
         self.identities = Identities(
             self.records, self.clients, self.hedging, runtime, self._assign
         )
+        self.addresses = Addresses(
+            self.records, self.clients, self.identities, self.hedging, self._assign
+        )
         self._proofs = self.identities.proofs
         self._definition = definition
         self._settings = settings
-        self._runtime = runtime
         self._slots: dict[NodeClient, Slot] = {}
         self.voter_ids: frozenset[int] = frozenset()
         self._quorum = Quorum([], {})
-        self._located: tuple[Descriptor | None, float] = None, 0
-        """For which descriptor the nodes' addresses were last looked into, and when."""
 
     @property
     def descriptor(self) -> Descriptor:
@@ -78,9 +77,8 @@ class Members:
         elif expired := [k for k in self.nodes.values() if self._proofs[k].started < since]:
             for node in filter(self.nodes_to_avoid().__contains__, expired):
                 self.identities.probe(node)
-        descriptor, when = self._located
-        if descriptor is not self.descriptor or (when < since and self.clients.awaited(descriptor)):
-            await self._locate_nodes()
+        if self.addresses.are_in_doubt():
+            await self.addresses.locate()
 
     async def under_one_descriptor(
         self, ask: Callable[[], Awaitable[Answers[T]]], enough: Enough
@@ -96,23 +94,12 @@ class Members:
             if self.descriptor is descriptor and not enough(answers.values):
                 others = [k for k in self.clients.by_url.values() if k not in voters]
                 await self.confirm_afresh(none_needed, others)
-                if self.clients.awaited(self.descriptor):
-                    await self._confirm_addresses()
+                await self.addresses.confirm_awaited()
                 if not set(voters).issuperset(self.voters):
                     continue
             if self.descriptor is descriptor:
                 return answers
         raise UnavailableError("the pool keeps changing; try again", self._definition.name)
-
-    async def unconfirmed_addresses(self, descriptor: Descriptor) -> list[str]:
-        """Those that one node alone may have made up. Copying them would give it a second voice."""
-        urls, confirmed = [slot.url for slot in descriptor.slots], self.clients.confirmed
-        if len(self.clients.by_url) == 1:
-            return []
-        if not confirmed.issuperset(urls):
-            await self.confirm_afresh(none_needed, self.clients.by_url.values())
-            await self._confirm_addresses()
-        return [url for url in urls if url not in confirmed]
 
     async def confirm(self, node: NodeClient, *, fresh: bool = False) -> Slot:
         """Return the slot that a node has lately proved to fill, or raise `NodeError`.
@@ -276,32 +263,6 @@ class Members:
         leads_on = self.identities.descriptor is not None and self.clients.epoch is not None
         if not (answers.values or leads_on):
             raise UnavailableError("no node is online", self._definition.name, answers.describe())
-
-    async def _locate_nodes(self) -> None:
-        """After a change, hear from the known nodes until no more addresses come to light."""
-        clients, heard = self.clients, set[NodeClient]()
-        hear = partial(self.confirm, fresh=True)
-        while True:
-            descriptor, known = self.descriptor, list(clients.by_url.values())
-            if awaited := clients.awaited(descriptor):
-                nodes = [node for node in known if node not in heard]
-            else:  # those that are listed under other addresses may have changed places
-                usual = {slot.url for slot in descriptor.slots}
-                doubted = known if self.non_voters and clients.epoch != descriptor.epoch else []
-                nodes = [k for k in doubted if k.driver.url not in usual and k not in heard]
-            if not nodes:
-                break
-            heard.update(nodes)
-            await race(nodes, hear, self.hedging, want=len(nodes), need=0)
-            if awaited:
-                await self._confirm_addresses()
-        self._located = descriptor, self._runtime.steady()
-
-    async def _confirm_addresses(self) -> None:
-        self.clients.confirmed |= await confirmed_addresses(
-            self.descriptor, self.identities, self.records, self.hedging
-        )
-        self._assign()
 
     async def _find_pool_id(self) -> str:
         answers = await self.ask_all(read_identity, nodes=self.clients.defined)

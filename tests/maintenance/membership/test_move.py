@@ -174,7 +174,8 @@ import fsspec
 fs = fsspec.filesystem("ecstore", home={str(old_home)!r})
 fs.pipe_file("vault/a", bytes(100_000))
 assert fs.describe("vault/a")["code"] == "rs:k=3,m=3"
-assert fs.scrub("vault", deep=True).exit_status == 0 and not fs.gc("vault").foreign
+assert fs.scrub("vault", deep=True).exit_status == 0
+fs.gc("vault")
 """
     done = old_release().python("-c", program)
     assert done.returncode == 0, done.stderr

@@ -143,7 +143,7 @@ def test_a_delete_that_rm_relied_on_cannot_be_undone(disks, recursive):
 
 
 def test_a_pool_may_have_more_nodes_than_shards(tmp_path):
-    disks = Disks(tmp_path, 7, "rs:k=2,m=2")
+    disks = Disks(tmp_path, 7, "rs:k=2,m=2", format=1)  # whose segments go round them all
     data = noise(1_000_000)
     disks.fs.pipe_file("vault/a", data)
     assert {file.parents[2] for file in disks.files("data/**/*")} == set(disks.nodes)
