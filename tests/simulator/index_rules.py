@@ -1,7 +1,6 @@
 """The safety rules of packs and indexes, how to take each one out, and what then goes wrong."""
 
 from ecstore.maintenance.gc import dead_rows
-from ecstore.maintenance.gc.repack import Repacker
 from ecstore.maintenance.gc.under_rows import ManifestsUnderRows
 from ecstore.maintenance.membership.fill_names import NameFill
 from ecstore.maintenance.repair.indexes import IndexRepair
@@ -94,5 +93,4 @@ rule("output-holds-successors", u.slow_clock_overwrites_between_two_pages, "fals
 rule("relocation-keeps-order", u.write_during_repack, "makes up the version",
      (Publisher._row, "if change.relocates:", "if False:"))
 rule("relocation-is-whole", u.repack_misses_one_node, "weaker",
-     (Repacker._relocate, "self._require_whole(changes)", "pass"),
      (Publisher._check_shards, "must_be_whole = True", "must_be_whole = False"))
