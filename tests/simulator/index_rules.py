@@ -7,6 +7,7 @@ from ecstore.maintenance.repair.indexes import IndexRepair
 from ecstore.store.cluster.members import Members
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.rows import Rows
+from ecstore.store.read.reader import Reader
 from ecstore.store.write import merging, settling
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.changes import Publisher
@@ -94,3 +95,5 @@ rule("relocation-keeps-order", u.write_during_repack, "makes up the version",
      (Publisher._row, "if change.relocates:", "if False:"))
 rule("relocation-is-whole", u.repack_misses_one_node, "weaker",
      (Publisher._check_shards, "must_be_whole = True", "must_be_whole = False"))
+rule("open-file-follows-repack", u.open_file_is_repacked, "nothing replaced it",
+     (Reader._follow, "await self._find_again()", "pass"))

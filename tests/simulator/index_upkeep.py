@@ -1,7 +1,16 @@
 """The scenarios in which gc, repair and a replacement work on packs and indexes."""
 
 from tests.simulator.batches import DELETE, Step, merge_all, write_batch
-from tests.simulator.calls import collect, find, read, remove, repair, replace_node, write
+from tests.simulator.calls import (
+    collect,
+    find,
+    read,
+    read_pinned,
+    remove,
+    repair,
+    replace_node,
+    write,
+)
 from tests.simulator.clock import require
 from tests.simulator.index_scenarios import (
     between_two_pages,
@@ -147,3 +156,14 @@ def repack_misses_one_node(s, a, b, c):
     s.attempt(collect, True)
     with s.down(a):
         require(is_readable(s, "f"), "gc has made a file weaker")
+
+
+@scenario()
+def open_file_is_repacked(s, *_):
+    _pack_with_dead_bytes(s)
+    reader = s.client()
+    reading = reader.start(read_pinned(reader, "f", 60))
+    s.clock.wait(1)
+    assert s.do(collect, True).repacked
+    s.finish(reading)
+    assert s.counts["open file followed a repack"]
