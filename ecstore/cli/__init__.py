@@ -16,6 +16,8 @@ def main() -> NoReturn:
     signals = Signals()
     _stand_in_for_closed_output()
     gc.set_threshold(50_000)  # imports make many objects and no garbage
+    # numpy would start a spinning thread for each core, for arithmetic that no command does.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         signals.listen()
         from ecstore.cli.app import execute

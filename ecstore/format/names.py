@@ -143,6 +143,7 @@ def _encode(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
+@lru_cache(256)  # neighbours share their folders
 def _escape_part(part: str) -> str:
     escaped = _RESERVED_END.sub("=2e", _UNSAFE.sub(_escape_match, part))
     if _RESERVED_START.match(escaped):

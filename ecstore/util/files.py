@@ -152,16 +152,34 @@ async def replacing(
 async def replace_at_once(
     path: str, fill: Callable[[IO[bytes]], T], private: bool, unnamed: bool
 ) -> T:
-    """As `replacing`, in one step on a thread. It is durable once the caller syncs its folder."""
+    """As `replacing`, for one of many small files. It is durable once the caller syncs its folder.
 
-    def replace() -> T:
-        with new.begin(private, unnamed) as file:
+    The files under way are all written before the first is synced, so that the disk takes them
+    together.
+    """
+
+    def write() -> tuple[IO[bytes], T]:
+        file = new.begin(private, unnamed)
+        try:
             result = fill(file)
-            new.rename(file)
-        return result
+            _start_writeback(file.fileno())
+        except BaseException:
+            file.close()
+            raise
+        return file, result
 
     with _Replacement(path) as new:
-        return await briefly(replace)
+        file, result = await briefly(write)
+        with file:
+            await briefly(new.rename, file)
+    return result
+
+
+def _start_writeback(fd: int) -> None:
+    """Linux answers this advice by writing the pages out, and keeps those that are under way."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def replace_private(path: str, content: bytes, owner: Owner | None) -> None:

@@ -9,7 +9,7 @@ import os
 import stat
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import IO, Any
 
 _STAGE_BYTES = 1000  # PATH_MAX is 1,024 on macOS and the BSDs
@@ -18,13 +18,16 @@ _FOLDER: int = getattr(os, "O_DIRECTORY", 0)
 _PASS_THROUGH: int = getattr(os, "O_PATH", os.O_RDONLY) | _FOLDER
 
 
-@contextmanager
-def _near(path: str, keyword: str = "dir_fd") -> Iterator[tuple[str, dict[str, Any]]]:
+def _near(path: str, keyword: str = "dir_fd") -> AbstractContextManager[tuple[str, dict[str, Any]]]:
     """A short path, and the keyword argument that says where it starts. Errors name `path`."""
-    if os.name == "nt" or len(rest := os.fsencode(path)) <= _STAGE_BYTES:
-        yield path, {}
-        return
-    folder = None
+    if os.name == "nt" or len(os.fsencode(path)) <= _STAGE_BYTES:
+        return nullcontext((path, {}))
+    return _in_stages(path, keyword)
+
+
+@contextmanager
+def _in_stages(path: str, keyword: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    rest, folder = os.fsencode(path), None
     try:
         while len(rest) > _STAGE_BYTES and (cut := rest.rfind(b"/", 0, _STAGE_BYTES)) > 0:
             above, folder = folder, os.open(rest[:cut], _PASS_THROUGH, dir_fd=folder)
@@ -41,6 +44,8 @@ def _near(path: str, keyword: str = "dir_fd") -> Iterator[tuple[str, dict[str, A
 
 
 def status(path: str, *, follow_links: bool = False) -> os.stat_result:
+    if len(os.fspath(path)) <= _STAGE_BYTES // 4:  # short in any encoding; each file needs several
+        return os.stat(path) if follow_links else os.lstat(path)
     with _near(path) as (rest, start):
         return os.stat(rest, **start) if follow_links else os.lstat(rest, **start)
 

@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
@@ -25,6 +26,9 @@ T = TypeVar("T")
 IDLE_SECONDS = 10.0
 _SILENT_AT_EXIT_SECONDS = 2.0
 _STUCK_AT_EXIT_SECONDS = 300.0
+_WATCH_SECONDS = 0.005
+_FEWEST_PER_WATCH = 3
+_MOST_HELD_BACK = 64
 
 _on_thread = wrap(operator.call)
 
@@ -129,14 +133,21 @@ class _Inbox:
         self._woken = False
 
     def run(self, future: asyncio.Future[Any], call: Callable[[], Any]) -> None:
+        loop = future.get_loop()
+        self._call(future, call)
+        del future, call  # as in `_settle`
+        self._wake(loop)
+
+    def _call(self, future: asyncio.Future[Any], call: Callable[[], Any]) -> None:
         if future.cancelled():
             return
-        loop = future.get_loop()
         try:
             self._outcomes.append((future, call(), None))
         except BaseException as error:
             self._outcomes.append((future, None, error))
         del future, call  # as in `_settle`
+
+    def _wake(self, loop: asyncio.AbstractEventLoop) -> None:
         if not self._woken:
             self._woken = True
             try:
@@ -159,6 +170,61 @@ class _Inbox:
                 future.set_exception(error)
 
 
+class _Lane(_Inbox):
+    """Short calls that one thread makes in a row, while their loop sleeps.
+
+    Threads that make system calls side by side spend most of their time handing over the
+    interpreter's lock. Each call gets a thread only if they prove slow, as on a network's disk.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._calls: deque[tuple[asyncio.Future[Any], Callable[[], Any]]] = deque()
+        self._taken = 0
+        self._is_starting = self._is_watched = False
+
+    def add(self, future: asyncio.Future[Any], call: Callable[[], Any]) -> None:
+        self._calls.append((future, call))
+        if not self._is_starting:
+            self._is_starting = True
+            future.get_loop().call_soon(self._start, context=contextvars.Context())
+
+    def _start(self) -> None:
+        self._is_starting = False
+        if not self._is_watched:
+            self._watch_later()
+        self._add_thread()
+
+    def _add_thread(self) -> None:
+        _shared.get().submit(self._drain, asyncio.get_running_loop())
+
+    def _drain(self, loop: asyncio.AbstractEventLoop) -> None:
+        with suppress(IndexError):
+            while True:
+                self._call(*self._calls.popleft())
+                self._taken += 1
+                # Nothing else may come to deliver this, should the next call hang.
+                if not self._is_watched or len(self._outcomes) >= _MOST_HELD_BACK:
+                    self._wake(loop)
+        self._wake(loop)
+
+    def _watch_later(self) -> None:
+        self._is_watched, self._taken = True, 0
+        asyncio.get_running_loop().call_later(
+            _WATCH_SECONDS, self._watch, context=contextvars.Context()
+        )
+
+    def _watch(self) -> None:
+        self._is_watched = False
+        if self._taken >= _FEWEST_PER_WATCH:
+            self._watch_later()
+            return
+        for _ in range(len(self._calls)):
+            self._add_thread()
+        self._deliver()
+
+
+_lanes: WeakKeyDictionary[asyncio.AbstractEventLoop, _Lane] = WeakKeyDictionary()
 _inboxes: WeakKeyDictionary[asyncio.AbstractEventLoop, _Inbox] = WeakKeyDictionary()
 _shared = PerProcess(lambda: DaemonExecutor(32, "ecstore-transfer"))
 
@@ -171,4 +237,11 @@ async def blocking(work: Callable[..., T], *args: Any) -> T:
 
 async def briefly(work: Callable[..., T], *args: Any) -> T:
     """As `blocking`, at a fraction of its cost, for a step that each of many small files takes."""
-    return await _shared.get().run(work, *args)
+    loop = asyncio.get_running_loop()
+    lane = _lanes.get(loop) or _lanes.setdefault(loop, _Lane())
+    future: asyncio.Future[T] = loop.create_future()
+    lane.add(future, partial(contextvars.copy_context().run, work, *args))
+    try:
+        return await future
+    finally:
+        del future  # or an error's frames would lead back to the error

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from ecstore.util.threads import DaemonExecutor
+from ecstore.util.threads import DaemonExecutor, briefly
 
 
 def test_every_call_gets_its_own_outcome_and_context():
@@ -54,3 +54,32 @@ def test_a_thread_outlives_the_loop_that_called_it():
 def test_stop_iteration_is_an_error_and_no_hang():
     with pytest.raises(RuntimeError, match="StopIteration"):
         asyncio.run(DaemonExecutor(1, "test").run(next, iter(())))
+
+
+def test_brief_calls_keep_their_own_outcomes_and_contexts():
+    number = contextvars.ContextVar("number")
+
+    async def call(value):
+        number.set(value)
+        return await briefly(lambda: 5000 // number.get())
+
+    async def call_all():
+        return await asyncio.gather(*map(call, range(500)), return_exceptions=True)
+
+    failure, *results = asyncio.run(call_all())
+    assert isinstance(failure, ZeroDivisionError)
+    assert results == [5000 // value for value in range(1, 500)]
+
+
+def test_a_brief_call_that_hangs_holds_up_none_before_or_behind_it():
+    release = threading.Event()
+
+    async def call_around():
+        calls = (int, "1"), (release.wait,), (int, "2"), (release.wait,), (int, "3")
+        tasks = [asyncio.create_task(briefly(*call)) for call in calls]
+        try:
+            return await asyncio.wait_for(asyncio.gather(*tasks[::2]), 60)
+        finally:
+            release.set()
+
+    assert asyncio.run(call_around()) == [1, 2, 3]

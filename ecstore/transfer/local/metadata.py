@@ -7,8 +7,8 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ecstore.errors import UsageError
@@ -96,10 +96,9 @@ def apply(path: str, wanted: Metadata, keep: Keep) -> list[str]:
     """Returns warnings of what could not be kept."""
     warnings: list[str] = []
 
-    @contextmanager
-    def unless_refused(what: str) -> Iterator[None]:
+    def unless_refused(what: str, change: Callable[..., None], *values: Any) -> None:
         try:
-            yield
+            change(path, *values)
         except OSError as error:
             if error.errno not in _REFUSED:
                 raise
@@ -110,22 +109,19 @@ def apply(path: str, wanted: Metadata, keep: Keep) -> list[str]:
         raise OSError(errno.ESTALE, f"It is no longer a {wanted.type}", path)
     # The owner comes first, since changing it clears set-id bits and capabilities.
     if (owner := _owner(wanted, keep)) and owner != (status.st_uid, status.st_gid):
-        with unless_refused("owners; only root may"):
-            long_paths.set_owner(path, *owner)
+        unless_refused("owners; only root may", long_paths.set_owner, *owner)
         status = long_paths.status(path)
     mode = _mode(status, wanted, keep)
     if changes := _xattr_changes(path, wanted, keep):
         if mode is not None and not status.st_mode & stat.S_IWUSR:
-            with unless_refused("permissions"):
-                long_paths.set_mode(path, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
+            writable = stat.S_IMODE(status.st_mode) | stat.S_IWUSR
+            unless_refused("permissions", long_paths.set_mode, writable)
         for name, value in changes.items():
-            with unless_refused("some extended attributes"):
-                long_paths.set_xattr(path, name, value)
+            unless_refused("some extended attributes", long_paths.set_xattr, name, value)
     if mode is not None:
         if (wanted.mode or 0) & ~mode:
             warnings.append("setuid, setgid and sticky bits were not restored; see --owner")
-        with unless_refused("permissions"):
-            long_paths.set_mode(path, mode)
+        unless_refused("permissions", long_paths.set_mode, mode)
     if wanted.mtime_ns is not None:
         try:
             long_paths.set_times(path, time.time_ns(), wanted.mtime_ns)

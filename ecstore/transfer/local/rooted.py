@@ -5,7 +5,6 @@ import os
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import PurePath
 
 from ecstore.format.keys import FileType
 from ecstore.transfer.local import attributes
@@ -15,6 +14,8 @@ from ecstore.util import long_paths
 from ecstore.util.files import make_folder
 from ecstore.util.local_names import to_local
 
+_NO_NAMES = frozenset(("", ".", ".."))
+
 
 def reach(root: str, name: str, *, create: bool = False) -> str:
     """A name's path, once each folder on the way has proved to be no link."""
@@ -22,7 +23,7 @@ def reach(root: str, name: str, *, create: bool = False) -> str:
         return root
     name = to_local(name)
     parts = name.split("/")
-    if list(PurePath(name).parts) != parts or ".." in parts or (os.name == "nt" and ":" in name):
+    if not _NO_NAMES.isdisjoint(parts) or (os.name == "nt" and (":" in name or "\\" in name)):
         raise ValueError("this system cannot hold a file of that name")
     path = root
     for part in parts[:-1]:

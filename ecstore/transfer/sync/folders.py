@@ -19,7 +19,7 @@ from ecstore.transfer.sync.inventory import Inventory, Root
 from ecstore.transfer.sync.report import Findings
 from ecstore.transfer.sync.update import Options
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
-from ecstore.util.threads import blocking
+from ecstore.util.threads import blocking, briefly
 
 
 class FolderSync:
@@ -112,7 +112,7 @@ class FolderSync:
             mounted = ours.root_is_mounted if not name else name in ours.mount_points
             return metadata.read(path, status, self._options.keep, mount_point=mounted)
 
-        return await blocking(read)
+        return await briefly(read)
 
     async def _store(self, pool: Pool, name: str, wanted: Metadata, batch: Batch | None) -> bool:
         path, listed = self._target.path(name), self._found.theirs.records.get(name)
