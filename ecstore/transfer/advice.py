@@ -17,7 +17,7 @@ async def weak_code(client: Client, plan: Plan) -> str | None:
     """A warning, if the plan's code survives less than that of the pool that it writes to."""
     if not (plan.code and plan.jobs):
         return None
-    pool, _ = client.locate(plan.jobs[0].target)
+    pool, _ = client.locate(next(iter(plan.jobs)).target)
     return await weakness(pool, await pool.codes.choose(plan.code))
 
 

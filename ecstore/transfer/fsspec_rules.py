@@ -13,7 +13,7 @@ from ecstore.transfer.endpoints.base import (
     needs_recursive,
     not_found,
 )
-from ecstore.transfer.plan import Job, Plan
+from ecstore.transfer.plan import Job, JobList, Plan
 from ecstore.transfer.selection import Selection, ends_in_slash, is_many, select
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded, together
 
@@ -50,7 +50,7 @@ async def fill_plan(
             into = await _is_folder(plan, target) if into is None else into
             if not ends_in_slash(target):
                 known = Listing(folders={root} if into else set())
-            inside = into and (list(files) == [chosen.root] or not ends_in_slash(source))
+            inside = into and (files.keys() == {chosen.root} or not ends_in_slash(source))
             plan.add(origin, chosen.root, chosen.found, root, inside=inside)
     await guards.check(client, plan)
     # Looking for clashes costs requests, which a call on one file or on listed targets is spared.
@@ -97,7 +97,7 @@ async def _add_pairs(
     listed = await map_bounded(files_at, sources, FILES_AT_ONCE)
     for source, found, target in zip(sources, listed, targets, strict=True):
         plan.add(origin, source, found, plan.destination.strip(target), inside=False)
-    plan.jobs = list({(job.source, job.target): job for job in plan.jobs}.values())
+    plan.jobs = JobList({(job.source, job.target): job for job in plan.jobs}.values())
 
 
 def _all_or_none(found: Listing) -> Listing:

@@ -4,8 +4,10 @@ import errno
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
+
+import numpy as np
 
 from ecstore.client.client import Client
 from ecstore.format import names
@@ -22,10 +24,10 @@ from ecstore.util.threads import blocking
 async def check(client: Client, plan: Plan) -> None:
     """Refuse what would lose a file, or write into a node's folder. No node is asked."""
     destination = plan.destination
-    counts = Counter(job.target for job in plan.jobs)
+    counts = _repeated_targets(plan)
     to_disk, to_pool = isinstance(destination, Disk), isinstance(destination, Pools)
     sources = {job.source for job in plan.jobs if to_pool and may_change(job.origin)}
-    for job in plan.jobs:
+    for job in plan.jobs if counts or sources or os.name == "nt" else ():
         label = destination.label(job.target)
         if to_disk and os.name == "nt" and ("\\" in job.source or ":" in job.source):
             # A separator or a drive in a stored name would lead out of the target.
@@ -35,11 +37,22 @@ async def check(client: Client, plan: Plan) -> None:
         if job.target != job.source and job.target in sources:  # it may go before it is read
             raise ValueError(f"{label} is both a source and a target; use two steps")
     if to_disk:
-        await keep_out_of_nodes(client, counts, may_hold=not plan.moving)
+        await keep_out_of_nodes(client, _targets(plan), may_hold=not plan.moving)
         folders = {job.target for job in plan.folders}
-        deepest = folders - {posixpath.dirname(path) for path in chain(folders, counts)}
+        deepest = folders - {posixpath.dirname(path) for path in chain(folders, _targets(plan))}
         await keep_out_of_nodes(client, deepest, may_hold=True)
         _refuse_roots_in_links(plan)
+
+
+def _targets(plan: Plan) -> Iterator[str]:
+    return (job.target for job in plan.jobs)
+
+
+def _repeated_targets(plan: Plan) -> Counter[str]:
+    """Counts at least those that come twice. Counting all would take ten times the room."""
+    hashes = np.sort(np.fromiter(map(hash, _targets(plan)), np.int64, len(plan.jobs)))
+    repeated = set(hashes[1:][hashes[1:] == hashes[:-1]].tolist())
+    return Counter(path for path in (_targets(plan) if repeated else ()) if hash(path) in repeated)
 
 
 def may_change(origin: Endpoint | None) -> bool:
@@ -50,9 +63,9 @@ def may_change(origin: Endpoint | None) -> bool:
 def _refuse_roots_in_links(plan: Plan) -> None:
     """A target that was named is followed, so none may lead through a link that the plan makes."""
     if links := {job.target.casefold(): job for job in plan.jobs if job.item.type == "link"}:
-        for job in *plan.jobs, *plan.folders:
+        for job in chain(plan.jobs, plan.folders):
             root = job.root.casefold()
-            if any(links.get(path, job) is not job for path in (root, *parents(root))):
+            if any(links.get(path, job) != job for path in (root, *parents(root))):
                 raise ValueError(f"{job.target} would be written through a link that is copied too")
 
 
@@ -73,24 +86,28 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
     It takes one listing, of the folder that holds every target. `known` is what the caller
     found at the plan's root, and shows at least whether that is a folder.
     """
-    pools, targets = plan.destination, {job.target for job in plan.jobs}
-    targets.update(names.record_path(job.target) for job in plan.folders)
-    if not (isinstance(pools, Pools) and targets and (top := _common_path(targets))):
+
+    def targets() -> Iterator[str]:
+        return chain(_targets(plan), (names.record_path(job.target) for job in plan.folders))
+
+    pools, first = plan.destination, next(chain(plan.jobs, plan.folders), None)
+    if not (isinstance(pools, Pools) and first and (top := _common_path(targets))):
         return
-    (pool, inside), root = pools.client.locate(top), (plan.jobs or plan.folders)[0].root
-    catalog, needed = pool.catalog, {folder for target in targets for folder in parents(target)}
-    if targets == {top}:
+    (pool, inside), root = pools.client.locate(top), first.root
+    holding = {target.rpartition("/")[0] for target in targets()}
+    catalog, needed = pool.catalog, {above for each in holding for above in parents(each + "/")}
+    if all(target == top for target in targets()):
         there = known if known is not None and top == root else await pools.look(top, 0)
     elif known is not None and not known.folders:  # nothing is under the root
         there, inside = Listing(), pools.client.locate(root)[1] + "/"
-    elif all(posixpath.dirname(target) == top for target in targets):
+    elif holding == {top}:
         # The tree below may be huge, and of its folders only those with a target's name matter.
         scan = await tree.scan_directory(catalog, inside)
         files, certain, possible = await tree.classify(
             catalog, scan, await scan.all_names(), inside
         )
         possible += await tree.folders_with_rows(scan, inside)
-        named = targets.intersection(map(catalog.full_path, (*certain, *possible)))
+        named = set(map(catalog.full_path, (*certain, *possible))).intersection(targets())
         there = Listing({catalog.full_path(path): entry for path, entry in files.items()})
         there.folders = {p for p in named - there.files.keys() if await pools.is_directory(p)}
         inside += "/"
@@ -98,7 +115,7 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
         there = await pools.look(top, None)
     if files_in_the_way := needed & there.files.keys():
         raise not_a_directory(pools.label(min(files_in_the_way)))
-    if folders := targets & there.folders:
+    if folders := there.folders and there.folders.intersection(targets()):
         raise OSError(errno.EISDIR, "Is a directory, not a file", pools.label(min(folders)))
     # With a final slash, `inside` itself counts among the folders that a file may be.
     parent_exists = there or (known and known.folders and posixpath.dirname(top) == root)
@@ -106,9 +123,9 @@ async def refuse_clashes(plan: Plan, known: Listing | None = None) -> None:
         raise not_a_directory(pools.label(catalog.full_path(above)))
 
 
-def _common_path(paths: Collection[str]) -> str:
+def _common_path(paths: Callable[[], Iterable[str]]) -> str:
     """`posixpath.commonpath` would hold every part of every path at once."""
-    ends = [extreme(path + "/" for path in paths) for extreme in (min, max)]
+    ends = [extreme(path + "/" for path in paths()) for extreme in (min, max)]
     return posixpath.commonprefix(ends).rpartition("/")[0]
 
 

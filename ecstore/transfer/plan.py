@@ -1,6 +1,9 @@
 """What a copy, a move or a sync will do, decided before anything is written."""
 
+import pickle
 import posixpath
+import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,6 +12,8 @@ from ecstore.transfer.endpoints.base import Endpoint, Item, Listing
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.local.walk import join
 from ecstore.transfer.transaction import Transaction
+
+_JOBS_PER_CHUNK = 4096
 
 
 class Job(NamedTuple):
@@ -32,6 +37,32 @@ class Job(NamedTuple):
         return self.target[len(self.root) :].lstrip("/")
 
 
+class JobList:
+    """It keeps all but the latest compressed, since a million would fill half a gigabyte."""
+
+    def __init__(self, jobs: Iterable[Job] = ()) -> None:
+        self._compressed: list[tuple[list[Endpoint | None], bytes]] = []
+        self._latest: list[Job] = []
+        for job in jobs:
+            self.append(job)
+
+    def append(self, job: Job) -> None:
+        self._latest.append(job)
+        if len(self._latest) == _JOBS_PER_CHUNK:
+            data = zlib.compress(pickle.dumps([each[1:] for each in self._latest]), 1)
+            self._compressed.append(([each.origin for each in self._latest], data))
+            self._latest = []
+
+    def __len__(self) -> int:
+        return len(self._compressed) * _JOBS_PER_CHUNK + len(self._latest)
+
+    def __iter__(self) -> Iterator[Job]:
+        for origins, data in self._compressed:
+            for origin, rest in zip(origins, pickle.loads(zlib.decompress(data)), strict=True):
+                yield Job(origin, *rest)
+        yield from self._latest
+
+
 @dataclass
 class Plan:
     destination: Endpoint
@@ -44,7 +75,9 @@ class Plan:
     """Without it, a link is not put on a disk, where a caller that wants a file would follow it."""
     keep: Keep | None = None
     """Set for an archive copy, which keeps times, modes and hard links."""
-    jobs: list[Job] = field(default_factory=list)
+    jobs: JobList = field(default_factory=JobList)
+    link_groups: dict[str, str] = field(default_factory=dict)
+    """By path in the pool, those of an upload's files that are hard links to each other."""
     folders: list[Job] = field(default_factory=list)
     """One for each folder that has a record. They are not counted as files."""
     emptied: list[Job] = field(default_factory=list)

@@ -89,6 +89,8 @@ class _Run:
             await self._remove_records()
         if plan.moved_folders:
             await blocking(_remove_moved_folders, plan)
+        if not self._failed:
+            return len(plan.jobs)
         return sum((job.source, job.target) not in self._failed for job in plan.jobs)
 
     async def _copy_all(self) -> None:
@@ -178,7 +180,8 @@ class _Run:
         if plan.moving:
             await file.move_in(local, pool, path, callback, code, batch)
         elif keep := self._keep:
-            await file.archive(local, pool, path, callback, mode, code, keep, job.link_group, batch)
+            group = plan.link_groups.get(job.target.partition("/")[2])
+            await file.archive(local, pool, path, callback, mode, code, keep, group, batch)
         else:
             await file.upload(
                 local, pool, path, callback, mode, code, plan.transaction, batch=batch
@@ -230,15 +233,12 @@ def _wanted(job: Job) -> Iterator[Wanted]:
 async def _prepare_archive(plan: Plan, pools: Pools) -> None:
     if plan.transaction:
         raise ValueError("an archive copy cannot be part of a transaction")
-    for root in {job.root for job in plan.jobs + plan.folders}:
+    for root in {job.root for job in chain(plan.jobs, plan.folders)}:
         pool, _ = pools.client.locate(root)
         await pool.members.connect()
         require_format_2(pool, "an archive copy's links and folders")
-    groups = links.link_groups({job.target.partition("/")[2]: job.item for job in plan.jobs}, "")
-    if groups:
-        plan.jobs = [
-            j._replace(link_group=groups.get(j.target.partition("/")[2])) for j in plan.jobs
-        ]
+    files = {job.target.partition("/")[2]: job.item for job in plan.jobs}
+    plan.link_groups = links.link_groups(files, "")
 
 
 def _finish(tree: Tree) -> dict[str, OSError]:

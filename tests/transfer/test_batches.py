@@ -14,6 +14,7 @@ from ecstore.nodes.base import NodeError
 from ecstore.nodes.faulty import FaultyNode
 from ecstore.store.write.batch import Batch
 from ecstore.transfer.removal import Removal
+from ecstore.util import files, long_paths
 from ecstore.util.loop import run
 from tests.support.pools import Disks, new_fs, noise
 from tests.support.trees import OLD_NS, contents, metadata, plant, stored
@@ -274,3 +275,34 @@ def test_a_format_1_pool_gets_no_batch(tmp_path, src):
     assert disks.fs.cat(list(PIPED)) == PIPED
     disks.fs.rm("vault/t", recursive=True)
     assert disks.fs.find("vault") == [] and not disks.files("index/*")
+
+
+def test_a_plan_that_is_kept_compressed_loses_no_job_and_no_guard(disks, src, monkeypatch):
+    monkeypatch.setattr("ecstore.transfer.plan._JOBS_PER_CHUNK", 4)
+    fs, back = new_fs(), src.parent / "back"
+    fs.put(f"{src}/", "vault/t", archive=True)
+    fs.get("vault/t/", str(back), recursive=True)
+    assert contents(back) == FILES
+    sources = [str(src / name) for name in FILES]
+    with pytest.raises(ValueError, match="2 files would all be written"):
+        fs.put(sources, [f"vault/u/{index % 29}" for index in range(30)])
+    assert not fs.exists("vault/u")
+
+
+def test_a_restored_file_is_whole_and_synced_before_it_has_its_name(disks, src, monkeypatch):
+    fs, back, synced, named = new_fs(), src.parent / "back", {}, {}
+    fs.put(f"{src}/", "vault/t", recursive=True)
+    real_sync, real_replace = files.sync, long_paths.replace
+
+    def sync(fd):
+        real_sync(fd)
+        synced[os.fstat(fd).st_ino] = os.fstat(fd).st_size
+
+    def rename(source, target):
+        named[os.path.relpath(target, back)] = synced.get(os.stat(source).st_ino)
+        real_replace(source, target)
+
+    monkeypatch.setattr(files, "sync", sync)
+    monkeypatch.setattr(long_paths, "replace", rename)
+    assert not fs.sync(URL, back).errors
+    assert named == {name: len(content) for name, content in FILES.items()}
