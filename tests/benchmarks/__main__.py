@@ -9,7 +9,7 @@ from ecstore.coding.kernel import kernel_name
 from tests.benchmarks.results import HEADER
 from tests.support.environment import isolate
 
-GROUPS = ["coding", "local", "s3", "released", "line", "trips", "tree", "limits", "scale"]
+GROUPS = ["coding", "local", "s3", "released", "line", "trips", "tree", "limits", "scale", "packed"]
 
 
 def main():

@@ -1,35 +1,15 @@
-"""The cost of one file among many, against that among a tenth as many: loose, and then packed."""
+"""The cost of one loose file among many, against that among a tenth as many."""
 
-import subprocess
-import sys
 import time
 from functools import partial
 
 from ecstore.store.write.batch import FEWEST_FILES
-from tests.benchmarks.results import Result, cost
-from tests.benchmarks.scratch import MIB, local_pool, scratch
+from tests.benchmarks.results import cost
+from tests.benchmarks.scratch import local_pool, scratch
 from tests.benchmarks.timing import compare
 from tests.support.pools import new_fs
 
 TURNS = 10
-FILES_PER_FOLDER = 1000
-MOST_MEMORY = 512 * MIB
-
-PACKED_CALLS = {
-    "put": "fs.put(source, 'vault/put', recursive=True)",
-    "find": "fs.find('vault')",
-    "scrub": "fs.scrub('vault')",
-    "gc": "fs.gc('vault')",
-    "sync": "assert not fs.sync(source, 'ecstore://vault/synced').errors",
-}
-# A child's `ru_maxrss` begins at its parent's size, and `VmHWM` does not.
-MEASURED = """
-import re, sys, time, fsspec
-fs, source, started = fsspec.filesystem("ecstore"), sys.argv[1], time.perf_counter()
-{call}
-print(time.perf_counter() - started)
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-"""
 
 
 def client(root):
@@ -46,35 +26,7 @@ def put_share(fs, count, turn):
     return time.perf_counter() - started
 
 
-def packed_costs(count):
-    """By call, the seconds and the peak memory of a process that makes it."""
-    with scratch() as root:
-        local_pool(root)
-        for index in range(count):
-            folder = root / "source" / str(index // FILES_PER_FOLDER)
-            if index % FILES_PER_FOLDER == 0:
-                folder.mkdir(parents=True)
-            (folder / f"file-{index}").write_bytes(b"x" * 100)
-        costs = {}
-        for name, call in PACKED_CALLS.items():
-            command = sys.executable, "-c", MEASURED.format(call=call), root / "source"
-            seconds, kib = subprocess.check_output(command).split()
-            costs[name] = float(seconds), int(kib) * 1024
-        return costs
-
-
-def packed_results(scale):
-    few, many = int(100_000 * scale), int(1_000_000 * scale)
-    small, large = packed_costs(few), packed_costs(many)
-    for name, (seconds, memory) in large.items():
-        work = f"{name}, per packed file, with {many:,}"
-        yield cost(work, f"with {few:,}", seconds / many, small[name][0] / few, 1.3)
-        shown = (f"{size // MIB} MiB" for size in (memory, MOST_MEMORY))
-        yield Result("its memory", "the limit", *shown, memory / MOST_MEMORY, 1, at_most=True)
-
-
 def results(scale):
-    yield from packed_results(scale)
     few, many = int(10_000 * scale), int(100_000 * scale)
     peer = f"with {few:,}"
     with scratch() as first:
