@@ -26,9 +26,10 @@ T = TypeVar("T")
 IDLE_SECONDS = 10.0
 _SILENT_AT_EXIT_SECONDS = 2.0
 _STUCK_AT_EXIT_SECONDS = 300.0
-_WATCH_SECONDS = 0.005
-_FEWEST_PER_WATCH = 3
-_MOST_HELD_BACK = 64
+_WATCH_SECONDS = 0.02
+_FEWEST_PER_WATCH = 16
+_THREADS_PER_WATCH = 6
+_MOST_HELD_BACK = 128
 
 _on_thread = wrap(operator.call)
 
@@ -174,7 +175,7 @@ class _Lane(_Inbox):
     """Short calls that one thread makes in a row, while their loop sleeps.
 
     Threads that make system calls side by side spend most of their time handing over the
-    interpreter's lock. Each call gets a thread only if they prove slow, as on a network's disk.
+    interpreter's lock. More threads join only if the calls prove slow, as on a network's disk.
     """
 
     def __init__(self) -> None:
@@ -216,12 +217,13 @@ class _Lane(_Inbox):
 
     def _watch(self) -> None:
         self._is_watched = False
-        if self._taken >= _FEWEST_PER_WATCH:
+        is_slow = self._taken < _FEWEST_PER_WATCH
+        if self._calls or not is_slow:
             self._watch_later()
-            return
-        for _ in range(len(self._calls)):
-            self._add_thread()
-        self._deliver()
+        if is_slow:
+            for _ in range(min(len(self._calls), _THREADS_PER_WATCH)):
+                self._add_thread()
+            self._deliver()
 
 
 _lanes: WeakKeyDictionary[asyncio.AbstractEventLoop, _Lane] = WeakKeyDictionary()

@@ -1,12 +1,15 @@
 """The task of a sync: runs jobs, here or on a worker, and tries again if one is overtaken."""
 
+import asyncio
 import errno
 from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from ecstore.errors import reason
+from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.store.definition import Definition
 from ecstore.store.pool import Pool
@@ -24,6 +27,9 @@ from ecstore.util.tasks import NAMES_AT_ONCE
 from ecstore.util.threads import blocking
 
 _MISSING = FileNotFoundError, NotADirectoryError, IsADirectoryError
+# A small file that only joins or leaves a pack makes no request, and shares its thread's turn.
+_LIGHT_BYTES = 256 * 1024
+_LIGHT_AT_ONCE = 64
 _LIVE_HINT = "; --live, or live=True, stores it as it is"
 
 
@@ -80,15 +86,18 @@ class SyncTask:
         finished: Callable[[str, Outcome], Awaitable[None]],
     ) -> None:
         async def run_one(job: Job) -> None:
-            await finished(
-                job.name, await self._outcome(pool, FileSync(options, pool, job, shared))
-            )
+            is_packed = batch or (isinstance(job.item, Entry) and job.item.kind == keys.PACKED)
+            is_light = is_packed and not job.existing and (job.item.size or 0) <= _LIGHT_BYTES
+            async with nullcontext() if is_light else heavy:
+                outcome = await self._outcome(pool, FileSync(options, pool, job, shared))
+                await finished(job.name, outcome)
 
+        heavy = asyncio.Semaphore(NAMES_AT_ONCE)
         options, origin = self.options, self._origin(pool)
         # A run is read at full speed, so under a limit it takes no more than a second's worth.
         shared = Shared(batch, PackReads(options.pace.rate))
         wanted = partial(self._wanted, origin, pool)
-        await shared.reads.each(run_one, jobs, wanted, NAMES_AT_ONCE)
+        await shared.reads.each(run_one, jobs, wanted, _LIGHT_AT_ONCE)
         await blocking(sync_folders, shared.unsynced)
 
     def _wanted(self, origin: Pool, pool: Pool, job: Job) -> Iterator[Wanted]:
