@@ -22,7 +22,7 @@ from ecstore.mount.spool import Content
 from ecstore.mount.view import View
 from ecstore.store.namespace.tree import is_under
 from ecstore.store.read.reader import Reader
-from ecstore.store.write.writer import must_be_new
+from ecstore.store.write.preconditions import must_be_new
 from ecstore.transfer.stored import link_target, require_file
 from ecstore.util.loop import run
 

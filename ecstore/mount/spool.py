@@ -14,7 +14,8 @@ from ecstore.mount.labels import Labels
 from ecstore.store.pool import Pool
 from ecstore.store.read.readahead import ReadAhead
 from ecstore.store.read.reader import Reader, open_version
-from ecstore.store.write.writer import Precondition, Writer, must_be_new, unchanged
+from ecstore.store.write.preconditions import Precondition, must_be_new, unchanged
+from ecstore.store.write.writer import Writer
 from ecstore.transfer import streams
 from ecstore.util.loop import run
 

@@ -17,7 +17,8 @@ from ecstore.store.namespace import tree
 from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, open_version
 from ecstore.store.write import copying, deleting, settling
-from ecstore.store.write.writer import Writer, must_be_new, write_folder
+from ecstore.store.write.preconditions import must_be_new
+from ecstore.store.write.writer import Writer, write_folder
 from ecstore.transfer.endpoints.pool import OnePool, SettledPools
 from ecstore.transfer.file import set_stored_attributes
 from ecstore.transfer.plan import Plan

@@ -15,7 +15,7 @@ from ecstore.store.pool import Pool
 from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.write import copying
 from ecstore.store.write.batch import Batch
-from ecstore.store.write.writer import unchanged
+from ecstore.store.write.preconditions import unchanged
 from ecstore.transfer import restore, streams
 from ecstore.transfer.local import attributes, links, metadata
 from ecstore.transfer.local.attributes import OnDisk

@@ -13,7 +13,7 @@ from ecstore.store.namespace import tree
 from ecstore.store.write import deleting, merging, settling
 from ecstore.store.write.batch import FEWEST_FILES, Batch
 from ecstore.store.write.changes import Change
-from ecstore.store.write.writer import must_be_new
+from ecstore.store.write.preconditions import must_be_new
 from tests.simulator.calls import call
 from tests.simulator.clock import Violation, require
 from tests.simulator.world import LARGEST_PACKED

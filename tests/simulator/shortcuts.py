@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from ecstore.store.namespace import tree
 from ecstore.store.namespace.catalog import Catalog
-from ecstore.store.write.writer import Writer, must_be_new
+from ecstore.store.write.preconditions import must_be_new
+from ecstore.store.write.writer import Writer
 from tests.simulator.calls import call, children, exists, read_known, remove, write
 from tests.simulator.clock import require
 from tests.simulator.scenarios import (

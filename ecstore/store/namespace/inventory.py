@@ -11,10 +11,10 @@ from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.cluster.quorum import Quorum, none_needed
 from ecstore.store.cluster.voting import poll_with_filling
-from ecstore.store.namespace.catalog import Shown
 from ecstore.store.namespace.listings import Listing, by_key
 from ecstore.store.namespace.rows import Holders, holders_of
 from ecstore.store.namespace.scan import Scan, Scope
+from ecstore.store.namespace.scanner import Shown
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from ecstore.format import names
 from ecstore.format.keys import Entry
 from ecstore.format.rows import Span, span_of, span_of_files, span_under
-from ecstore.store.namespace.catalog import FIRST_PAGE_KEYS, Catalog
+from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.namespace.scan import Cursor, Scan, Scope
+from ecstore.store.namespace.scanner import FIRST_PAGE_KEYS
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 

@@ -16,8 +16,9 @@ from ecstore.store.pool import Pool
 from ecstore.store.write.changes import Change, Publisher, shards_of
 from ecstore.store.write.draft_shards import Receipt
 from ecstore.store.write.packing import Packer, Stored
+from ecstore.store.write.preconditions import Precondition, unchanged
 from ecstore.store.write.publish import Draft, Order, successor_order
-from ecstore.store.write.writer import EMPTY_DIGEST, Precondition, Writer, unchanged
+from ecstore.store.write.writer import EMPTY_DIGEST, Writer
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded, spawn, stop
 
 FEWEST_FILES = 8

@@ -24,10 +24,10 @@ from ecstore.store.pool import Pool
 from ecstore.store.write import merging
 from ecstore.store.write.index_upload import NewIndex
 from ecstore.store.write.packing import Stored
+from ecstore.store.write.preconditions import Precondition
 from ecstore.store.write.publish import Order, new_entry, successor_order, warn_of_missed
 from ecstore.store.write.reclaim import LooseUnderRows, find_places, reclaim_shards
 from ecstore.store.write.settling import settle_all
-from ecstore.store.write.writer import Precondition
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,9 @@ from ecstore.store.read.reader import Reader, open_path, with_current
 from ecstore.store.same_pool import same_pool
 from ecstore.store.write import deleting
 from ecstore.store.write.batch import Batch
+from ecstore.store.write.preconditions import Precondition
 from ecstore.store.write.publish import Draft, Order
-from ecstore.store.write.writer import Precondition, Writer, write_folder
+from ecstore.store.write.writer import Writer, write_folder
 from ecstore.util.tasks import SEGMENTS_FETCHED_AT_ONCE, map_bounded, together
 
 

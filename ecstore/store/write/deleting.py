@@ -9,9 +9,9 @@ from ecstore.store.cluster.faults import NoRoomError
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write.batch import Batch
+from ecstore.store.write.preconditions import unchanged
 from ecstore.store.write.publish import Draft, Order
 from ecstore.store.write.settling import settle
-from ecstore.store.write.writer import unchanged
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 

@@ -16,7 +16,7 @@ from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import Answers, Request
 from ecstore.store.data.shards import delete_shards_of, shard_keys_of
-from ecstore.store.namespace.catalog import LISTING_SECONDS
+from ecstore.store.namespace.scanner import LISTING_SECONDS
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.util.tasks import NAMES_AT_ONCE, PROBES_AT_ONCE, map_bounded, together

@@ -14,7 +14,8 @@ from ecstore.store.read.reader import Reader, open_version
 from ecstore.store.write import copying
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.changes import Change
-from ecstore.store.write.writer import Precondition, Writer, must_be_new, unchanged
+from ecstore.store.write.preconditions import Precondition, must_be_new, unchanged
+from ecstore.store.write.writer import Writer
 
 
 class Upload:

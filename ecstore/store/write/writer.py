@@ -2,11 +2,9 @@
 
 import asyncio
 import errno
-from collections.abc import AsyncIterable, Callable, Collection
-from functools import partial
+from collections.abc import AsyncIterable, Collection
 from typing import Protocol, Self
 
-import numpy as np
 from blake3 import blake3
 
 from ecstore.coding.code import Code
@@ -19,7 +17,9 @@ from ecstore.store.data.layout import Segment
 from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.settings import Settings
+from ecstore.store.write.preconditions import Precondition
 from ecstore.store.write.publish import Draft, Order
+from ecstore.store.write.segment_buffer import SegmentBuffer
 from ecstore.store.write.slot_choice import choose_slots, prove_ahead
 from ecstore.store.write.stand_ins import StandIns
 from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
@@ -27,10 +27,6 @@ from ecstore.util.tasks import SEGMENTS_WRITTEN_AT_ONCE, spawn, stop
 EMPTY_DIGEST = blake3().hexdigest()
 
 _SHARDS_PER_SEGMENT = 7  # with more, each is smaller, so that wide codes need no more memory
-_FIRST_BUFFER = 64 * 1024
-
-Precondition = Callable[[PathVersions], None]
-"""Raises if the path's versions, as found just before publishing, forbid the write."""
 
 
 class Journal(Protocol):
@@ -59,67 +55,6 @@ def segment_size_for(code: Code, settings: Settings) -> int:
     width = max(1, shard // code.alpha)
     unit = next(unit for unit in (settings.block_size, 64, 1) if unit <= width)
     return width // unit * unit * len(code.message)
-
-
-def must_be_new(pool: Pool, path: str) -> Precondition:
-    return partial(_check_new, pool.catalog.full_path(path))
-
-
-def unchanged(
-    full_path: str, write: tuple[int, str] | None, *, or_gone: bool = False
-) -> Precondition:
-    """An append, an edit or a delete of what was seen would silently undo a write made since."""
-    return partial(_check_unchanged, full_path, write, or_gone)
-
-
-def _check_new(full_path: str, name: PathVersions) -> None:
-    if name.live:
-        raise FileExistsError(errno.EEXIST, "File exists", full_path)
-
-
-def _check_unchanged(
-    full_path: str, write: tuple[int, str] | None, or_gone: bool, name: PathVersions
-) -> None:
-    found = name.live.write if name.live else None
-    if found != write and (found or not or_gone):
-        problem = "The file changed while it was appended to or edited"
-        raise OSError(errno.ESTALE, "It was written meanwhile" if or_gone else problem, full_path)
-
-
-class SegmentBuffer:
-    """Gathers writes of any size into segments. It grows as needed, so small files stay cheap."""
-
-    def __init__(self, segment_size: int) -> None:
-        self._segment_size = segment_size
-        self._capacity = min(segment_size, _FIRST_BUFFER)
-        self._buffer = np.empty(0, np.uint8)
-        self._used = 0
-
-    @property
-    def empty(self) -> bool:
-        return not self._used
-
-    @property
-    def room(self) -> int:
-        return self._segment_size - self._used
-
-    def fill(self, data: memoryview) -> None:
-        """Copy in data for which there is `room`."""
-        end = self._used + len(data)
-        if end > len(self._buffer):
-            while self._capacity < end:
-                self._capacity = min(self._capacity * 8, self._segment_size)
-            grown = np.empty(self._capacity, np.uint8)
-            grown[: self._used] = self._buffer[: self._used]
-            self._buffer = grown
-        # From a view of its own, so that a cancelled caller may release `data` meanwhile.
-        self._buffer[self._used : end] = np.frombuffer(data[:], np.uint8)
-        self._used = end
-
-    def take(self) -> memoryview:
-        segment = self._buffer[: self._used].data
-        self._buffer, self._used = np.empty(0, np.uint8), 0
-        return segment
 
 
 class Writer:

@@ -16,7 +16,7 @@ from ecstore.store.read.packed import PackReads
 from ecstore.store.read.reader import Reader, with_current
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.copying import Target, copy_in_batch
-from ecstore.store.write.writer import unchanged
+from ecstore.store.write.preconditions import unchanged
 from ecstore.transfer import file, restore, streams
 from ecstore.transfer.local import metadata, rooted
 from ecstore.transfer.local.attributes import OnDisk

@@ -8,7 +8,7 @@ import pytest
 from ecstore.format.records import NO_METADATA
 from ecstore.store.write import merging
 from ecstore.store.write.batch import Batch
-from ecstore.store.write.writer import must_be_new
+from ecstore.store.write.preconditions import must_be_new
 from ecstore.util.loop import run
 from tests.support.pools import Disks, flip, noise
 
