@@ -19,15 +19,15 @@ PACKED_CALLS = {
 # A child's `ru_maxrss` begins at its parent's size, and `VmHWM` does not.
 MEASURED = """
 import re, sys, time, fsspec
-fs, source, started = fsspec.filesystem("ecstore"), sys.argv[1], time.perf_counter()
+fs, source, started = fsspec.filesystem("ecstore"), sys.argv[1], time.process_time()
 {call}
-print(time.perf_counter() - started)
+print(time.process_time() - started)
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
 def packed_costs(count):
-    """By call, the seconds and the peak memory of a process that makes it."""
+    """By call, the seconds of CPU and the peak memory of a process that makes it."""
     with scratch() as root:
         local_pool(root)
         for index in range(count):
@@ -45,7 +45,7 @@ def results(scale):
     few, many = int(100_000 * scale), int(1_000_000 * scale)
     small = dict(packed_costs(few))
     for name, (seconds, memory) in packed_costs(many):
-        work = f"{name}, per packed file, with {many:,}"
+        work = f"{name}, CPU per packed file, with {many:,}"
         yield cost(work, f"with {few:,}", seconds / many, small[name][0] / few, 1.3)
         shown = (f"{size // MIB} MiB" for size in (memory, MOST_MEMORY))
         yield Result("its memory", "the limit", *shown, memory / MOST_MEMORY, 1, at_most=True)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import time
+import warnings
 from collections import defaultdict
 
 import ecstore
@@ -38,7 +39,8 @@ def timed(*command):
 def one_round(library, folder, nodes, repository):
     """For each step: our seconds, restic's, and our requests."""
     pool = folder.name
-    ecstore.create_pool(pool, nodes)
+    with warnings.catch_warnings(action="ignore"):  # the buckets share one server
+        ecstore.create_pool(pool, nodes)
     restic = "restic", "--repo", repository, "--cache-dir", folder / "cache"
     timed(*restic, "init")
     up, backup = (library, f"ecstore://{pool}/lib"), ("backup", library)
