@@ -15,9 +15,8 @@ from ecstore.fs.past import FixesTime, refuse_changes
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
 from ecstore.store.read.known import open_known
-from ecstore.store.read.reader import Reader, with_current
+from ecstore.store.read.reader import Reader, require_file, with_current
 from ecstore.transfer.endpoints.pool import strip_protocol
-from ecstore.transfer.stored import require_file
 from ecstore.util.forks import PerProcess
 from ecstore.util.loop import blocking_twin, io_loop, loop_has_thread, on_spare_loop, run
 from ecstore.util.shutdown import imports_restored

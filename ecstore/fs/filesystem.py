@@ -22,13 +22,12 @@ from ecstore.fs.mapping import Mapper
 from ecstore.maintenance import history
 from ecstore.store.pool import Pool
 from ecstore.store.read.known import open_known, read_range
-from ecstore.store.read.reader import Reader
+from ecstore.store.read.reader import Reader, require_file
 from ecstore.store.write import copying
 from ecstore.transfer import file as one_file
 from ecstore.transfer import guards, removal
 from ecstore.transfer.endpoints.disk import Disk
 from ecstore.transfer.endpoints.pool import RecentPools
-from ecstore.transfer.stored import require_file
 from ecstore.transfer.transaction import Transaction, open_upload
 from ecstore.util.loop import hop, on_io_loop, run
 from ecstore.util.shutdown import imports_restored
@@ -172,12 +171,8 @@ class ECStoreFileSystem(Admin, Bulk, Changes):
         **kwargs: Any,
     ) -> bytes:
         check_keywords(kwargs)
-        pool, inside = self._locate_file(path)
-        if version_id is None and inside in pool.recent.manifests:
-            data = await read_range(pool, inside, start, end)
-            # Whatever has taken the place of the file that was last read may be a link.
-            if (last := pool.recent.manifests.get(inside)) and last.entry.type == "file":
-                return data
+        if version_id is None:
+            return await read_range(*self._locate_file(path), start, end)
         return await self._with_version(path, version_id, lambda reader: reader.read(start, end))
 
     @on_io_loop

@@ -8,9 +8,8 @@ from typing import Any
 
 from ecstore.fs.base import Base
 from ecstore.store.read.packed import PackReads, Wanted
-from ecstore.store.read.reader import Reader, open_path, with_current
+from ecstore.store.read.reader import Reader, open_path, require_file, with_current
 from ecstore.transfer.endpoints.pool import RecentPools
-from ecstore.transfer.stored import require_file
 from ecstore.util.tasks import FILES_AT_ONCE, map_bounded
 
 _MOST_SPARE_BYTES = 64 * 1024  # of a packed file, that are read though no range has them

@@ -21,9 +21,9 @@ from ecstore.mount.space import usable_space
 from ecstore.mount.spool import Content
 from ecstore.mount.view import View
 from ecstore.store.namespace.tree import is_under
-from ecstore.store.read.reader import Reader
+from ecstore.store.read.reader import Reader, require_file
 from ecstore.store.write.preconditions import must_be_new
-from ecstore.transfer.stored import link_target, require_file
+from ecstore.transfer.stored import link_target
 from ecstore.util.loop import run
 
 # libfuse gives an open file such a name in place of unlinking it or renaming over it.

@@ -12,7 +12,7 @@ from ecstore.coding.encoder import byte_view
 from ecstore.format.records import Attributes, Manifest, Metadata
 from ecstore.maintenance.history import open_kept
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_path, with_current
+from ecstore.store.read.reader import Reader, open_path, require_file, with_current
 from ecstore.store.write import copying
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.preconditions import unchanged
@@ -22,7 +22,7 @@ from ecstore.transfer.local.attributes import OnDisk
 from ecstore.transfer.local.metadata import Keep
 from ecstore.transfer.moved import why_it_stays
 from ecstore.transfer.resume import FileJournal
-from ecstore.transfer.stored import relabeled, require_file
+from ecstore.transfer.stored import relabeled
 from ecstore.transfer.transaction import Transaction, uploading
 from ecstore.util import long_paths
 from ecstore.util.files import make_folders

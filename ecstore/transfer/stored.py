@@ -1,4 +1,4 @@
-"""Tells stored files, links and folders' records apart, and reads the last two."""
+"""Opens listed versions, and reads links and folders' records."""
 
 import errno
 
@@ -10,16 +10,6 @@ from ecstore.store.read.reader import Reader, open_version
 from ecstore.transfer.endpoints.base import Item
 
 _MOST_LINK_BYTES = names.MAX_PATH_BYTES
-
-
-def is_a_link(full_path: str) -> OSError:
-    return OSError(errno.ELOOP, "Is a symbolic link, which a pool never follows", full_path)
-
-
-def require_file(reader: Reader) -> Reader:
-    if reader.entry.type == "link":
-        raise is_a_link(reader.path)
-    return reader
 
 
 async def link_target(reader: Reader) -> str:

@@ -7,11 +7,11 @@ from contextvars import ContextVar
 from typing import Self
 
 from ecstore.store.pool import Pool
+from ecstore.store.read.reader import is_a_link
 from ecstore.store.write.batch import Batch
 from ecstore.store.write.changes import Change
 from ecstore.store.write.upload import Upload
 from ecstore.store.write.writer import Journal, Writer
-from ecstore.transfer.stored import is_a_link
 from ecstore.util.forks import Origin
 from ecstore.util.loop import hop, run
 

@@ -2,7 +2,7 @@
 
 from ecstore.store.namespace.catalog import Catalog
 from ecstore.store.pool import Pool
-from ecstore.store.read.reader import Reader, open_version, with_current
+from ecstore.store.read.reader import Reader, open_version, require_file, with_current
 from ecstore.util.tasks import spawn, stop
 
 _MOST_BYTES_AHEAD = 4 * 2**20  # all that is wasted if another client has replaced the file
@@ -24,12 +24,13 @@ async def read_range(pool: Pool, path: str, start: int | None, end: int | None) 
     last = pool.recent.manifests.get(path)
     if last is None or len(range(last.entry.size)[start:end]) > _MOST_BYTES_AHEAD:
         current = await open_known(pool, path)
-        return await with_current(pool, path, lambda reader: reader.read(start, end), current)
+        return await with_current(pool, path, lambda r: require_file(r).read(start, end), current)
 
     async def read_last() -> bytes:
         return await (await open_version(pool, last)).read(start, end)
 
     async def read(reader: Reader) -> bytes:
+        require_file(reader)
         if reader is current and reader.entry == last.entry:
             return await ahead
         ahead.cancel()

@@ -175,6 +175,16 @@ async def read_payload(pool: Pool, striped: Striped, start: int, out: memoryview
     await map_bounded(read_segment, indexes, SEGMENTS_FETCHED_AT_ONCE)
 
 
+def is_a_link(full_path: str) -> OSError:
+    return OSError(errno.ELOOP, "Is a symbolic link, which a pool never follows", full_path)
+
+
+def require_file(reader: Reader) -> Reader:
+    if reader.entry.type == "link":
+        raise is_a_link(reader.path)
+    return reader
+
+
 async def open_version(pool: Pool, manifest: Manifest) -> Reader:
     return Reader(pool, manifest, await load_striped(pool, manifest))
 
