@@ -9,6 +9,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.maintenance.reports import Version
 from ecstore.store.cluster.records import no_copy
+from ecstore.store.data.shards import list_shards
 from ecstore.store.namespace import retention, tree
 from ecstore.store.namespace.scan import Scope
 from ecstore.store.namespace.versions import PathVersions
@@ -131,7 +132,13 @@ async def _kept(pool: Pool, path: str) -> tuple[PathVersions, list[Entry]]:
             problem = "Is a folder, which only 'ls --deleted' and 'restore -r' take"
             raise FileNotFoundError(errno.ENOENT, problem, pool.catalog.full_path(path))
         raise pool.catalog.not_found(path)
-    return name, retention.restorable(pool, name)
+    kept, wanted = retention.restorable(pool, name), retention.wanted(pool, name)
+    for at, entry in enumerate(kept):
+        # gc frees an expired row's bytes before it may drop the row. All below it is expired too.
+        row = None if entry in wanted else name.rows.get(entry)
+        if row and row.place and not (await list_shards(pool, row.data_id)).versions:
+            return name, kept[:at]
+    return name, kept
 
 
 def _earlier(pool: Pool, path: str, kept: list[Entry]) -> Entry:

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable
 
-from ecstore.format import names
+from ecstore.format import keys, names
 from ecstore.format.keys import Entry, IndexName
 from ecstore.format.records import Manifest, Metadata
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import may_use_reserve, using_reserve
-from ecstore.store.cluster.deadline import Deadline
+from ecstore.store.cluster.deadline import FOR_WRITES, Deadline
 from ecstore.store.cluster.faults import NoRoomError, full_nodes, not_taken
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.cluster.replication import put_manifest
@@ -19,6 +19,7 @@ from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
 from ecstore.store.write.full_pool import delete_without_room
 from ecstore.store.write.index_upload import spread_index
+from ecstore.store.write.merging import merge
 from ecstore.store.write.publish import Draft
 from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
@@ -119,26 +120,41 @@ async def settle_row(
     pool: Pool, name: PathVersions, entry: Entry, deadline: Deadline, settled: set[IndexName]
 ) -> None:
     """Copy its whole index, so that a transaction stays all or nothing."""
-    members, path, index = pool.members, name.path or "", max(name.indexes[entry])
+    path, index = name.path or "", max(name.indexes[entry])
     if not settled.isdisjoint(name.indexes[entry]):
         return None
     # The row's holders may have it from other indexes, and then get this one too.
     holders = name.holders[entry] if len(name.indexes[entry]) == 1 else []
     try:
         with using_reserve(may_use_reserve() or not entry.live):
-            answers = await spread_index(pool, index, holders, deadline.check)
+            await _copy_index(pool, index, holders, path, deadline)
     except UnreadableIndexError as error:
         again = await pool.catalog.lookup(path, everyone=True)
         if index in again.indexes.get(entry, ()):
             raise unreadable(error, pool.catalog.full_path(path)) from None
         return await settle(pool, again, path, deadline, settled)
-    if members.quorum.can_write(answers.values):
-        return settled.add(index)
-    if (full := full_nodes(answers)) and not entry.live:  # one tombstone may still fit
-        draft = Draft(pool, path)
+    except NoRoomError:
+        if entry.live:
+            raise
+        draft = Draft(pool, path)  # one tombstone may still fit
         tombstone = draft.manifest(entry.order, entry.kind, 0, Metadata(entry.mtime_ns))
         return await _settle_manifest(pool, tombstone, (), deadline)
-    raise not_taken(_TOO_FEW, pool.catalog.full_path(path), members.describe(answers), len(full))
+    return settled.add(index)
+
+
+async def _copy_index(
+    pool: Pool, index: IndexName, holders: list[NodeClient], path: str, deadline: Deadline
+) -> None:
+    members, age = pool.members, (pool.runtime.now_ns() - keys.created_ns(index.id)) / 1e9
+    is_old = age > members.descriptor.grace_seconds * FOR_WRITES
+    if is_old and (await pool.catalog.indexes.head(index, holders)).part_sizes:
+        # If it has been merged since the lookup, gc may be deleting the parts under that id.
+        await merge(pool, {index: holders}, deadline)
+        return
+    answers = await spread_index(pool, index, holders, deadline.check)
+    if not members.quorum.can_write(answers.values):
+        subject, full = pool.catalog.full_path(path), len(full_nodes(answers))
+        raise not_taken(_TOO_FEW, subject, members.describe(answers), full)
 
 
 async def recover_manifest(pool: Pool, name: PathVersions, entry: Entry) -> Manifest | None:

@@ -9,8 +9,10 @@ import pytest
 import ecstore
 from ecstore.maintenance.gc import dead_rows
 from ecstore.nodes.local import disk
-from ecstore.store.write import merging
+from ecstore.store.write import merging, settling
+from ecstore.store.write.index_upload import IndexUpload
 from ecstore.store.write.reclaim import LooseUnderRows
+from ecstore.util.loop import run
 from tests.maintenance.gc.test_gc import OLD, age, counts, days_ago
 from tests.store.write.test_batch import contents, in_batch, small_client
 from tests.support.pools import Disks, flip, noise
@@ -107,6 +109,45 @@ def test_a_row_under_a_loose_tombstone_waits_for_the_grace_but_its_bytes_do_not(
     disks.fs.gc("vault")
     assert (disks.files("names/**/*"), rows(disks)) == ([], [1])
     assert not disks.client().exists("vault/a")
+
+
+def test_an_expired_row_is_listed_only_while_it_has_its_bytes(tmp_path):
+    disks = Disks(tmp_path, keep_versions="1d")
+    past = days_ago(disks, 30)
+    in_batch(past, {"a": b"packed"})
+    past.pipe_file("vault/a", b"loose")
+    assert len(disks.fs.versions("vault/a")) == 2
+    age(disks.files("names/**/*"), 2)
+    assert disks.fs.gc("vault").packs == 1
+    assert rows(disks) == [1]
+    assert len(disks.fs.versions("vault/a")) == 1
+    with pytest.raises(FileNotFoundError, match="No earlier version"):
+        disks.fs.restore("vault/a")
+
+
+def test_settling_an_old_index_does_not_rely_on_parts_that_gc_is_deleting(disks, monkeypatch):
+    past = days_ago(disks, 30)
+    past._client.settings = small_client(disks)._client.settings
+    files = {f"d/{i}{noise(20, i).hex()}": b"" for i in range(1000)}
+    in_batch(past, files)
+    parts, (*others, _) = disks.files("pages/*/*"), disks.files("index/*")
+    assert parts
+    for head in others:
+        head.unlink()
+    put_head = IndexUpload.put_head
+
+    async def after_merge_and_gc(upload, head):
+        took = await put_head(upload, head)
+        for part in parts:  # as gc would, had it listed them when a merge had taken every head
+            part.unlink()
+        return took
+
+    async def settle_it(pool):
+        await settling.settle_tree(pool, "d")
+
+    monkeypatch.setattr(IndexUpload, "put_head", after_merge_and_gc)
+    run(settle_it(disks.client()._client.pool("vault")))
+    assert len(disks.client().find("vault")) == len(files)
 
 
 @pytest.mark.parametrize("code", [None, "clay:k=4,m=2", SECURE])
