@@ -32,9 +32,10 @@ def unhedged(monkeypatch):
 
 
 def test_requests_for_each_call(wired, unhedged):
+    """Each lookup lists the indexes too, on three nodes."""
     fs = wired.fs
     fs.pipe_file("vault/warm", MIB)
-    for data, to_write, to_read in ((MIB[:4096], 9, 4), (MIB, 15, 8)):
+    for data, to_write, to_read in ((MIB[:4096], 12, 7), (MIB, 18, 11)):
         path = f"vault/d/{len(data)}"
         with wired.counting() as requests:
             fs.pipe_file(path, data)
@@ -56,11 +57,11 @@ def test_requests_for_each_call(wired, unhedged):
     for call in (fs.ls, fs.find):
         with wired.counting() as requests:
             assert len(call("vault/d")) == 2
-        assert len(requests) == 6
-        assert sum(len(proxy.log) for proxy in wired.proxies) <= 3 + 9
+        assert len(requests) == 9
+        assert sum(len(proxy.log) for proxy in wired.proxies) <= 6 + 9
     with wired.counting() as requests:
         assert not fs.exists("vault/d/missing")
-    assert len(requests) == 6
+    assert len(requests) == 9
 
 
 @pytest.mark.parametrize(
