@@ -135,6 +135,19 @@ def test_scrub_repair_and_recode(disks, address, travelled, capsys):
     assert not any(FILES["tiny"] in sent for sent in travelled)
 
 
+def test_scrub_and_repair_of_packs(disks, src, address, travelled):
+    disks.fs.sync(src, URL)
+    whole, packed = disks.snapshot(), [f"vault/t/{name}" for name in sorted(FILES)]
+    for shard in disks.nodes[0].glob("data/*/*"):
+        shard.unlink()
+    for shard in disks.nodes[1].glob("data/*/*"):
+        flip(shard, 0)
+    here, there = (disks.fs.scrub("vault", deep=True, scheduler=each) for each in (None, address))
+    assert there.damage == here.damage and there.degraded == packed and travelled
+    assert disks.fs.repair("vault", deep=True, scheduler=address).repaired == packed
+    assert disks.snapshot() == whole
+
+
 def test_workers_use_their_own_credentials(
     disks, src, tmp_path, address, travelled, s3_server, prefix
 ):

@@ -81,8 +81,10 @@ class _Scrub:
 
     async def run(self) -> HealthReport:
         pool, options, report = self._pool, self._options, self._report
-        await self._check_indexes()
+        await pool.members.connect()
         inventory = await self._take_inventory(self._scope)
+        if await self._check_indexes(inventory):
+            inventory = await self._take_inventory(self._scope)
         report.offline = inventory.offline
         versions = await self._list_versions(inventory, count=True)
         if self._path and self._is_empty and not report.damaged_indexes:
@@ -115,15 +117,10 @@ class _Scrub:
         stale = self._options.allow_stale
         return await take_inventory(self._pool, scope, path=self._path, allow_stale=stale)
 
-    async def _check_indexes(self) -> None:
-        pool, options, report = self._pool, self._options, self._report
-        await pool.members.connect()
-        if pool.members.descriptor.format < 2:
-            return
-        spans = self._scope.spans
-        indexes = await IndexRepair.begin(
-            pool, deep=options.deep, allow_stale=options.allow_stale, spans=spans
-        )
+    async def _check_indexes(self, inventory: Inventory) -> bool:
+        """Returns whether a repair may have changed which indexes the nodes list."""
+        pool, options, report, spans = self._pool, self._options, self._report, self._scope.spans
+        indexes = await IndexRepair.begin(pool, deep=options.deep, spans=spans, inventory=inventory)
         for health in indexes.healths:
             report.damage += [
                 Fault(path=pool.name, node=node.name, kind=kind, index=health.name.id)
@@ -142,6 +139,7 @@ class _Scrub:
         if indexes.problems:
             problems = (f"the index {name.id}: {why}" for name, why in indexes.problems.items())
             report.errors[pool.name] = "; ".join(problems)
+        return options.repair and len(set(map(frozenset, inventory.heads.values()))) > 1
 
     async def _list_versions(self, inventory: Inventory, *, count: bool) -> list[ListedVersion]:
         """One row stands for each pack. With `count`, the files that are rows are counted."""

@@ -9,6 +9,7 @@ from ecstore.errors import UnavailableError
 from ecstore.format.keys import Entry, IndexName
 from ecstore.nodes.base import Listed
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.deadline import Deadline
 from ecstore.store.cluster.quorum import Quorum, none_needed
 from ecstore.store.cluster.voting import poll_with_filling
 from ecstore.store.namespace.listings import Listing, by_key
@@ -30,6 +31,8 @@ class Inventory:
     voters: list[NodeClient]
     offline: dict[str, str]
     quorum: Quorum
+    deadline: Deadline
+    """For copying or dropping the rows that it shows."""
 
     def names(self) -> AsyncGenerator[list[PathVersions], None]:
         return self.scan.names()
@@ -87,4 +90,5 @@ async def take_inventory(
         voters,
         {name: why for name, why in members.describe(answers).items() if why != "ok"},
         members.quorum,
+        deadline,
     )
