@@ -1,6 +1,7 @@
 """Round trips and requests, counted on a virtual clock where each request takes the same time."""
 
 import asyncio
+from collections import Counter
 
 import pytest
 
@@ -62,6 +63,8 @@ def filled(net, *, with_indexes, files=40):
         place.requests = 0
         for name in "read", "write", "list", "delete", "copy":
             setattr(place, name, delayed(place, name))
+    for node, place in zip(net.nodes, net.places, strict=True):
+        node.delete = place.delete  # several keys in one request, as on S3
     net.run(read_range(net.pool, "known", 0, 1))
     return net
 
@@ -76,16 +79,16 @@ CALLS = {
     "new small": (lambda p: write(p, "new", SMALL), 2, 2, 9, 12),
     "new large": (lambda p: write(p, "new", LARGE), 2, 3, 15, 18),
     "overwrite small": (lambda p: write(p, "small", SMALL), 3, 3, 15, 18),
-    "overwrite large": (lambda p: write(p, "large", LARGE), 4, 5, 33, 36),
+    "overwrite large": (lambda p: write(p, "large", LARGE), 3, 4, 22, 25),
     "read small": (lambda p: read_range(p, "small", None, None), 2, 2, 4, 7),
     "read large": (lambda p: read_range(p, "large", None, None), 3, 3, 8, 11),
     "known range": (lambda p: read_range(p, "known", 100, 200), 1, 1, 4, 7),
     "exists": (lambda p: tree.exists(p.catalog, "missing"), 2, 2, 9, 12),
     "ls files": (lambda p: tree.children(p.catalog, "files"), 2, 2, 9, 12),
     "ls folders": (lambda p: tree.children(p.catalog, "folders"), 4, 4, 15, 21),
-    "move": (lambda p: copying.move(p, "large", copying.Target(p, "new")), 7, 7, 52, 61),
+    "move": (lambda p: copying.move(p, "large", copying.Target(p, "new")), 6, 6, 41, 50),
     "remove small": (lambda p: deleting.remove(p, "small"), 3, 3, 18, 24),
-    "remove large": (lambda p: deleting.remove(p, "large"), 4, 4, 30, 36),
+    "remove large": (lambda p: deleting.remove(p, "large"), 3, 3, 19, 25),
 }
 
 
@@ -145,12 +148,15 @@ def costs(nodes, state):
 
 
 @pytest.mark.parametrize("state", ["in use", "after a pause", "not connected"])
-def test_forty_nodes_cost_what_seven_do_but_for_the_markers_of_a_files_own_nodes(state):
+def test_forty_nodes_cost_what_seven_do_but_for_a_files_own_nodes(state):
     """No shard is written or deleted on a node that has not lately proved its identity."""
     few, many = costs(7, state), costs(40, state)
     markers = {"new large": 6, "overwrite large": 12, "move": 6, "remove large": 6}
-    waits = {"after a pause": ["move"], "not connected": ["new large", "overwrite large", "move"]}
+    # A voter's shards go in the request that deletes its manifest, and other nodes need their own.
+    deletes = dict.fromkeys(["overwrite large", "move", "remove large"], 6)
+    waits = Counter(deletes.keys() if state != "in use" else ())
+    waits.update(["new large", "overwrite large"] if state == "not connected" else ())
     for name, (trips, count, read) in many.items():
         assert read <= (0 if state == "in use" else markers.get(name, 0)), name
-        assert count - read <= few[name][1], name
-        assert trips <= few[name][0] + (name in waits.get(state, ())), name
+        assert count - read <= few[name][1] + deletes.get(name, 0), name
+        assert trips <= few[name][0] + waits[name], name

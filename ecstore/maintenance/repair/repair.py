@@ -67,7 +67,7 @@ async def write_manifest(
 async def clear_if_superseded(pool: Pool, name: PathVersions, entry: Entry) -> None:
     """Take back shards that were rebuilt for a version just as it was being reclaimed."""
     if retention.was_reclaimed(pool, name, entry):
-        anywhere = {entry.version_id: pool.members.nodes.values()}
+        anywhere = {entry.version_id: dict.fromkeys(pool.members.nodes.values())}
         await reclaim(pool, name, [entry], name.holders[max(name.holders)], anywhere)
 
 

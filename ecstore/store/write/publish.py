@@ -153,7 +153,7 @@ class Draft:
         self.publishing = True
         outranked = [(seen, k) for k in retention.reclaimable(self._pool, seen, manifest.entry)]
         try:
-            if outranked and self._members.non_voters:
+            if any(entry.kind == keys.STRIPED for _, entry in outranked):
                 finding = find_places(self._pool, outranked)
                 holders, places = await together(self._put_manifest(manifest, online), finding)
             else:

@@ -1,4 +1,4 @@
-"""Takes superseded versions off the nodes, in the reverse of the order they were written."""
+"""Takes superseded versions off the nodes, once a majority holds what replaced them."""
 
 import asyncio
 import logging
@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
+from ecstore.errors import StorageError
 from ecstore.format import keys
 from ecstore.format.keys import Entry
 from ecstore.format.records import Manifest, Slot, UnsupportedFormatError
@@ -15,6 +16,7 @@ from ecstore.nodes.client.node_client import NodeClient
 from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import all_of
 from ecstore.store.cluster.requests import Answers, Request
+from ecstore.store.data.layout import Striped, load_striped, shard_by_node
 from ecstore.store.data.shards import delete_shards_of, shard_keys_of
 from ecstore.store.namespace.scanner import LISTING_SECONDS
 from ecstore.store.namespace.versions import PathVersions
@@ -24,23 +26,39 @@ from ecstore.util.tasks import NAMES_AT_ONCE, PROBES_AT_ONCE, map_bounded, toget
 log = logging.getLogger(__name__)
 
 
-Places = Mapping[str, Collection[NodeClient]]
-"""By data id, the nodes of a version's slots. One that is left out is looked for on the voters."""
+Places = Mapping[str, Mapping[NodeClient, Sequence[str] | None]]
+"""By data id, a version's shard keys on each of its nodes, or None where they must be listed.
+
+A version that is left out is looked for on the voters.
+"""
+
+_MOST_SEGMENTS = 4096  # a manifest may claim any number
 
 
 async def find_places(pool: Pool, old: Iterable[tuple[PathVersions, Entry]]) -> Places:
-    """To be called while the manifests are there. None is read if every node votes."""
-    members, places = pool.members, {}
+    """To be called while the manifests are there."""
+    places = {}
 
     async def find(version: tuple[PathVersions, Entry]) -> None:
-        with suppress(UnsupportedFormatError):
-            manifest = (await pool.catalog.read_copies(*version)).first
-            if manifest and manifest.striping:
-                places[manifest.data_id] = members.nodes_of(manifest.striping.slots)
+        name, entry = version
+        holders = [node for node in name.holders[entry] if not node.silent()]
+        with suppress(StorageError, UnsupportedFormatError):
+            manifest = (await pool.catalog.read_copies(name, entry, holders)).first
+            if manifest and (striped := await load_striped(pool, manifest)):
+                places[striped.id] = _keys_by_node(pool, striped)
 
-    if members.non_voters:
-        await map_bounded(find, [k for k in old if k[1].kind == keys.STRIPED], NAMES_AT_ONCE)
+    await map_bounded(find, [k for k in old if k[1].kind == keys.STRIPED], NAMES_AT_ONCE)
     return places
+
+
+def _keys_by_node(pool: Pool, striped: Striped) -> Mapping[NodeClient, Sequence[str] | None]:
+    if striped.segments > _MOST_SEGMENTS:
+        return dict.fromkeys(pool.members.nodes_of(striped.striping.slots))
+    found: dict[NodeClient, list[str]] = {}
+    for segment in map(striped.segment, range(striped.segments)):
+        for node, shard in shard_by_node(pool, segment, range(striped.code.n)).items():
+            found.setdefault(node, []).append(segment.key(shard))
+    return found
 
 
 async def reclaim(
@@ -57,12 +75,8 @@ async def reclaim(
     due = _by_node(pool, name.own_shards(old), nodes, places)
 
     async def remove(node: NodeClient) -> None:
-        if node not in nodes:
-            return await _remove_shards(pool, due, node)
-        await pool.members.confirm(node)
-        manifests = [name.prefix + str(entry) for entry in old]
-        _, shards = await together(node.delete(manifests), shard_keys_of(node, due[node]))
-        return await node.delete(shards)
+        manifests = [name.prefix + str(entry) for entry in old] if node in nodes else []
+        await _remove(pool, due, places, node, manifests)
 
     await _remove_from(pool, remove, due)
 
@@ -73,7 +87,7 @@ async def reclaim_shards(
     """As `reclaim`, by data id, for versions that rows on `nodes` outrank. Manifests must wait."""
     due = {node: ids for node, ids in _by_node(pool, old, nodes, places).items() if ids}
     if due:
-        await _remove_from(pool, partial(_remove_shards, pool, due), due)
+        await _remove_from(pool, partial(_remove, pool, due, places), due)
 
 
 def _by_node(
@@ -88,10 +102,21 @@ def _by_node(
     return due
 
 
-async def _remove_shards(pool: Pool, due: Mapping[NodeClient, list[str]], node: NodeClient) -> None:
-    listing = map_bounded(lambda each: shard_keys_of(node, [each]), due[node], PROBES_AT_ONCE)
-    _, found = await together(pool.members.confirm(node), listing)
-    await node.delete([key for each in found for key in each])
+async def _remove(
+    pool: Pool,
+    due: Mapping[NodeClient, list[str]],
+    places: Places,
+    node: NodeClient,
+    manifests: Sequence[str] = (),
+) -> None:
+    """One request will do for both, since a majority's newer version keeps every vote from them."""
+
+    async def keys_of(data_id: str) -> Sequence[str]:
+        return places.get(data_id, {}).get(node) or await shard_keys_of(node, [data_id])
+
+    finding = map_bounded(keys_of, due[node], PROBES_AT_ONCE)
+    _, found = await together(pool.members.confirm(node), finding)
+    await node.delete([*manifests, *(key for each in found for key in each)])
 
 
 class LooseUnderRows:
