@@ -60,10 +60,14 @@ class SizedBar(Callback):  # type: ignore[misc]
 
 
 @contextmanager
-def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[None]:
-    """For work of unknown length: shows the traffic that it has caused so far."""
+def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[Callback]:
+    """For work of unknown length: shows the traffic that it has caused so far.
+
+    The callback takes the bytes that have been moved, also by Dask's workers.
+    """
+    moved = Callback()
     if not sys.stderr.isatty():
-        yield
+        yield moved
         return
     from rich import progress
 
@@ -75,6 +79,9 @@ def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[None]:
                 for count in ("bytes_read", "bytes_written", "requests")
             )
             text = f"{size(read)} read, {size(written)} written, {counted(requests, 'request')}"
+            if moved.value or moved.size:
+                total = f" of about {size(moved.size)}" if moved.size else ""
+                text = f"{size(moved.value)}{total} moved; {text}"
             display.update(task, description=f"{label}: {text}")
 
     finished = threading.Event()
@@ -82,7 +89,7 @@ def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[None]:
         task = display.add_task(label, total=None)
         threading.Thread(target=refresh, daemon=True).start()
         try:
-            yield
+            yield moved
         finally:
             finished.set()
 

@@ -36,18 +36,26 @@ class Changes(Base):
 
     @on_io_loop
     async def _remove_node(
-        self, pool: str, node: Place, *, dry_run: bool = False, scheduler: str | None = None
+        self,
+        pool: str,
+        node: Place,
+        *,
+        dry_run: bool = False,
+        scheduler: str | None = None,
+        callback: Any = DEFAULT_CALLBACK,
     ) -> ChangeReport:
         """Move a node's shards to the others, or rebuild them there if it is dead, and retire it.
 
         It refuses, before it changes anything, if the others could not hold what the pool has.
+        `callback` hears of the bytes that are moved.
         """
         from ecstore.maintenance.membership.remove import remove_node
         from ecstore.maintenance.relocation.relocator import RelocationOptions
 
         whole = self._whole_pool(pool)
         async with runner_for(scheduler) as runner:
-            report = await remove_node(whole, _url(node), RelocationOptions(dry_run, runner))
+            options = RelocationOptions(dry_run, runner, callback)
+            report = await remove_node(whole, _url(node), options)
         return await self._redefine(whole, report)
 
     remove_node = blocking_twin(_remove_node)

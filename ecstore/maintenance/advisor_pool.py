@@ -6,6 +6,7 @@ from ecstore.format.framing import Framing
 from ecstore.format.records import MAX_SLOTS, Slot
 from ecstore.nodes.base import Node
 from ecstore.store.cluster.placement import survival
+from ecstore.store.cluster.voter_choice import choose_voters
 from ecstore.store.settings import Settings
 from ecstore.store.write.draft_shards import write_margin
 from ecstore.store.write.writer import segment_size_for
@@ -35,7 +36,7 @@ class PlannedPool:
         return grid.block_size if grid.rows_per_block > 1 else Node.request_price
 
     def domains_survived(self, code: Code) -> int:
-        return survival(code, self.slots).domains
+        return survival(code, self.slots, [choose_voters(self.slots, code.tolerance)]).domains
 
     def write_margin(self, code: Code) -> int:
         return write_margin(code, self._settings)

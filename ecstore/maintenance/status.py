@@ -119,6 +119,7 @@ def _caveats(code: Code) -> list[str]:
 
 def _advice(pool: Pool, report: PoolStatus, voters: list[int], has_spare: bool) -> list[str]:
     advice = []
+    add = f"; or add a node: ecstore node add {pool.name} NEW" * (report.format != 1)
     for node in (node for node in report.nodes if not node.change):
         url = shlex.quote(node.url)
         if node.state == "filling":
@@ -136,6 +137,7 @@ def _advice(pool: Pool, report: PoolStatus, voters: list[int], has_spare: bool) 
             advice.append(
                 f"{node.name} is full; delete files with ecstore rm and run: ecstore gc "
                 f"{pool.name}; or move to a larger one: ecstore node replace {pool.name} {url} NEW"
+                + add
             )
         elif node.write_state == "no-delete":
             advice.append(f"{node.name} refuses deletes, so it frees no space; allow them")
@@ -145,8 +147,9 @@ def _advice(pool: Pool, report: PoolStatus, voters: list[int], has_spare: bool) 
                 f"then run: ecstore repair ecstore://{pool.name}"
             )
         elif node.total_bytes and (node.free_bytes or 0) < node.total_bytes / 20:
-            advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}")
-    advice += [f"finish {change}: {command}" for change, command in report.unfinished.items()]
+            advice.append(f"{node.name} is nearly full; to free space: ecstore gc {pool.name}{add}")
+    changes = {command: change for change, command in reversed(report.unfinished.items())}
+    advice += [f"finish {change}: {command}" for command, change in reversed(changes.items())]
     if not pool.members.quorum.can_read(voters):
         advice.insert(0, f"if nodes have moved, name each one: ecstore attach {pool.name} NODE...")
         advice.append(

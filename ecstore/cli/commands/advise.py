@@ -86,9 +86,8 @@ def advise(
 def _show(found: advice.Advice, needs: Needs, ranking: advice.Ranking) -> None:
     if found.inline:
         _paragraph(
-            f"Files of up to {size(PlannedPool.inline_size)} are copied whole to every node, "
-            f"so yours take {needs.nodes} times their size with any code. "
-            "The code is for the larger ones."
+            f"Files of up to {size(PlannedPool.inline_size)} are copied whole to every voter, "
+            "with any code. The code is for the larger ones."
         )
         say()
     say(

@@ -87,7 +87,7 @@ def stat(url: Url, as_json: Json = False, allow_stale: AllowStale = False) -> No
             ("modified", moment(entry["mtime"])),
             ("version", entry["version"]),
             ("blake3", entry["blake3"]),
-            ("code", entry["code"] or "none: it is small, so every node holds all of it"),
+            ("code", entry["code"] or "none: it is small, so every voter holds all of it"),
             ("segments", entry["segments"]),
         ]
         if entry["permissions"] is not None:

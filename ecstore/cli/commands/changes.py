@@ -1,7 +1,6 @@
 """Commands that change a pool's nodes and settings. Each that is cut short can be run again."""
 
 import shlex
-from contextlib import ExitStack
 from typing import Annotated
 
 import typer
@@ -19,7 +18,7 @@ from ecstore.cli.arguments import (
 )
 from ecstore.cli.commands.pools import Nodes, say_retention
 from ecstore.cli.output import counted, say, say_json, say_table, size, tell, warn
-from ecstore.cli.progress import SizedBar, traffic_shown
+from ecstore.cli.progress import traffic_shown
 from ecstore.maintenance.reports import ChangeReport
 
 
@@ -52,8 +51,8 @@ def remove(
     Example: ecstore node remove vault /mnt/a
     """
     name, fs = pool_name(pool), connect(allow_stale=allow_stale)
-    with traffic_shown(fs, "remove"):
-        report = fs.remove_node(name, node, dry_run=dry_run, scheduler=scheduler)
+    with traffic_shown(fs, "remove") as moved:
+        report = fs.remove_node(name, node, dry_run=dry_run, scheduler=scheduler, callback=moved)
     for path, why in report.lost.items():
         tell(f"error: {SCHEME}{path} could not be moved: {why}")
     _show(report, as_json, "" if report.lost else "erase that node, which the pool no longer uses")
@@ -85,10 +84,9 @@ def rebalance(
 
     Example: ecstore rebalance vault --dry-run
     """
-    with ExitStack() as stack:
-        report = connect().rebalance(
-            pool_name(pool), dry_run=dry_run, scheduler=scheduler, callback=SizedBar(stack)
-        )
+    name, fs = pool_name(pool), connect()
+    with traffic_shown(fs, "rebalance") as moved:
+        report = fs.rebalance(name, dry_run=dry_run, scheduler=scheduler, callback=moved)
     for warning in report.warnings:
         warn(warning)
     for path, problem in (report.errors | report.lost).items():

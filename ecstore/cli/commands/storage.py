@@ -33,7 +33,7 @@ def gc(
 ) -> int:
     """Free the space of old versions and interrupted writes.
 
-    Every node must answer.
+    Every voting node must answer.
 
     Example: ecstore gc vault --dry-run
     """

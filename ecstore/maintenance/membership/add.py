@@ -1,5 +1,6 @@
 """Adds nodes to a pool. The first descriptor names them, and the second lets them take shards."""
 
+import shlex
 from collections.abc import Sequence
 
 from ecstore.format import keys
@@ -69,6 +70,7 @@ class _Addition:
                 self._members.clients.confirmed.add(place.driver.url)
             else:
                 self._require_online(slot, place)
+                self._require_same_domain(slot, place)
             weight = slot.weight if place.weight is None else place.weight
             slots.append(slot.model_copy(update={"weight": weight, "joining": slot.leaving}))
         return slots
@@ -105,6 +107,14 @@ class _Addition:
             raise ValueError(
                 f"{place.driver.name} is a node of {self._pool.name} already, but is offline. "
                 "If it has lost its data, fill it again with 'ecstore node replace'"
+            )
+
+    def _require_same_domain(self, slot: Slot, place: Place) -> None:
+        if place.names_domain and place.driver.domain != slot.domain:
+            urls = shlex.join([self._members.nodes[slot.id].driver.url, place.driver.url])
+            raise ValueError(
+                f"{place.driver.name} is a node of {self._pool.name} already, in another domain. "
+                f"To change that: ecstore node move {self._pool.name} {urls}"
             )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ecstore.errors import UnavailableError
 from ecstore.format import keys
 from ecstore.format.records import Descriptor, Slot
+from ecstore.maintenance.membership.exposure import refuse_exposure
 from ecstore.maintenance.membership.outcome import describe_change, foresee_change
 from ecstore.maintenance.membership.paxos import Fields, Terms, elect
 from ecstore.maintenance.membership.places import (
@@ -41,6 +42,8 @@ async def move_node(
     if can_elect and not dry_run:
         await elect(moved, move.change, Terms(in_joint_epoch=True))
         return describe_change(moved, base), moved.current_definition()
+    if can_elect:
+        await move.check_domains([slot])
     report = foresee_change(moved, {"slots": with_slots(base, [slot])}, with_voters=False)
     report.dry_run = dry_run
     if not can_elect:
@@ -97,14 +100,21 @@ class _Move:
         slot = await self._slot()
         changed = []
         if slot.url != self._new.driver.url or self._new.weight not in (None, slot.weight):
-            moved = self._at(slot, self._new, base.epoch)
-            if not await self._old.has(slot):
-                moved = await self._with_new_id(moved)
-            changed.append(moved)
+            changed.append(self._at(slot, self._new, base.epoch))
+        needs_new_id = bool(changed) and not await self._old.has(slot)
         for other in (each for each in base.slots if each.id != slot.id):
             if place := await self._unrecorded_place(other):
                 changed.append(self._at(other, place, base.epoch))
+        await self.check_domains(changed)
+        if needs_new_id:
+            changed[0] = await self._with_new_id(changed[0])
         return {"slots": with_slots(base, changed)}
+
+    async def check_domains(self, changed: list[Slot]) -> None:
+        """A secret can be neither written nor repaired where one domain has too many slots."""
+        before = {slot.id: slot.past for slot in self._members.descriptor.slots}
+        if any(slot.past != before[slot.id] for slot in changed):  # it leaves its domain
+            await refuse_exposure(self._pool, changed)
 
     async def _slot(self) -> Slot:
         try:
@@ -122,11 +132,19 @@ class _Move:
 
     def _at(self, slot: Slot, place: Place, epoch: int) -> Slot:
         moved = slot.model_copy(update=place.fields(epoch))
+        if not place.names_domain and self._was_given_domain(slot):
+            return moved.model_copy(update={"domain": slot.domain})
         # A directory that is a domain of its own stays the same one under another name.
         renamed = moved.domain == place.driver.name and slot.url.startswith(slot.domain)
         if renamed or moved.domain == slot.domain:
             return moved
         return moved.model_copy(update={"past": domains_seen(slot, epoch)})
+
+    def _was_given_domain(self, slot: Slot) -> bool:
+        with suppress(ValueError, ImportError):  # an address that cannot be opened here
+            place = Place(self._pool, slot.url)
+            return place.names_domain or place.driver.domain != slot.domain
+        return False
 
     async def _with_new_id(self, slot: Slot) -> Slot:
         """Should a copy turn up at the old address, no client will count it."""

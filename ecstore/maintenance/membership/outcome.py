@@ -57,5 +57,7 @@ def _slot_differences(was: Slot | None, now: Slot | None, url: str) -> Iterator[
         yield f"add {url}"
     elif was.url != now.url:
         yield f"move {was.url} to {url}"
+    if was and was.domain != now.domain and not url.startswith(now.domain):
+        yield f"put {url} in the domain {now.domain!r}"
     if now.weight != (was.weight if was else 1):
         yield f"give {url} the weight {now.weight:g}"

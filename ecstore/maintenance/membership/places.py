@@ -99,6 +99,12 @@ class Place:
         fields = {"url": self.driver.url, "domain": self.driver.domain, "since_epoch": epoch}
         return fields | ({} if self.weight is None else {"weight": self.weight})
 
+    @property
+    def names_domain(self) -> bool:
+        """Whether its URL gives a domain, and does not leave that to the address."""
+        options = self.driver.url.partition("?")[2].split("&")
+        return any(option.startswith("domain=") for option in options)
+
     async def _node_ids(self) -> list[str]:
         """Those of the pool's nodes for which it has a marker. Raises `NodeError`."""
         return (await read_identity(self.node)).pools.get(self._pool.records.pool_id or "", [])

@@ -1,5 +1,8 @@
 """Removes a node. The first descriptor marks it as leaving, and the second retires its slot."""
 
+from collections.abc import Collection
+
+from ecstore.errors import UnavailableError
 from ecstore.format.records import Descriptor, Slot
 from ecstore.maintenance.membership.drain import drain, why_needed
 from ecstore.maintenance.membership.outcome import describe_change, foresee_change
@@ -18,10 +21,12 @@ from ecstore.maintenance.membership.places import (
     slot_at,
     with_slots,
 )
-from ecstore.maintenance.membership.voters import finish_joint_epoch, settle_voters
+from ecstore.maintenance.membership.voters import due_voters, finish_joint_epoch, settle_voters
 from ecstore.maintenance.relocation.relocator import RelocationOptions
 from ecstore.maintenance.reports import ChangeReport, RelocationReport
 from ecstore.nodes.base import Node
+from ecstore.nodes.client.node_client import NodeClient
+from ecstore.store.cluster.quorum import Quorum
 from ecstore.store.pool import Pool
 from ecstore.store.write.publish import require_format_2
 
@@ -34,6 +39,8 @@ async def remove_node(pool: Pool, url: str, options: RelocationOptions) -> Chang
         return await _confirm_removed(pool, driver, options.dry_run)
     removal = _Removal(pool, slot.id, options)
     await removal.refuse_if_needed(slot)
+    if not slot.leaving:
+        await _require_others_online(pool, slot.id)
     if options.dry_run:
         removal.drained.append(await drain(pool, options, [slot.id]))
         report = foresee_change(pool, _without(base, slot.id))
@@ -48,6 +55,29 @@ async def remove_node(pool: Pool, url: str, options: RelocationOptions) -> Chang
         report.lost = drained.lost | drained.errors
         report.warnings = drained.warnings
     return report
+
+
+async def _require_others_online(pool: Pool, slot_id: int) -> None:
+    """Or it would stop halfway, and leave writes without a node that they may need."""
+    members, code = pool.members, await pool.codes.choose(None)
+    after = members.descriptor.model_copy(update=_without(members.descriptor, slot_id))
+    staying = members.nodes_of(slot.id for slot in after.staying)
+    voters = Quorum([frozenset(due_voters(pool, after))], members.quorum.slot_ids)
+
+    def enough(online: Collection[NodeClient]) -> bool:
+        return len(online) >= code.n and voters.can_write(online)
+
+    online = await members.confirm_all(staying, enough)
+    if not enough(online.values):
+        why = voters.too_few_to_write(online.values)
+        if len(online.values) < code.n:
+            why = f"only {len(online.values)} nodes are online, and {code.spec} needs {code.n}"
+        raise UnavailableError(
+            f"{members.name_of(slot_id)} cannot be removed now: without it, {why}. "
+            "First bring the others back, replace them, or add a node",
+            pool.name,
+            online.problems(),
+        )
 
 
 async def _confirm_removed(pool: Pool, driver: Node, dry_run: bool) -> ChangeReport:

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
-from ecstore.errors import DataLossError, UnavailableError
-from ecstore.format import keys
+from ecstore.errors import UnavailableError
 from ecstore.format.records import Descriptor, Slot
+from ecstore.maintenance.membership.exposure import refuse_exposure
 from ecstore.maintenance.membership.fill import Fill
-from ecstore.maintenance.membership.handover import Handover, Survey, stored_versions
+from ecstore.maintenance.membership.handover import Handover, Survey
 from ecstore.maintenance.membership.paxos import (
     Election,
     Fields,
@@ -27,19 +27,15 @@ from ecstore.maintenance.membership.places import (
     slot_at,
     with_slots,
 )
-from ecstore.maintenance.repair.pool_records import check_records, stored_codes
+from ecstore.maintenance.repair.pool_records import check_records
 from ecstore.maintenance.repair.scrub import ScrubOptions, scrub
 from ecstore.maintenance.reports import HealthReport
 from ecstore.nodes.client.node_client import NodeClient, metered
 from ecstore.store.cluster import admission
-from ecstore.store.cluster.placement import check_fit, overexposure
-from ecstore.store.data.layout import load_striped
 from ecstore.store.definition import Definition
 from ecstore.store.namespace.inventory import Inventory, take_inventory
 from ecstore.store.namespace.scan import Scope
-from ecstore.store.namespace.versions import PathVersions
 from ecstore.store.pool import Pool
-from ecstore.util.tasks import NAMES_AT_ONCE, map_bounded
 
 _MOST_NAMED = 3
 _ADVICE = (
@@ -219,31 +215,7 @@ class Replacement:
         return old.model_copy(update=fields)
 
     async def _check_secrecy(self, slot: Slot) -> None:
-        pool, slots = self._pool, with_slots(self._members.descriptor, [slot])
-        check_fit(await pool.codes.choose(None), slots)
-        fingerprints = await stored_codes(pool, self._members.voters)
-        if not any([await self._is_secret(fingerprint) for fingerprint in fingerprints]):
-            return
-
-        def with_shards(name: PathVersions) -> list[keys.Entry]:
-            return [entry for entry in name.holders if entry.kind in (keys.STRIPED, keys.PACKED)]
-
-        async def check(version: tuple[PathVersions, keys.Entry]) -> None:
-            manifest = (await pool.catalog.read_copies(*version)).first
-            if manifest and (striped := await load_striped(pool, manifest)):
-                code, striping, segments = striped.code, striped.striping, range(striped.segments)
-                if why := overexposure(code, striping, segments, slots, slot.domain):
-                    path = pool.catalog.full_path(manifest.path)
-                    raise ValueError(f"{path}: {why}; choose a node in another domain")
-
-        async for versions in stored_versions(await self._take_inventory(), with_shards):
-            await map_bounded(check, versions, NAMES_AT_ONCE)
-
-    async def _is_secret(self, fingerprint: str) -> bool:
-        try:
-            return bool((await self._pool.codes.load(fingerprint, self._pool.name)).secrecy)
-        except DataLossError:  # nothing under it can be rebuilt, so nothing can be shown
-            return False
+        await refuse_exposure(self._pool, [slot], allow_stale=self._how.allow_stale)
 
     def _terms(self, slot: Slot) -> Terms:
         return Terms(True, self._how.allow_stale, partial(self._outgoing, slot), _ADVICE)

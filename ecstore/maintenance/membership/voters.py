@@ -10,6 +10,7 @@ from ecstore.maintenance.membership.emptying import empty
 from ecstore.maintenance.membership.fill_names import NameFill
 from ecstore.maintenance.membership.paxos import Fields, Terms, elect_in_two_steps
 from ecstore.nodes.client.node_client import NodeClient
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.quorum import Quorum
 from ecstore.store.cluster.replication import put_on_each
 from ecstore.store.cluster.voter_choice import choose_voters
@@ -66,7 +67,8 @@ async def _change_voters(pool: Pool, *, may_begin: bool) -> None:
     async def finish(base: Descriptor) -> Fields:
         if not base.next_voters:
             return {}
-        await _fill_next_voters(pool, frozenset(base.next_voters))
+        with using_reserve():  # a voter that stays may have been too full for the last changes
+            await _fill_next_voters(pool, frozenset(base.next_voters))
         return {"voters": base.next_voters, "next_voters": None}
 
     await elect_in_two_steps(pool, begin, finish, _IN_JOINT_EPOCH)

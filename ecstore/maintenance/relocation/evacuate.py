@@ -32,7 +32,7 @@ async def evacuate(
         if only is not None and striped.id not in only:
             return None
         return vacate(
-            striped, descriptor.slots, staying, relocator.unfit(), pool.runtime.random(16)
+            striped, descriptor.slots, staying, relocator.unfit(striped), pool.runtime.random(16)
         )
 
     while True:

@@ -62,7 +62,8 @@ class Balance:
         over = [slot for slot in ring if 2 * self._excess(slot) > sizes[slot]]
         if not over:
             return None
-        bearable, unfit, moved = crowding_of(striped, ring, self._slots), relocator.unfit(), False
+        bearable, moved = crowding_of(striped, ring, self._slots), False
+        unfit = relocator.unfit(striped)
         under = sorted(
             (s for s in self.targets if s not in ring and s not in unfit), key=self._fill
         )
@@ -102,6 +103,12 @@ async def rebalance(pool: Pool, options: RelocationOptions) -> RelocationReport:
                 break
     report.charge(traffic)
     report.least_bytes = least_bytes
+    report.warnings += [
+        f"{pool.members.name_of(slot)} has no room for its share; "
+        "lower its weight with 'ecstore node add'"
+        for slot, target in balance.targets.items()
+        if not (relocator.has_room(slot, target - balance.held[slot]) or balance.is_even)
+    ]
     report.nodes = [
         NodeShare(
             name=pool.members.name_of(slot.id),

@@ -19,7 +19,10 @@ from ecstore.maintenance.relocation.shards import Move, Moved, store_again
 from ecstore.maintenance.relocation.sources import Found, Sources, needed
 from ecstore.maintenance.reports import RelocationReport
 from ecstore.maintenance.runner import Runner, run_here
+from ecstore.nodes.client.room import spare_bytes
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.placement import Placement
+from ecstore.store.cluster.quorum import none_needed
 from ecstore.store.data.layout import Striped, load_striped
 from ecstore.store.data.shards import delete_shards
 from ecstore.store.namespace.versions import PathVersions
@@ -85,16 +88,26 @@ class Relocator:
         self._round_bytes = _ROUND_BYTES * self._scale
         self._round = _Round()
         self._full: set[int] = set()
+        self._spare: dict[int, float] = {}
+        """The bytes that each slot which can tell has room for, after the moves planned so far."""
         self._packs: dict[str, _PackRows] = {}
         self._rows_awaited = 0
+        self._most_rows = _ROWS_IN_MEMORY
+        self._has_put_off = False
 
     @property
     def staying(self) -> list[Slot]:
         slots = self._pool.members.descriptor.staying
         return [slot for slot in slots if slot.id not in self._leaving]
 
-    def unfit(self) -> dict[int, Unfit]:
-        return dict.fromkeys(self._full, Unfit.FULL) | unfit_slots(self._pool)
+    def has_room(self, slot: int, size: float) -> bool:
+        return size <= 0 or size <= self._spare.get(slot, size)
+
+    def unfit(self, striped: Striped) -> dict[int, Unfit]:
+        """A voter that is filled to the last byte could not take the index that ends the move."""
+        size = max(bytes_by_slot(striped).values())
+        low = {slot: Unfit.NEARLY_FULL for slot in self._spare if not self.has_room(slot, size)}
+        return low | dict.fromkeys(self._full, Unfit.FULL) | unfit_slots(self._pool)
 
     def start_over(self) -> None:
         """Forget the failures so far, since the scans that follow try those versions again."""
@@ -104,8 +117,10 @@ class Relocator:
 
     async def scan(self, policy: Policy, path: str = "") -> None:
         pool, self._packs, self._rows_awaited = self._pool, {}, 0
+        self._has_put_off, packs_before = False, self.report.packs
         sources = Sources(pool, self._note_failure, read_only=self._options.dry_run)
         end = pool.runtime.steady() + pool.members.descriptor.grace_seconds * _SCAN_SHARE_OF_GRACE
+        await self._measure_room()
         try:
             async with aclosing(sources.scan(path)) as scan:
                 async for found in scan:
@@ -119,8 +134,18 @@ class Relocator:
                     for pack in self._packs.values():
                         await self._release(pack, saw_all=sources.saw_one_state and not path)
             await self._run_round()
+            if self._has_put_off and self.report.packs == packs_before:
+                self._most_rows *= 2  # or those that fail would keep the others waiting for ever
         finally:
             await self._batch.abort()
+
+    async def _measure_room(self) -> None:
+        members = self._pool.members
+        nodes = {node: slot.id for slot in self.staying if (node := members.nodes.get(slot.id))}
+        spaces = await members.ask_all(
+            lambda node: node.call(lambda driver: driver.space()), none_needed, nodes
+        )
+        self._spare = {nodes[k]: spare_bytes(*space) for k, space in spaces.values.items() if space}
 
     async def _gather(self, found: Found, pack: Pack, policy: Policy) -> None:
         """A pack's rows lie anywhere among the names, and one index must publish them all."""
@@ -131,8 +156,8 @@ class Relocator:
             rows.move.rows.append(found.row)
         elif found.is_needed and not rows.is_decided:
             rows.is_decided = True
-            if self._rows_awaited >= _ROWS_IN_MEMORY:
-                self.can_go_on = True
+            if self._rows_awaited >= self._most_rows:
+                self.can_go_on = self._has_put_off = True
             elif move := await self._plan(found, policy):
                 rows.move = move
                 self._rows_awaited += pack.files
@@ -161,7 +186,11 @@ class Relocator:
             await self._fail([row], error)
             return None
         self.picked += 1
-        move = Move([row], placement, bytes_by_slot(striped).total())
+        held = bytes_by_slot(striped)
+        for slot, size in (bytes_by_slot(striped, placement) - held).items():
+            if slot in self._spare:
+                self._spare[slot] -= size
+        move = Move([row], placement, held.total())
         if not self._options.dry_run:
             return move
         self._count(move, striped)
@@ -174,6 +203,7 @@ class Relocator:
         is_many = len(waiting.moves) >= _ROUND_MOVES * self._scale or waiting.rows >= _ROUND_ROWS
         if is_many or waiting.size >= self._round_bytes:
             await self._run_round()
+            await self._measure_room()
 
     async def _run_round(self) -> None:
         """Both copies take room until it ends, so rounds get smaller if nodes fill up."""
@@ -182,7 +212,8 @@ class Relocator:
         changes = [await self._batch.take_over(x.parcel) if x.parcel else [] for x in results]
         for change in chain(*changes):
             change.precondition = partial(self._require_needed, cast(Entry, change.relocates))
-        await self._batch.flush()
+        with using_reserve():  # moving shards off is how full nodes get room
+            await self._batch.flush()
         self._batch.failures.clear()
         outcomes = zip(moves, results, changes, strict=True)
         await map_bounded(lambda each: self._conclude(*each), outcomes, NAMES_AT_ONCE)

@@ -8,6 +8,7 @@ from ecstore.format import keys
 from ecstore.format.keys import Entry, IndexName
 from ecstore.format.records import Features
 from ecstore.format.rows import Row, sort_key
+from ecstore.nodes.reserve import using_reserve
 from ecstore.store.cluster.records import no_copy
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.scan import Scope
@@ -86,7 +87,8 @@ class Sources:
             return
         is_relocation = any(other.order == entry.order for other in name.holders if other < entry)
         if is_relocation and not self._pool.members.quorum.can_write(name.holders[entry]):
-            await settle_row(self._pool, name, entry, self._deadline, self._settled)
+            with using_reserve():
+                await settle_row(self._pool, name, entry, self._deadline, self._settled)
 
     async def _read_loose(self, version: tuple[PathVersions, Entry]) -> Found | None:
         pool, (name, entry) = self._pool, version

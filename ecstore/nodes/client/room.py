@@ -8,6 +8,11 @@ _MOST_KEPT_FREE = 2**30
 _SHARE_KEPT_FREE = 0.01
 
 
+def spare_bytes(free: int, total: int) -> float:
+    """The last of a disk is left for manifests, and for writes that are already under way."""
+    return free - min(_MOST_KEPT_FREE, total * _SHARE_KEPT_FREE)
+
+
 @dataclass
 class Room:
     """Times are on the loop's clock."""
@@ -23,9 +28,7 @@ class Room:
         return now < self.asked_at + _SPACE_SECONDS
 
     def note_space(self, space: tuple[int, int] | None) -> None:
-        """The last of a disk is left for manifests, and for writes that are already under way."""
         if space is None:
             self.asked_at = float("inf")  # this kind of node never knows
         else:
-            free, total = space
-            self.is_low = free < min(_MOST_KEPT_FREE, total * _SHARE_KEPT_FREE)
+            self.is_low = spare_bytes(*space) < 0

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from ecstore.format.records import Slot
+from ecstore.store.cluster.placement import vote_survival
 
 _USUAL_VOTERS = 7
 
@@ -20,9 +21,17 @@ def choose_voters(
     """
     rest = [s for s in slots if not s.leaving and (s.id in current or s.id not in offline)]
     chosen, domains = [], Counter[str]()
-    for _ in range(min(len(rest), max(_USUAL_VOTERS, 2 * tolerance + 1))):
+    count = max(_USUAL_VOTERS, 2 * tolerance + 1)
+    has_spare = len(rest) >= count and sum(not slot.leaving for slot in slots) > count
+    for _ in range(min(len(rest), count)):
         slot = min(rest, key=lambda s: (domains[s.domain], s.id not in current, s.id in offline))
         rest.remove(slot)
         chosen.append(slot.id)
         domains[slot.domain] += 1
+    # An odd number cannot be halved, so the larger of two domains would hold too many.
+    if (
+        has_spare
+        and vote_survival(slots, [chosen[:-1]]).domains > vote_survival(slots, [chosen]).domains
+    ):
+        chosen.pop()
     return tuple(sorted(chosen))

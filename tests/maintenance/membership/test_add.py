@@ -21,7 +21,7 @@ from tests.support.changes import (  # noqa: F401 (a fixture)
     store_loose,
     voters,
 )
-from tests.support.pools import Disks, noise
+from tests.support.pools import Disks, new_fs, noise
 
 pytestmark = [
     pytest.mark.usefixtures("short_trust"),
@@ -250,3 +250,19 @@ def test_a_format_1_pool_must_be_upgraded_first(tmp_path):
     assert disks.snapshot() == before
     assert all(node.voter for node in fs.upgrade("vault").nodes)
     assert len(fs.add_node("vault", new).voters) == 7
+
+
+@pytest.mark.parametrize(
+    ("sites", "code"), [(2, "rs:k=2,m=2"), (2, "rs:k=4,m=4"), (4, "rs:k=4,m=4")]
+)
+def test_a_pool_that_grows_still_survives_losing_half_its_domains(tmp_path, sites, code):
+    urls = [f"{tmp_path}/{i}?domain=site{i % sites}" for i in range(12)]
+    ecstore.create_pool("vault", urls[:8], code)
+    fs = new_fs()
+    store_loose(fs)
+    fs.add_node("vault", *urls[8:])
+    status = fs.status("vault")
+    assert status.survives_domains == sites // 2 and status.unfinished == {}
+    for i in range(0, 12, 2):
+        shutil.rmtree(tmp_path / str(i))
+    assert new_fs().cat(list(FILES)) == FILES

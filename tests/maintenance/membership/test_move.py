@@ -10,7 +10,7 @@ from ecstore.cli.app import execute
 from ecstore.format.records import Descriptor
 from ecstore.store.definition import load_definition
 from tests.support.changes import FILES, elsewhere, more_nodes, short_trust  # noqa: F401
-from tests.support.pools import Disks
+from tests.support.pools import Disks, new_fs
 from tests.support.releases import old_release
 
 pytestmark = [
@@ -179,3 +179,37 @@ fs.gc("vault")
 """
     done = old_release().python("-c", program)
     assert done.returncode == 0, done.stderr
+
+
+def domains(fs):
+    return [node.domain for node in fs.status("vault").nodes]
+
+
+def test_a_node_keeps_the_domain_that_it_was_given(tmp_path):
+    urls = [f"{tmp_path}/{i}?domain=site{i // 2}" for i in range(4)]
+    ecstore.create_pool("vault", urls, "rs:k=2,m=2")
+    node = tmp_path / "0"
+    for name in ("once", "twice"):
+        old, node = node, node.rename(tmp_path / name)
+        new_fs().move_node("vault", old, node)
+        assert domains(new_fs()) == ["site0", "site0", "site1", "site1"]
+    with pytest.raises(ValueError, match=r"in another domain. To change that: ecstore node move"):
+        new_fs().add_node("vault", f"{node}?domain=site2")
+    report = new_fs().move_node("vault", node, f"{node}?domain=site2")
+    assert report.changes[1].endswith("in the domain 'site2'")
+    assert domains(new_fs())[0] == "site2" and new_fs().status("vault").exit_status == 0
+
+
+@pytest.mark.parametrize("is_default", [False, True])
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_no_domain_comes_to_hold_too_much_of_a_secret(tmp_path, is_default, dry_run):
+    secure = "rs:k=2,m=1+secure:nodes=1"
+    disks = Disks(tmp_path, 3, secure if is_default else None)
+    if not is_default:
+        disks.fs.pipe_file("vault/secret", b"secret", code=secure)
+    first, second = disks.nodes[:2]
+    disks.fs.move_node("vault", first, f"{first}?domain=shared")
+    before = disks.snapshot()
+    with pytest.raises(ValueError, match=r"the domain 'shared' would (hold|have seen) 2"):
+        disks.fs.move_node("vault", second, f"{second}?domain=shared", dry_run=dry_run)
+    assert domains(disks.client())[1] == str(second) and disks.snapshot() == before

@@ -5,6 +5,7 @@ import json
 import shutil
 
 import pytest
+from fsspec.callbacks import Callback
 
 import ecstore
 from ecstore.cli.app import execute
@@ -206,3 +207,32 @@ def test_gc_announces_again_a_descriptor_that_may_yet_lose(five):
     assert holders(five, "pool/00000003.*") == [0, 1, 2, 3, 4]
     five.fs.gc("vault")
     assert holders(five, "pool/00000004.*") == []
+
+
+@pytest.mark.parametrize(
+    ("code", "why"),
+    [("rs:k=2,m=1", "only 2 nodes are online, and rs:k=2,m=1 needs 3"), ("rs:k=1,m=1", "needs 3")],
+)
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_it_does_not_begin_while_too_few_others_are_online(tmp_path, code, why, dry_run):
+    disks = Disks(tmp_path, 5, code)
+    disks.unplug(1, 2)
+    before = disks.snapshot()
+    with pytest.raises(ecstore.UnavailableError, match=f"cannot be removed now.*{why}"):
+        disks.client().remove_node("vault", disks.nodes[0], dry_run=dry_run)
+    assert disks.snapshot() == before
+    assert disks.client().remove_node("vault", disks.nodes[1], dry_run=dry_run).changes
+
+
+def test_a_callback_hears_of_the_bytes(five):
+    heard = Callback()
+    report = five.fs.remove_node("vault", five.node_of("a", 0), callback=heard)
+    assert heard.value == report.bytes_moved > 0
+
+
+def test_status_gives_the_command_that_finishes_it_once(five):
+    node = five.nodes[0]
+    assert killed(five, lambda fs: fs.remove_node("vault", node), at_write(10, "pool/claim"))
+    status = five.client().status("vault")
+    assert len(status.unfinished) == 2
+    assert status.advice == [f"finish removing {node}: ecstore node remove vault {node}"]

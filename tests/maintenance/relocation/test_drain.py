@@ -353,6 +353,16 @@ def test_packs_wait_for_a_later_scan_when_their_rows_would_not_fit(disks, monkey
     assert_whole(disks, files)
 
 
+def test_packs_that_cannot_move_do_not_keep_the_others_waiting_for_ever(disks, monkeypatch):
+    monkeypatch.setattr(relocator, "_ROWS_IN_MEMORY", 1)
+    in_batch(small_client(disks), {f"{path}-lost": content for path, content in SMALL.items()})
+    for shard in disks.files("data/*/*"):
+        shard.unlink()
+    in_batch(small_client(disks), {f"{path}-whole": content for path, content in SMALL.items()})
+    report = drained(disks)
+    assert (report.packs, len(report.lost), shard_bytes(disks)[0]) == (1, len(SMALL), 0)
+
+
 def test_a_version_on_a_retired_slot_reads_and_repair_relocates_it(disks):
     disks.fs.pipe_file("vault/a", BIG)
     disks.fs.pipe_file("vault/secret", BIG, code=SECRET)

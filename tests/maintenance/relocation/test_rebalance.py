@@ -2,6 +2,7 @@
 
 import json
 import random
+from pathlib import Path
 
 import pytest
 from fsspec.callbacks import Callback
@@ -9,10 +10,15 @@ from fsspec.callbacks import Callback
 import ecstore
 from ecstore.cli.app import execute
 from ecstore.maintenance import node_shares
+from ecstore.nodes.base import NodeFullError
+from ecstore.nodes.faulty import FaultyNode
+from ecstore.nodes.reserve import may_use_reserve
 from tests.maintenance.relocation.test_drain import SECRET, assert_whole
 from tests.store.write.test_batch import in_batch, small_client
+from tests.support.changes import more_nodes, short_trust  # noqa: F401 (a fixture)
 from tests.support.pools import Disks, noise
 from tests.support.slots import set_slots, shard_bytes
+from tests.support.wrapped import wrapped
 
 SIZES = random.Random(0).choices(range(17_000, 60_000), k=40)
 FILES = {f"d{i % 4}/f{i}": noise(size, i) for i, size in enumerate(SIZES)}
@@ -113,3 +119,42 @@ def test_status_shows_the_shares_and_the_command_that_evens_them(tmp_path, capsy
     status = disks.fs.status("vault")
     assert {node.share for node in status.nodes} == {None}
     assert status.advice[-1].endswith("ecstore rebalance vault --dry-run")
+
+
+class Small(FaultyNode):
+    """A disk that holds so many bytes of shards. Beyond that it has only its reserve."""
+
+    def __init__(self, inner, size):
+        super().__init__(inner, self._check)
+        self._size = size
+
+    async def space(self):
+        used = sum(file.stat().st_size for file in Path(self.name).glob("data/*/[0-9]*"))
+        return max(0, self._size - used), self._size
+
+    async def _check(self, operation, key):
+        if operation == "write" and not (may_use_reserve() or (await self.space())[0]):
+            raise NodeFullError("the disk is full")
+
+
+@pytest.mark.usefixtures("short_trust")
+def test_a_full_pool_grows_and_fills_no_node_to_the_last_byte(tmp_path):
+    disks = Disks(tmp_path, 3, "rs:k=2,m=1")
+    files = {f"vault/f{i}": noise(20_000, i) for i in range(10)}
+    for path, content in files.items():
+        disks.fs.pipe_file(path, content)
+    for path in ("f0", "f1"):  # as if these writes had met a full node
+        for file in disks.nodes[0].glob(f"names/@/{path}/*"):
+            file.unlink()
+    new = more_nodes(disks, 2)
+    sizes = dict(zip(map(str, disks.nodes), [10_000] * 3 + [25_000, 10**6], strict=True))
+    fs = wrapped(disks.client(), disks.nodes, lambda node: Small(node, sizes[node.name]))
+    fs.add_node("vault", *new)
+    assert list(disks.nodes[0].glob("names/@/f0/*"))
+    report = fs.rebalance("vault")
+    assert report.exit_status == 0 and report.versions
+    assert 0 < report.nodes[3].bytes_after < 25_000 < report.nodes[4].bytes_after
+    assert [each.partition(";")[0] for each in report.warnings] == [
+        f"{new[0]} has no room for its share"
+    ]
+    assert disks.client().cat(list(files)) == files
