@@ -81,7 +81,7 @@ def traffic_shown(fs: "ECStoreFileSystem", label: str) -> Iterator[Callback]:
             text = f"{size(read)} read, {size(written)} written, {counted(requests, 'request')}"
             if moved.value or moved.size:
                 total = f" of about {size(moved.size)}" if moved.size else ""
-                text = f"{size(moved.value)}{total} moved; {text}"
+                text = f"{size(moved.value)}{total} moved, {size(written)} written"
             display.update(task, description=f"{label}: {text}")
 
     finished = threading.Event()
