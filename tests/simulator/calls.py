@@ -25,7 +25,7 @@ from tests.simulator.world import INLINE
 
 _WRITES = ("write", "write_batch", "transact", "take_over")
 _LOOKUPS = ("read", "read_known", "read_pinned", "copy", "move")
-_UPKEEP = ("collect", "repair", "replace_node", "merge_all")
+_UPKEEP = ("collect", "repair", "replace_node", "merge_all", "remove_node", "rebalance")
 
 
 class Call:
@@ -127,13 +127,14 @@ class Call:
         ):
             raise Violation(f"lost: {self.name}: {error}") from error
 
+    def doomed_paths(self):
+        """Without a whole manifest, a hashed name is reported by its folder."""
+        paths = {v.path for v in self.world.ledger.versions.values() if v.was_doomed}
+        return {f"vault/{each}" for path in paths for each in (path, names.folder_of(path))}
+
     def check_report(self, report):
         """A file may be unavailable at any time, but lost only if faults doomed a version of it."""
-        versions = self.world.ledger.versions.values()
-        doomed = {f"vault/{version.path}" for version in versions if version.was_doomed}
-        # Without a whole manifest, a hashed name is reported by its folder.
-        doomed |= {f"vault/{names.folder_of(v.path)}" for v in versions if v.was_doomed}
-        for path in set(report.lost) - set(report.unavailable) - doomed:
+        for path in set(report.lost) - set(report.unavailable) - self.doomed_paths():
             raise Violation(f"lost: {self.name} says so of {path:.20}: {report.errors[path]}")
         self.world.counts["file called unavailable"] += len(report.unavailable)
         return report
@@ -359,12 +360,13 @@ async def upgrade(this):
 async def replace_node(this, slot, accept_loss=False):
     """Run, or run again, the replacement that `world.replacing` holds for a slot."""
     world = this.world
-    old, new = world.slots[slot], world.replacing[slot]
+    old, new = world.by_slot[slot], world.replacing[slot]
     # Of two nodes, the one that is left is no majority.
-    how = scrub.ScrubOptions(allow_stale=accept_loss or (world.shape.nodes == 2 and old.wiped))
+    alone = old.wiped and any(len(each) == 2 and old in each for each in world.voter_sets())
+    how = scrub.ScrubOptions(allow_stale=accept_loss or alone)
     report, _ = await replace.replace_node(this.pool, old.url, new.url, how)
     this.check_report(report)
     if world.replacing.get(slot) is new:
         world.retire(old)
-        world.slots[slot] = world.replacing.pop(slot)
+        world.by_slot[slot] = world.replacing.pop(slot)
         world.definition = changed(world.definition, nodes=tuple(d.url for d in world.slots))

@@ -62,9 +62,9 @@ class Faults:
     def can_give_up(self, disk):
         """Whether the pool can lose this node for good, and still replace it."""
         world = self._world
-        gone = [d for slot, d in enumerate(world.slots) if d.retired or slot in world.replacing]
+        gone = [d for slot, d in world.by_slot.items() if d.retired or slot in world.replacing]
         lost = {disk, *gone}
-        return len(lost) <= max(1, world.shape.nodes - world.majority) and (
+        return world.can_spare(lost) and (
             world.reckless or world.ledger.can_afford(lambda each, key: each in lost)
         )
 
@@ -79,7 +79,7 @@ class Faults:
     def _strike(self, name):
         disk = self._chance.choice([*self._world.slots, *self._world.replacing.values()])
         if not self._over and disk.state == "up":
-            getattr(self, f"_{name}")(disk)
+            (self.wipe if name == "wipe" else getattr(self, f"_{name}"))(disk)
 
     def _intercept(self, request):
         if request.call and request.call not in self._out_of_reach:
@@ -101,7 +101,7 @@ class Faults:
     def _partition(self, call):
         """Calls that each miss another node leave and meet the barest quorums."""
         apart = call.name != "collect" and self._chance.random() < self._partitions
-        apart = apart and self._world.shape.nodes > 2
+        apart = apart and len(self._world.by_slot) > 2
         self._out_of_reach[call] = self._chance.choice(self._world.slots) if apart else None
         self._world.counts["call partitioned from a node"] += apart
 
@@ -184,8 +184,8 @@ class Faults:
 
     def _set(self, disk, state):
         world = self._world
-        troubled = sum(each.state != "up" or each.retired for each in world.slots)
-        if troubled < max(1, world.shape.nodes - world.majority) or self._chance.random() < 0.2:
+        troubled = [each for each in world.slots if each.state != "up" or each.retired]
+        if world.can_spare([disk, *troubled]) or self._chance.random() < 0.2:
             disk.state = state
             world.count(f"node {state}")
             world.note(f"{disk.name} is {state}")
@@ -200,9 +200,10 @@ class Faults:
             disk.state = "up"
             self._world.note(f"{disk.name} is up")
 
-    def _wipe(self, disk):
+    def wipe(self, disk):
         world = self._world
-        if disk in world.slots and not disk.wiped and self.can_give_up(disk):
+        is_settled = disk in world.slots and disk not in world.moving
+        if is_settled and not disk.wiped and self.can_give_up(disk):
             world.note(f"{disk.name} is wiped")
             world.count("node wiped")
             disk.node.values.clear()
@@ -238,4 +239,4 @@ class Faults:
     def _can_vanish(self, disk, key):
         """Votes rest on keys being listed, so a majority must still list this one."""
         holders = [d for d in self._world.members() if d is not disk and key in d.node.values]
-        return key.startswith((keys.DATA, keys.PAGES)) or len(holders) >= self._world.majority
+        return key.startswith((keys.DATA, keys.PAGES)) or self._world.is_majority(holders)

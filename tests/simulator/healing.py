@@ -5,19 +5,21 @@ from functools import partial
 
 from ecstore.errors import StorageError, UnavailableError
 from ecstore.format import keys, names
-from tests.simulator import calls
+from ecstore.maintenance.relocation.rings import ring_of
+from tests.simulator import calls, changes
 from tests.simulator.clock import Violation
 from tests.simulator.faults import LATEST
+from tests.simulator.operators import finish_changes, look_at_pool
 from tests.simulator.world import GRACE
 
 _MOST_COLLECTIONS = 5
 
 
-def heal(world):
+def heal(world, was_changed):
     world.note("healing")
     world.clock.wait(LATEST + 10)
-    client = world.client()
-    for slot, disk in enumerate(world.slots):
+    client = look_at_pool(world) if was_changed else world.client()
+    for slot, disk in world.by_slot.items():
         if disk.wiped and slot not in world.replacing:
             world.replacing[slot] = world.new_disk()
     for slot in list(world.replacing):
@@ -28,6 +30,11 @@ def heal(world):
                 raise
             world.replacing[slot] = world.new_disk()
             _replace(client, slot)
+    for disk in [disk for disk in world.moving if disk in world.slots]:
+        client = look_at_pool(world)
+        client.run(changes.move_node(client, disk))
+    if was_changed and not _has_unreadable_index(world):
+        finish_changes(world)
     client = world.client()
     if _has_unreadable_index(world):
         world.count("index lost to faults beyond the budget")
@@ -58,7 +65,7 @@ def _converge(client):
     _read_or_fail(client, excused)
     # A tombstone goes only once it is alone, and gc makes its age start anew when it drops a row.
     for _ in range(_MOST_COLLECTIONS):
-        world.clock.wait(1.5 * GRACE + world.shape.keep)
+        world.clock.wait(1.5 * GRACE + world.longest_keep)
         client.run(calls.collect(client, True))
         if not (garbage := _check_keys(world, sizes, excused)):
             return
@@ -82,14 +89,18 @@ def _read_or_fail(client, paths):
 
 def _stored_indexes(world):
     indexes = world.ledger.indexes.values()
-    return [each for each in indexes if any(each.key in disk.node.values for disk in world.slots)]
+    return [each for each in indexes if _holders(world, each.key)]
+
+
+def _holders(world, key):
+    return [disk for disk in world.voters() if key in disk.node.values]
 
 
 def _has_unreadable_index(world):
     """Of those that a majority was given, and so may have been acknowledged."""
     ledger = world.ledger
     return any(
-        ledger.is_unreadable(each.key) and len(ledger.copies[each.key]) >= world.majority
+        ledger.is_unreadable(each.key) and world.is_majority(ledger.copies[each.key])
         for each in _stored_indexes(world)
     )
 
@@ -99,7 +110,7 @@ def _held_back(world):
     return [
         row.path
         for each in _stored_indexes(world)
-        if sum(each.key in disk.node.values for disk in world.slots) < world.majority
+        if not world.is_majority(_holders(world, each.key))
         and any(row.was_doomed for row in each.rows)
         for row in each.rows
     ]
@@ -130,12 +141,12 @@ def _excused(world, report):
     ledger, excused = world.ledger, []
     for path in list(world.model.changes):
         stored = [
-            version for version in ledger.of_path(path) if any(map(version.is_on, world.slots))
+            version for version in ledger.of_path(path) if any(map(version.is_on, world.voters()))
         ]
         stored.sort(key=lambda version: version.entry)
-        matter = stored if world.shape.keep else stored[-1:]
+        matter = stored if world.longest_keep else stored[-1:]
         secret = any(v.striped and v.striped.code.secrecy for v in matter)
-        shared = len({disk.domain for disk in world.disks.values()}) < len(world.disks)
+        shared = any(disk.domain != disk.name for disk in world.disks.values())
         damaged = path in _ailing(world, report)
         if any(map(ledger.is_doomed, matter)) or (secret and shared and damaged):
             excused.append(path)
@@ -149,13 +160,16 @@ def _check_keys(world, sizes, excused):
     """
     ledger, current = world.ledger, []
     for path, size in sizes.items():
-        stored = [v for v in ledger.of_path(path) if v.is_on(world.slots[0])]
+        stored = [v for v in ledger.of_path(path) if v.is_on(world.voters()[0])]
         newest = max(stored, key=lambda version: version.entry, default=None)
         if size != (newest.entry.size if newest and newest.entry.live else None):
             raise Violation(f"lost: gc changed {path:.9}")
         current += [newest] * (size is not None)
+    for version in current:
+        if version.striped and set(ring_of(version.striped).slots) - set(world.by_slot):
+            raise Violation(f"repair does not converge: {version.entry} names a retired slot")
     garbage = None
-    for slot, disk in enumerate(world.slots):
+    for slot, disk in world.by_slot.items():
         values = disk.node.values
         for key in sorted(wanted := _keys_of(world, current, slot)):
             if key not in values or values[key].value != ledger.originals[key]:
@@ -165,9 +179,11 @@ def _check_keys(world, sizes, excused):
 
 
 def _keys_of(world, versions, slot):
-    found, values = set(), world.slots[slot].node.values
+    found, values = set(), world.by_slot[slot].node.values
+    votes = world.by_slot[slot] in world.voters()
     for version in versions:
-        found.update([key for key in version.records if key in values] or version.records[-1:])
+        if votes:
+            found.update([key for key in version.records if key in values] or version.records[-1:])
         for index, shards in enumerate(version.segments()):
             slot_of = partial(version.striped.striping.slot_of, index)
             found.update(key for shard, key in enumerate(shards) if slot_of(shard) == slot)

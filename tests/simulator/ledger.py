@@ -49,6 +49,9 @@ class SentIndex:
     pages: int
 
 
+_ON_VOTERS = (names.NAMES, keys.INDEX, keys.PAGES)
+
+
 def _nothing(disk, key):
     return False
 
@@ -74,7 +77,10 @@ class Ledger:
         self._marked = set()
         """The disks that were given a marker. Until then, nobody reads what they hold."""
         self._codes = codes
-        self._copied_from = {}
+        self.voters = set()
+        self._retired_slots = set()
+        self._emptied = set()
+        """The disks and keys that were deleted while the disk had no vote."""
         self._removed = set()
         """The disks and keys that the store has deleted, and not written again."""
         self.packs = {}
@@ -96,6 +102,7 @@ class Ledger:
     def landed(self, disk, key, value):
         self.copies[key][disk] = value == self.originals.get(key)
         self._removed.discard((disk, key))
+        self._emptied.discard((disk, key))
         for part in self.indexes[key].parts if key in self.indexes and value else ():
             if disk not in self.copies[part] and not disk.retired:
                 raise Violation(f"published early: {disk.name} gets {key} before {part}")
@@ -104,12 +111,16 @@ class Ledger:
 
     def copied(self, source, target):
         self.originals[target] = self.originals[source]
-        self._copied_from[target] = self._copied_from.get(source, source)
 
     def deleting(self, disk, key, members):
-        if disk not in members or key not in disk.node.values:
+        """`members` are the disks that vote."""
+        if key not in disk.node.values or disk.retired:
             return
         self._removed.add((disk, key))
+        if disk not in members:
+            if key.startswith(_ON_VOTERS):
+                self._emptied.add((disk, key))
+            return
         if key in self.versions:
             self._check_loss(disk, self.versions[key], members)
         if (name := keys.parse_head_key(key)) and name.id in self.given_up:
@@ -117,18 +128,36 @@ class Ledger:
         for row in self.indexes[key].rows if key in self.indexes else ():
             self._check_loss(disk, row, members)
 
+    def retire_slots(self, slots, floors):
+        """A drain must leave behind no acknowledged version that faults have spared."""
+        before, self._retired_slots = self._retired_slots, slots
+        for version in self.versions.values() if slots - before else ():
+            is_last = all(other.entry <= version.entry for other in self.of_path(version.path))
+            is_due = is_last and floors[version.path].rank == version.entry.write
+            shards = [key for segment in version.segments() for key in segment]
+            spared = all(map(self._is_spared, [*shards, *version.records]))
+            if is_due and spared and not version.was_doomed and self.is_doomed(version):
+                raise Violation(f"lost: a slot is retired with shards that {version.entry} needs")
+        self.note_doom()
+
     def is_doomed(self, version, without=_nothing):
         """Whether faults took more than the version can survive, counting those `without` names."""
-
-        def is_whole(key):
-            return self._is_whole(key, without)
-
         if any(self.is_unreadable(key, without) for key in version.records):
             return True
+        retired = () if self._retired_slots and self.is_relocated(version) else self._retired_slots
+
+        def whole(index, shards):
+            slot_of = version.striped.striping.slot_of
+            present = (s for s in range(len(shards)) if slot_of(index, s) not in retired)
+            return [shard for shard in present if self._is_whole(shards[shard], without)]
+
         return not all(
-            version.striped.code.decodes([s for s, key in enumerate(shards) if is_whole(key)])
-            for shards in version.segments()
+            version.striped.code.decodes(whole(*each)) for each in enumerate(version.segments())
         )
+
+    def is_relocated(self, version):
+        entry, others = version.entry, self.of_path(version.path)
+        return any(other.entry > entry and other.entry.order == entry.order for other in others)
 
     def is_unreadable(self, record, without=_nothing):
         """Whether faults have left no whole copy of a manifest, or of some key of an index."""
@@ -153,12 +182,12 @@ class Ledger:
 
     def check_exposure(self):
         """No domain may ever have held more shards of a secret and its copies than it allows."""
-        seen = defaultdict(set)
+        seen, first_with = defaultdict(set), {}
         for version in self.versions.values():
             for shards in version.segments():
                 secrecy = version.striped.code.secrecy
                 for key in shards if secrecy else ():
-                    original = self._copied_from.get(key, key)
+                    original = first_with.setdefault(self.originals.get(key, key), key)
                     for disk in self.copies[key]:
                         view = seen[original.rpartition(".")[0], disk.domain]
                         view.add(original)
@@ -166,10 +195,18 @@ class Ledger:
                             raise Violation(f"overexposed: {disk.domain} saw {sorted(view)}")
 
     def _is_whole(self, key, without):
-        return any(
-            whole and disk in self._marked and not (disk.retired or without(disk, key))
-            for disk, whole in self.copies[key].items()
-        )
+        copies = self.copies[key]
+        whole = [
+            disk
+            for disk, is_whole in copies.items()
+            if is_whole and disk in self._marked and not (disk.retired or without(disk, key))
+        ]
+        if len(whole) < len(copies) and key.startswith(_ON_VOTERS):
+            return any(disk in self.voters and (disk, key) not in self._emptied for disk in whole)
+        return bool(whole)
+
+    def _is_spared(self, key):
+        return all(whole and not disk.retired for disk, whole in self.copies[key].items())
 
     def _check_loss(self, disk, version, members):
         """A node may lose a version for a newer one, and a tombstone once it hides nothing."""

@@ -18,7 +18,7 @@ def is_excused(world, key):
     if not above:
         return False
     tombstone = max(above, key=lambda version: version.entry)
-    if sum(tombstone.key in member.node.values for member in world.members()) < world.majority:
+    if not world.is_majority([disk for disk in world.members() if tombstone.is_on(disk)]):
         rank, unrecorded = (*tombstone.entry[:2], "moved"), world.model.unrecorded
         unrecorded[tombstone.path] = max(rank, unrecorded.get(tombstone.path, rank))
         # A manifest that arrives after such a delete shows a file that has no shards.

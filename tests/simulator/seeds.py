@@ -10,6 +10,7 @@ from tests.simulator.batches import DELETE, Step
 from tests.simulator.clock import Violation
 from tests.simulator.faults import Faults
 from tests.simulator.healing import heal
+from tests.simulator.operators import Operators, is_refused
 from tests.simulator.world import GRACE, LARGEST_PACKED, Client, Limits, Shape, World
 
 SKEW = GRACE / 10
@@ -26,6 +27,14 @@ _POOLS = {
     (5, ("rs:k=2,m=2", "clay:k=3,m=2", "rs:k=2,m=3")): 2,
     (6, ("rs:k=4,m=2", "clay:k=4,m=2", "rs:k=4,m=2" + _SECURE)): 0.5,
     (7, ("lrc:k=4,l=2,g=1", "rs:k=3,m=3")): 0.5,
+}
+# These have a node to spare, or soon get one.
+_CHANGING_POOLS = {
+    (3, ("rs:k=2,m=1", "rs:k=1,m=2")): 3,
+    (4, ("rs:k=2,m=1", "rs:k=1,m=2")): 6,
+    (4, ("rs:k=1,m=1", "rs:k=2,m=1")): 3,
+    (4, ("rs:k=2,m=1" + _SECURE, "rs:k=2,m=1")): 2,
+    (5, ("rs:k=2,m=1", "clay:k=2,m=2")): 1.5,
 }
 _PATHS = ("a", "d/b", "d/e/c", "g/h", "d/" + "x" * 300)  # the last is too long to spell in a key
 _CALLS = {
@@ -54,8 +63,14 @@ _IMPATIENT = re.compile("no answer|not answering|slow down")
 def run_seed(seed, log=None):
     """Raises if the store breaks a promise. Returns the world, for its counts and digest."""
     chance = random.Random(f"shape {seed}")
-    ((nodes, specs),) = chance.choices(list(_POOLS), _POOLS.values())
-    shape = Shape(nodes, specs, chance.choice((0, 0, 0, GRACE // 2)), chance.choice((1, 2, 2)))
+    changes = chance.random() < 0.5
+    pools = _CHANGING_POOLS if changes else _POOLS
+    ((nodes, specs),) = chance.choices(list(pools), pools.values())
+    keep = chance.choice((0, 0, 0, GRACE // 2))
+    if changes:
+        shape = Shape(nodes, specs, keep, voters=chance.choice((3, 3, 7)))
+    else:
+        shape = Shape(nodes, specs, keep, chance.choice((1, 2)))
     limits = Limits(
         pack_size=chance.choice((1, 2, 8)) * LARGEST_PACKED,
         page_size=chance.choice((1, 400, 4000, 4000)),
@@ -65,16 +80,16 @@ def run_seed(seed, log=None):
     )
     with World(shape, seed, log, limits) as world:
         world.note(f"{shape} {limits}")
-        Story(world).run()
-        heal(world)
+        Story(world, changes).run()
+        heal(world, changes)
     return world
 
 
 class Story:
     """Rounds in which a few clients start calls at about the same time."""
 
-    def __init__(self, world):
-        self._world = world
+    def __init__(self, world, changes):
+        self._world, self._changes = world, changes
         self._chance = chance = world.chance
         self._upgrades = world.shape.format == 1 and chance.random() < 0.4
         self._batches = self._upgrades or (world.shape.format == 2 and chance.random() < 0.85)
@@ -82,17 +97,16 @@ class Story:
         self._skew = chance.choice((0, 0.05, SKEW))
         rates = _CALLS | _BATCHES if self._batches else _CALLS
         self._weights = {name: rate * chance.choice((0.2, 1, 2)) for name, rate in rates.items()}
-        self._weights["restore"] *= bool(world.shape.keep)
-        self._harmless = chance.random() < 0.15
+        self._weights["restore"] *= bool(world.shape.keep or changes)
+        self._harmless = not changes and chance.random() < 0.25
         self._weights["replace_node"] *= not self._harmless
         self._first_definition = world.definition
         self._clients = [self._new_client() for _ in range(3)]
         self._running = []
-        self._operators = {}
         world.reckless = chance.random() < 0.1
         for disk in world.slots:
             self._vary(disk)
-        self._faults = None
+        self._faults = self._operators = None
 
     def run(self):
         world, chance = self._world, self._chance
@@ -102,11 +116,18 @@ class Story:
         else:
             first.run(calls.write(first, self._paths[0]))
         self._faults = Faults(world, self._harmless)
-        for number in range(chance.randint(3, 7)):
+        self._operators = Operators(
+            world, self._faults, lambda domain: self._vary(world.new_disk(domain))
+        )
+        for number in range(chance.randint(2, 4) if self._changes else chance.randint(3, 7)):
             world.clock.wait(chance.choice((0.1, 0.1, 0.3, 3, 8, 0.6 * GRACE, 1.3 * GRACE)))
             if self._upgrades and number < 3 and not world.counts["upgrade"]:
                 self._start("upgrade")
                 world.clock.wait(chance.choice((0, 3.9, 4.2)))
+            if self._changes and (not number or chance.random() < 0.6):
+                self._start("change")
+                # A change waits 4 seconds between its steps, and the other calls meet each.
+                world.clock.wait(chance.choice((0, 0, 0.05, 4.1, 8.2, 12.3)))
             if world.parcels:
                 self._start("take_over")
             for _ in range(chance.choice((1, 1, 2, 3))):
@@ -149,7 +170,9 @@ class Story:
         await asyncio.sleep(self._chance.choice((0.01, 0.1)) * self._chance.random())
         try:
             if name == "replace_node":
-                await self._replace(client)
+                await self._operators.replace(client)
+            elif name == "change":
+                await self._operators.change(client)
             else:
                 work = getattr(calls, name, None) or getattr(batches, name)
                 result = await work(client, *self._arguments(name))
@@ -157,9 +180,12 @@ class Story:
         except StorageError as error:
             self._check_answers(error.answers)
         except Exception as error:
-            if not calls.is_refused_for_secrecy(error):
+            if calls.is_refused_for_secrecy(error):
+                self._world.count("refused for secrecy")
+            elif self._changes and is_refused(error):
+                self._world.count("refused as the pool stands")
+            else:
                 self._world.clock.fail(error)
-            self._world.count("refused for secrecy")
 
     def _check_answers(self, answers):
         """A rival's change may fail a call, but a mere delay may not."""
@@ -208,24 +234,3 @@ class Story:
                 step.exclusive = chance.random() < 0.1
             steps.append(step)
         return steps
-
-    async def _replace(self, client):
-        """Replace a wiped node, finish a replacement, or replace a node that may come back."""
-        world, chance = self._world, self._chance
-        urgent = [s for s, disk in enumerate(world.slots) if disk.wiped or s in world.replacing]
-        slot = chance.choice([*urgent, *urgent, chance.randrange(world.shape.nodes)])
-        operator, task = self._operators.get(slot, (None, None))
-        if operator and not (task.done() or operator.crashed):
-            return
-        if slot not in world.replacing:
-            if not self._faults.can_give_up(world.slots[slot]):
-                return
-            domain = chance.choice((None, None, None, chance.choice(world.slots).domain))
-            world.replacing[slot] = self._vary(world.new_disk(domain))
-        self._operators[slot] = client, asyncio.current_task()
-        try:
-            await calls.replace_node(client, slot)
-        finally:
-            new = world.replacing.get(slot)
-            if new and not new.node.values and not world.slots[slot].retired:
-                del world.replacing[slot]

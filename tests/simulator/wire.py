@@ -47,6 +47,9 @@ class Disk:
         self.node = ForgetfulNode(name, clock=lambda: world.wall_ns(self.skew), seed=0)
         self.mount_point = MemoryNode(name)
 
+    def __repr__(self):
+        return self.name
+
 
 @dataclass
 class Request:
@@ -69,8 +72,8 @@ class Request:
 class Wire(Node):
     """One client's view of a disk."""
 
-    def __init__(self, client, disk):
-        self.url = self.name = disk.url
+    def __init__(self, client, disk, url):
+        self.url = self.name = url
         self.domain = disk.domain
         self._client, self._world, self._disk = client, client.world, disk
 
@@ -114,7 +117,7 @@ class Wire(Node):
         def delete(node, request):
             for key in doomed[len(doomed) // 2 :] if request.torn else doomed:
                 if node is self._disk.node and not is_excused(self._world, key):
-                    self._world.ledger.deleting(self._disk, key, self._world.members())
+                    self._world.ledger.deleting(self._disk, key, self._world.voters())
                 _now(node.delete([key]))
 
         return self._send("delete", " ".join(doomed), delete)
@@ -158,7 +161,7 @@ class Wire(Node):
     def _perform(self, request, perform):
         disk = self._disk
         changes = request.operation not in ("read", "list")
-        if disk.state == "down" or request.unreachable:
+        if disk.state == "down" or request.unreachable or disk.url != self.url:
             raise NodeUnreachableError("connection refused")
         if disk.state == "full" and request.operation in ("write", "copy"):
             note_refusal(self._world, request.key)

@@ -18,6 +18,7 @@ from ecstore.format import index, keys
 from ecstore.format.records import Descriptor
 from ecstore.maintenance.repair.background import BackgroundRepairer
 from ecstore.store import codes
+from ecstore.store.cluster import voter_choice
 from ecstore.store.create import PoolCreation
 from ecstore.store.pool import Pool
 from ecstore.store.runtime import Runtime
@@ -47,6 +48,8 @@ class Shape:
     """The default code, and then others that fit."""
     keep: int = 0
     format: int = 2
+    voters: int = 7
+    """How many nodes vote, unless the code calls for more."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class Machine(Runtime):
         return self._world.chance.randbytes(size)
 
     def open_node(self, url, timeouts):
-        return Wire(self._client, self._world.disks[url])
+        return Wire(self._client, self._world.disks[url], url)
 
     async def compute(self, work, *args, size=None):
         if size is None and self._world.chance.random() < 0.1:
@@ -150,22 +153,33 @@ class World:
         self.digest = 0
         """Of every request and its time: equal digests mean equal runs."""
         self.clients, self.disks = [], {}
-        self.slots = [self.new_disk() for _ in range(shape.nodes)]
+        self.by_slot = {slot: self.new_disk() for slot in range(shape.nodes)}
+        self.descriptor = None
+        """The highest that any node has got. It may yet lose."""
+        self.contenders = []
+        """The last descriptor that reached a majority, and those that were sent since."""
+        self.longest_keep = shape.keep
         self.replacing = {}
         """By slot, the disk that is to take over."""
+        self.moving = {}
+        """By disk, the address that the pool may still have for it."""
+        self.given_notice = []
+        """The disks that someone has begun to remove."""
         self.parcels = []
         """The rows that one client has handed over, for another to publish."""
         self.definition = None
         self.interceptor = None
         self.reckless = False
         """Whether faults may take more than the code survives."""
+        self._descriptors = {}
         self._log = log
         self._over = False
         self._undo = ExitStack()
         self.allows_format_2 = shape.format == 2
 
     def __enter__(self):
-        for each in (warnings.catch_warnings(), *self.limits.patches()):
+        voters = patch.object(voter_choice, "_USUAL_VOTERS", self.shape.voters)
+        for each in (warnings.catch_warnings(), voters, *self.limits.patches()):
             self._undo.enter_context(each)
         warnings.simplefilter("ignore", DegradedWriteWarning)
         logging.disable(logging.CRITICAL)
@@ -174,8 +188,8 @@ class World:
             for disk, values in zip(self.slots, stored, strict=True):
                 disk.node.values.update(values)
                 for key, each in values.items():
-                    self.ledger.sent(key, each.value)
-                    self.ledger.landed(disk, key, each.value)
+                    self.sending(key, each.value)
+                    self.landed(disk, key)
         return self
 
     def __exit__(self, *exception):
@@ -186,8 +200,9 @@ class World:
         self._undo.close()
 
     @property
-    def majority(self):
-        return self.shape.nodes // 2 + 1
+    def slots(self):
+        """The pool's disks. One that is being replaced is among them, and its successor is not."""
+        return list(self.by_slot.values())
 
     def client(self, **options):
         return Client(self, self.definition, **options)
@@ -200,6 +215,48 @@ class World:
 
     def members(self):
         return [disk for disk in self.slots if not disk.retired]
+
+    def voter_sets(self):
+        """The disks of each set of voters that some client may be counting on."""
+        sets = dict.fromkeys(each for d in self.contenders for each in d.voter_sets)
+        return [[self.by_slot.get(slot) for slot in sorted(each)] for each in sets]
+
+    def voters(self):
+        """The disks that vote whichever descriptor wins."""
+        sets = [descriptor.voter_sets[0] for descriptor in self.contenders]
+        votes = frozenset.intersection(*sets) if sets else ()
+        return [disk for slot, disk in self.by_slot.items() if slot in votes and not disk.retired]
+
+    def is_majority(self, disks):
+        return all(2 * sum(d in disks for d in each) > len(each) for each in self.voter_sets())
+
+    def can_spare(self, disks):
+        """Whether every set of voters keeps a majority without these, or loses only one."""
+        return all(
+            sum(d is None or d in disks for d in each) <= max(1, (len(each) - 1) // 2)
+            for each in self.voter_sets()
+        )
+
+    def move(self, disk):
+        self.moving[disk], disk.url = disk.url, f"{disk.url}m"
+        self.disks[disk.url] = disk
+        self.note(f"{disk.name} is moved")
+
+    def attach(self):
+        """Give later clients the addresses that the nodes have now."""
+        urls = tuple(disk.url for disk in self.slots)
+        self.definition = replace(self.definition, nodes=urls, epoch=1, voters=())
+
+    def follow(self, descriptor):
+        self.descriptor = descriptor
+        named = {slot.id: self.disks[slot.url] for slot in descriptor.slots}
+        replaced = {s: self.by_slot[s] for s in self.replacing if s in self.by_slot}
+        self.by_slot = {slot: replaced.get(slot, disk) for slot, disk in named.items()}
+        self.replacing = {slot: disk for slot, disk in self.replacing.items() if slot in named}
+        voters = descriptor.voter_sets[0]
+        self.ledger.voters = {d[s] for d in (named, replaced) for s in voters if s in d}
+        retired = set(filter(descriptor.has_retired, range(descriptor.unused_slot_id)))
+        self.ledger.retire_slots(retired, self.model.floors)
 
     def finish(self, task):
         self.clock.run_until(task.done)
@@ -246,11 +303,33 @@ class World:
         except Violation as violation:
             self.clock.fail(violation)
         if keys.parse_identity([key]).descriptors:
-            descriptor = Descriptor.decode(value)
-            self.allows_format_2 |= descriptor.writes_format_2
-            for slot in descriptor.slots:
-                if slot.id in self.replacing and slot.url == self.replacing[slot.id].url:
-                    self.retire(self.slots[slot.id])
+            self._sending_descriptor(key, Descriptor.decode(value))
+
+    def _sending_descriptor(self, key, descriptor):
+        if key in self._descriptors:
+            return
+        self._descriptors[key] = descriptor
+        self.contenders.append(descriptor)
+        self.allows_format_2 |= descriptor.writes_format_2
+        self.longest_keep = max(self.longest_keep, *descriptor.keep_times)
+        self.counts["joint epoch"] += bool(descriptor.next_voters)
+        self.counts["pool with non-voters"] |= len(descriptor.voter_sets[0]) < len(
+            descriptor.staying
+        )
+        for slot in descriptor.slots:
+            if slot.id in self.replacing and slot.url == self.replacing[slot.id].url:
+                self.retire(self.by_slot[slot.id])
+
+    def _descriptor_landed(self, descriptor):
+        if not self.descriptor or descriptor.key > self.descriptor.key:
+            try:
+                self.follow(descriptor)
+            except Violation as violation:
+                self.clock.fail(violation)
+        urls = {disk.url for disk in self.ledger.copies[descriptor.key]}
+        holders = {slot.id for slot in descriptor.slots if slot.url in urls}
+        if all(2 * len(holders & each) > len(each) for each in descriptor.voter_sets):
+            self.contenders = [each for each in self.contenders if each.key >= descriptor.key]
 
     def _count_index(self, sent, new):
         packs = {row.striped.id for row in new if row.entry.kind == keys.PACKED}
@@ -272,6 +351,8 @@ class World:
         self.ledger.landed(disk, key, disk.node.values[key].value)
         if not self.ledger.copies[key][disk]:
             self.ledger.note_doom()
+        if key in self._descriptors:
+            self._descriptor_landed(self._descriptors[key])
 
     def retire(self, disk):
         disk.retired = True
@@ -281,8 +362,8 @@ class World:
         """Whether the fault budget allows spoiling this copy of a key."""
         if key.startswith((keys.POOL, keys.CODES, keys.PROBES)):
             copies = self.ledger.copies[key].items()
-            whole = sum(ok and d is not disk and d in self.members() for d, ok in copies)
-            return whole >= max(2, self.majority)
+            whole = [d for d, ok in copies if ok and d is not disk and not d.retired]
+            return len(whole) >= 2 and self.is_majority(whole)
         return self.reckless or self.ledger.can_afford(lambda *copy: copy == (disk, key))
 
 
