@@ -36,14 +36,17 @@ def distinct(name: PathVersions) -> list[Entry]:
 
 def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
     """The current version, then the older ones that are still kept. It needs `details`."""
-    keep_ns = max(pool.members.descriptor.keep_times) * _NS
-    entries = distinct(name)
+    descriptor, entries = pool.members.descriptor, distinct(name)
+    keep_ns = descriptor.keep_seconds * _NS  # a longer time holds only from the second descriptor
     found = entries[:1]
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
+        # A tombstone that gc has written again must not revive what gc has freed.
+        first = min(each for each in name.holders if each.order == successor.order)
+        made_ns = max(keys.created_ns(first.version_id), first.effective_ns)
         # Of the clocks that say when the successor took over, the latest is believed.
-        stored_ns = min((c.mtime_ns for c in name.copies.get(successor, {}).values()), default=0)
-        since_ns = max(stored_ns, keys.created_ns(successor.version_id), successor.effective_ns)
-        if pool.runtime.now_ns() >= since_ns + keep_ns:
+        stored_ns = min((c.mtime_ns for c in name.copies.get(first, {}).values()), default=0)
+        is_over = pool.runtime.now_ns() >= max(stored_ns, made_ns) + keep_ns
+        if is_over or made_ns < (descriptor.kept_since_ns or 0):
             break
         found.append(entry)
     return found
