@@ -28,11 +28,12 @@ async def remove_node(this, disk):
 
 
 @call
-async def move_node(this, disk):
-    """Record, or record again, the address that `Disk.move` has given it."""
+async def move_node(this, disk, old):
+    """Record, or record again, the address that `World.move` has given it."""
     world = this.world
-    report, world.definition = await move.move_node(this.pool, world.moving[disk], disk.url)
-    if not report.warnings:
+    new = disk.url
+    report, world.definition = await move.move_node(this.pool, old, new)
+    if not report.warnings and disk.url == new:
         world.moving.pop(disk, None)
 
 

@@ -34,13 +34,13 @@ _CHANGES = ("write", "copy", "delete")
 
 
 class Faults:
-    def __init__(self, world, harmless=False):
+    def __init__(self, world, harmless=False, severity=1):
         """`harmless` faults only delay: no node may be given up on for them."""
         self._world, self._chance = world, world.chance
-        self._harmless = harmless
+        self._harmless, self._severity = harmless, severity
         self._per_request = self._mix(_PER_REQUEST)
         self._per_call = self._mix(_PER_CALL)
-        self._partitions = 0 if harmless else self._chance.choice((0, 0.3, 0.7))
+        self._partitions = 0 if harmless else self._chance.choice((0, 0.3, 0.7)) * severity
         self._out_of_reach = {}
         self._deaf = {}
         self._over = False
@@ -72,9 +72,8 @@ class Faults:
         chance = self._chance
         if self._harmless:
             return [(name, 3 * rate) for name, rate in rates.items() if name in _HARMLESS]
-        return [
-            (k, v * chance.choice((0.5, 1, 2))) for k, v in rates.items() if chance.random() < 0.4
-        ]
+        chosen = [name for name in rates if chance.random() < 0.4]
+        return [(k, rates[k] * self._severity * chance.choice((0.5, 1, 2))) for k in chosen]
 
     def _strike(self, name):
         disk = self._chance.choice([*self._world.slots, *self._world.replacing.values()])

@@ -20,7 +20,7 @@ def heal(world, was_changed):
     world.clock.wait(LATEST + 10)
     client = look_at_pool(world) if was_changed else world.client()
     for slot, disk in world.by_slot.items():
-        if disk.wiped and slot not in world.replacing:
+        if disk.wiped and slot not in world.replacing and not _can_be_removed(world, slot):
             world.replacing[slot] = world.new_disk()
     for slot in list(world.replacing):
         try:
@@ -32,7 +32,7 @@ def heal(world, was_changed):
             _replace(client, slot)
     for disk in [disk for disk in world.moving if disk in world.slots]:
         client = look_at_pool(world)
-        client.run(changes.move_node(client, disk))
+        client.run(changes.move_node(client, disk, world.moving[disk]))
     if was_changed and not _has_unreadable_index(world):
         finish_changes(world)
     client = world.client()
@@ -44,6 +44,13 @@ def heal(world, was_changed):
     else:
         _converge(client)
     world.ledger.check_exposure()
+
+
+def _can_be_removed(world, slot):
+    """Whether the removal of a dead node has begun, and can be finished without it."""
+    begun = any(s.id == slot and s.leaving and not s.joining for s in world.descriptor.slots)
+    doomed = any(version.was_doomed for version in world.ledger.versions.values())
+    return begun and not doomed and world.is_majority(world.members())
 
 
 def _converge(client):
@@ -196,8 +203,9 @@ def _garbage_on(world, disk, wanted, current, excused):
     spared = [version for path in excused for version in ledger.of_path(path)]
     ids = [v.striped.id if v.striped else v.entry.version_id for v in spared]
     ids += [keys.parse_head_key(key).id for version in spared for key in version.heads]
+    notes = [keys.nonce_key(v.striped.id, v.striped.striping.nonce) for v in current if v.striped]
     for key in disk.node.values:
-        if key.startswith((keys.POOL, keys.CODES)) or any(each in key for each in ids):
+        if key.startswith((keys.POOL, keys.CODES, *notes)) or any(each in key for each in ids):
             continue
         if key not in wanted:
             return f"{key} on {disk.name}"

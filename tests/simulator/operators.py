@@ -4,18 +4,20 @@ import asyncio
 import re
 import shlex
 
+from ecstore.errors import UnavailableError
 from ecstore.maintenance.membership.unfinished import unfinished_changes
 from tests.simulator import calls, changes
 from tests.simulator.clock import Violation
 from tests.simulator.world import GRACE
 
-RATES = {"add": 3, "remove": 3, "remove_dead": 1.5, "move": 1, "rebalance": 1.5, "config": 2.5}
+RATES = {"add": 3, "remove": 4, "remove_dead": 2, "move": 1, "rebalance": 0.5, "config": 2.5}
 
 _FEWEST_NODES = 3
 _MOST_NODES = 6
 _MOST_COMMANDS = 8
 _REFUSALS = re.compile(
-    r"cannot be removed|first finish|already, but is offline|is not a node of|needs \d+ nodes"
+    r"cannot be removed|first finish|already, but is offline|is not a node of|needs \d+ nodes|"
+    "keeps no versions"
 )
 
 
@@ -43,12 +45,19 @@ class Operators:
             (kind,) = chance.choices(list(RATES), RATES.values())
             command = getattr(self, f"_{kind}")() or self._add() or self._config()
             self._unfinished.append(command)
-        if command[0] is changes.move_node and command[1] not in world.moving:
-            return
         world.counts["change beside a rival"] += bool(self._running)
         self._running.append((client, asyncio.current_task()))
-        await command[0](client, *command[1:])
+        try:
+            await command[0](client, *command[1:])
+        except UnavailableError:
+            if chance.random() < 0.5:
+                raise
+            await asyncio.sleep(chance.choice((1, 30)))
+            if command in self._unfinished:
+                await command[0](client, *command[1:])
         self._unfinished = [each for each in self._unfinished if each != command]
+        if command[0] is changes.add_node and chance.random() < 0.4:
+            await changes.rebalance(client)
 
     async def replace(self, client):
         """Replace a wiped node, finish a replacement, or replace a node that may come back."""
@@ -85,7 +94,7 @@ class Operators:
             return changes.add_node, chance.choice(former)
         if len(world.slots) >= _MOST_NODES:
             return None
-        return changes.add_node, self._new_disk(None), chance.choice((None, 4))
+        return changes.add_node, self._new_disk(None), chance.choice((None, 4, 4))
 
     def _remove(self, dead=False):
         world = self._world
@@ -107,7 +116,7 @@ class Operators:
         if not disks:
             return None
         world.move(disk := self._chance.choice(disks))
-        return changes.move_node, disk
+        return changes.move_node, disk, world.moving[disk]
 
     def _rebalance(self):
         return (changes.rebalance,)

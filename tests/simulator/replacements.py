@@ -113,7 +113,7 @@ def interrupted_replacement_resurfaces(s, a, b, c, d, e):
 def two_replacements_race(s, *_):
     first, second = s.client(), s.client()
     gates = [s.hold("write", DESCRIPTOR, client) for client in (first, second)]
-    s.plan_replacement(0)
+    new = s.plan_replacement(0)
     s.plan_replacement(1)
     lower = s.reach(gates[0], first, replace_node, 0)
     higher = s.reach(gates[1], second, replace_node, 1)
@@ -123,7 +123,7 @@ def two_replacements_race(s, *_):
         gates[1].open()
     assert s.succeeds(higher)
     urls = [slot.url for slot in second.pool.members.descriptor.slots]
-    require(not done or s.slots[0].url in urls, "a finished replacement was undone")
+    require(not done or new.url in urls, "a finished replacement was undone")
 
 
 @scenario(Shape(2, ("rs:k=1,m=1",)))

@@ -63,7 +63,7 @@ _IMPATIENT = re.compile("no answer|not answering|slow down")
 def run_seed(seed, log=None):
     """Raises if the store breaks a promise. Returns the world, for its counts and digest."""
     chance = random.Random(f"shape {seed}")
-    changes = chance.random() < 0.5
+    changes = chance.random() < 0.45
     pools = _CHANGING_POOLS if changes else _POOLS
     ((nodes, specs),) = chance.choices(list(pools), pools.values())
     keep = chance.choice((0, 0, 0, GRACE // 2))
@@ -115,22 +115,26 @@ class Story:
             first.run(batches.write_batch(first, *map(Step, self._paths)))
         else:
             first.run(calls.write(first, self._paths[0]))
-        self._faults = Faults(world, self._harmless)
+        if self._changes and chance.random() < 0.6:
+            first.run(calls.write(first, self._paths[1], None, chance.randrange(150, 300)))
+        # A change makes many requests, and would seldom get to its last step.
+        severity = chance.choice((0.2, 0.5, 1)) if self._changes else 1
+        self._faults = Faults(world, self._harmless, severity)
         self._operators = Operators(
             world, self._faults, lambda domain: self._vary(world.new_disk(domain))
         )
-        for number in range(chance.randint(2, 4) if self._changes else chance.randint(3, 7)):
+        for number in range(chance.randint(1, 3) if self._changes else chance.randint(3, 6)):
             world.clock.wait(chance.choice((0.1, 0.1, 0.3, 3, 8, 0.6 * GRACE, 1.3 * GRACE)))
             if self._upgrades and number < 3 and not world.counts["upgrade"]:
                 self._start("upgrade")
                 world.clock.wait(chance.choice((0, 3.9, 4.2)))
-            if self._changes and (not number or chance.random() < 0.6):
+            if self._changes and (not number or chance.random() < 0.5):
                 self._start("change")
                 # A change waits 4 seconds between its steps, and the other calls meet each.
                 world.clock.wait(chance.choice((0, 0, 0.05, 4.1, 8.2, 12.3)))
             if world.parcels:
                 self._start("take_over")
-            for _ in range(chance.choice((1, 1, 2, 3))):
+            for _ in range(chance.choice((1, 1, 2, 2 if self._changes else 3))):
                 self._start(*chance.choices(list(self._weights), self._weights.values()))
         deadline = world.clock.now + 200 * GRACE
         world.clock.run_until(lambda: self._is_idle() or world.clock.now > deadline)

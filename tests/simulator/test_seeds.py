@@ -20,6 +20,10 @@ EXERCISED = (
     *("index of several packs", "index of several pages", "index of several parts"),
     *("index in an upgraded pool", "merge by write_batch", "merge by collect", "merge of a merge"),
     *("tombstone written again", "pack repacked", "packs collected", "exclusive row"),
+    *("add_node", "live node removed", "dead node removed", "move_node", "set_code"),
+    *("set_retention", "drain that moved shards", "rebalance that moved shards", "joint epoch"),
+    *("pool with non-voters", "change beside a rival", "change run again", "node added again"),
+    "change finished as status advises",
 )
 
 
