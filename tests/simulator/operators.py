@@ -10,8 +10,7 @@ from tests.simulator import calls, changes
 from tests.simulator.clock import Violation
 from tests.simulator.world import GRACE
 
-RATES = {"add": 3, "remove": 4, "remove_dead": 2, "move": 1, "rebalance": 0.5, "config": 2.5}
-
+_RATES = {"add": 3, "remove": 4, "remove_dead": 2, "move": 1.5, "set_code": 1.5, "set_keep": 2.5}
 _FEWEST_NODES = 3
 _MOST_NODES = 6
 _MOST_COMMANDS = 8
@@ -42,8 +41,8 @@ class Operators:
             command = chance.choice(self._unfinished)
             world.count("change run again")
         else:
-            (kind,) = chance.choices(list(RATES), RATES.values())
-            command = getattr(self, f"_{kind}")() or self._add() or self._config()
+            (kind,) = chance.choices(list(_RATES), _RATES.values())
+            command = getattr(self, f"_{kind}")() or self._add() or self._set_keep()
             self._unfinished.append(command)
         world.counts["change beside a rival"] += bool(self._running)
         self._running.append((client, asyncio.current_task()))
@@ -56,8 +55,11 @@ class Operators:
             if command in self._unfinished:
                 await command[0](client, *command[1:])
         self._unfinished = [each for each in self._unfinished if each != command]
-        if command[0] is changes.add_node and chance.random() < 0.4:
+        if command[0] is changes.add_node and chance.random() < 0.6:
             await changes.rebalance(client)
+        elif command[0] is changes.remove_node and not command[1].retired and chance.random() < 0.5:
+            world.count("node added again")
+            await changes.add_node(client, command[1])
 
     async def replace(self, client):
         """Replace a wiped node, finish a replacement, or replace a node that may come back."""
@@ -118,14 +120,12 @@ class Operators:
         world.move(disk := self._chance.choice(disks))
         return changes.move_node, disk, world.moving[disk]
 
-    def _rebalance(self):
-        return (changes.rebalance,)
+    def _set_code(self):
+        specs = self._world.shape.specs
+        return changes.set_code, self._chance.choice(specs[1:] + specs)
 
-    def _config(self):
-        world, chance = self._world, self._chance
-        if chance.random() < 0.4:
-            return changes.set_code, chance.choice(world.shape.specs[1:] + world.shape.specs)
-        return changes.set_retention, 0 if world.descriptor.keep_seconds else GRACE // 2
+    def _set_keep(self):
+        return changes.set_retention, 0 if self._world.descriptor.keep_seconds else GRACE // 2
 
     def _is_busy(self, disk):
         world = self._world
