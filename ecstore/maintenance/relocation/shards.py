@@ -59,6 +59,8 @@ class Moved:
 
 async def store_again(pool: Pool, move: Move) -> Moved:
     await pool.members.connect()
+    if not pool.members.nodes.keys() >= set(move.placement.slots):
+        await pool.members.refresh()  # a worker may have been idle since before they were added
     try:
         try:
             return await (_repack(pool, [move.rows]) if move.repack else _restripe(pool, move))

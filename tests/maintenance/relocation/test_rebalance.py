@@ -10,12 +10,16 @@ from fsspec.callbacks import Callback
 import ecstore
 from ecstore.cli.app import execute
 from ecstore.maintenance import node_shares
+from ecstore.maintenance.relocation.rebalance import rebalance
+from ecstore.maintenance.relocation.relocator import RelocationOptions
+from ecstore.maintenance.runner import run_here
 from ecstore.nodes.base import NodeFullError
 from ecstore.nodes.faulty import FaultyNode
 from ecstore.nodes.reserve import may_use_reserve
+from ecstore.util.loop import run
 from tests.maintenance.relocation.test_drain import SECRET, assert_whole
 from tests.store.write.test_batch import in_batch, small_client
-from tests.support.changes import more_nodes, short_trust  # noqa: F401 (a fixture)
+from tests.support.changes import elsewhere, more_nodes, short_trust  # noqa: F401 (a fixture)
 from tests.support.pools import Disks, noise
 from tests.support.slots import set_slots, shard_bytes
 from tests.support.wrapped import wrapped
@@ -158,3 +162,19 @@ def test_a_full_pool_grows_and_fills_no_node_to_the_last_byte(tmp_path):
         f"{new[0]} has no room for its share"
     ]
     assert disks.client().cat(list(files)) == files
+
+
+@pytest.mark.usefixtures("short_trust")
+def test_a_worker_that_was_idle_finds_a_node_that_was_added(tmp_path, home):
+    disks = Disks(tmp_path, 3, "rs:k=2,m=1")
+    for i in range(4):
+        disks.fs.pipe_file(f"vault/f{i}", noise(20_000, i))
+    worker = elsewhere(disks, home)
+    worker.ls("vault")
+    disks.fs.add_node("vault", *more_nodes(disks, 1))
+
+    async def on_worker(pool, task, items):
+        return await run_here(worker._client.pool("vault"), task, items)
+
+    report = run(rebalance(disks.fs._client.pool("vault"), RelocationOptions(runner=on_worker)))
+    assert report.errors == {} and report.versions == 3
