@@ -10,7 +10,6 @@ from pathlib import Path
 from ecstore.format.records import FORMATS
 from ecstore.maintenance.node_status import shared_disks
 from ecstore.maintenance.reports import PoolStatus
-from ecstore.maintenance.status import status
 from ecstore.nodes.urls import open_node, split_weight
 from ecstore.store.create import PoolCreation, already_defined, rediscover
 from ecstore.store.definition import (
@@ -123,6 +122,8 @@ async def _create(
 
 
 async def _status(definition: Definition) -> PoolStatus:
+    from ecstore.maintenance.status import status  # most programs need none of what it imports
+
     return await status(Pool(definition))
 
 

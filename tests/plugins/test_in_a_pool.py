@@ -25,7 +25,11 @@ def disks(home, tmp_path_factory):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=spec_of)
-def test_round_trip_degraded_range_read_and_repair_at_the_planned_traffic(disks, example):
+def test_round_trip_degraded_range_read_and_repair_at_the_planned_traffic(
+    disks, example, monkeypatch
+):
+    # On a busy machine a read may avoid the node as late, and so never miss its shard.
+    monkeypatch.setattr("ecstore.store.cluster.health.troubles", lambda *args: {})
     fs, name, data = disks.fs, str(EXAMPLES.index(example)), noise(example.data * WIDTH)
     fs.pipe_file(f"vault/{name}", data, code=example.spec)
     assert fs.cat_file(f"vault/{name}") == data

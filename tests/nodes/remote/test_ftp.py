@@ -125,7 +125,9 @@ def test_a_listing_with_fewer_names_than_the_server_sent_is_an_error(rig):
 def test_a_pool_that_outgrows_the_cap_neither_lists_short_nor_frees(rig):
     ecstore.create_pool("vault", [rig.url(f"{name}?domain={name}") for name in "abc"])
     files = {f"vault/f{number}": noise(100 + number) for number in range(14)}
-    new_fs().pipe(files)
+    fs = new_fs()
+    for path, content in files.items():  # one by one, so that each has a key
+        fs.pipe_file(path, content)
     rig.cap = 11
     for call in (new_fs().ls, new_fs().gc):
         with pytest.raises(OSError, match="LimitRecursion"):
