@@ -1,16 +1,15 @@
 """Brings the indexes level: each that counts is whole on every node, and the leftovers are gone."""
 
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from ecstore.errors import StorageError, cause, describe_answers
-from ecstore.format import keys, names
+from ecstore.format import names
 from ecstore.format.keys import IndexName
 from ecstore.format.records import Manifest
 from ecstore.format.rows import Row, Span, span_under
 from ecstore.maintenance.repair.check import ListedVersion, examine
 from ecstore.maintenance.repair.index_check import IndexHealth, examine_indexes, list_indexes
-from ecstore.nodes.base import KeyMissingError
 from ecstore.nodes.client.node_client import NodeClient
 from ecstore.store.namespace import retention
 from ecstore.store.namespace.indexes import UnreadableIndexError
@@ -111,12 +110,9 @@ class IndexRepair:
 
     async def _copy(self, health: IndexHealth) -> None:
         due = {k for k, kind in health.faults.items() if kind in ("index-missing", "index-corrupt")}
-        if not due:
+        if not due or health.gaps:  # a part with a gap could arrive late, over a whole one
             return
         with self._noting(health):
-            if health.gaps:
-                await self._mend_around_gaps(health, due.intersection(health.holders))
-                return
             spared = [node for node in health.holders if node not in due]
             took = await spread_index(
                 self._pool, health.name, spared, self.deadline.check, due.issubset
@@ -127,32 +123,6 @@ class IndexRepair:
                 health.holders += [node] * (node not in health.holders)
             if failed := {k.name: str(why) for k, why in took.failures.items() if k in due}:
                 self.problems[health.name] = describe_answers(failed)
-
-    async def _mend_around_gaps(self, health: IndexHealth, nodes: set[NodeClient]) -> None:
-        """So that it loses no more pages while it waits to be given up."""
-        pool, members, index = self._pool, self._pool.members, health.index
-        if index is None:
-            return
-        members.descriptor.features.require("write")
-        lost, indexes = {gap.page for gap in health.gaps}, pool.catalog.indexes
-
-        async def mend(node: NodeClient) -> None:
-            for part, size in enumerate(index.part_sizes):
-                lacks = ((n, index.pages[n]) for n in sorted(health.lacks.get(node, ())) if n >= 0)
-                if not (due := [(n, p) for n, p in lacks if p.part == part and p not in lost]):
-                    continue
-                key, data = keys.part_key(index.name.id, part), bytearray()
-                with suppress(KeyMissingError):  # what it has of a lost page stays, for salvage
-                    data += await members.verify_if_missing(node, node.read(key, 0, size))
-                data = data.ljust(size, b"\0")
-                for number, page in due:
-                    (whole,) = await indexes.stored_pages(index, [number], health.holders)
-                    data[page.start : page.start + page.size] = whole
-                if await members.confirm(node) == self._slots.get(node):
-                    await node.write(key, [data], self.deadline.check)
-
-        for node in nodes:
-            await members.ask_all(mend, nodes=[node])
 
     async def _find_successors(self, health: IndexHealth) -> None:
         """It is a leftover if later indexes, which a majority lists, hold all its rows."""

@@ -54,19 +54,17 @@ def test_a_pack_that_was_relocated_is_salvaged_too(tmp_path):
     assert (report.exit_status, by_old_path(contents(disks.client()))) == (0, FILES)
 
 
-def test_the_other_pages_are_repaired_while_one_is_lost(disks):
+def test_repair_writes_no_part_that_has_a_lost_page(disks):
     assert not in_batch(small_client(disks), FILES)
     parts = sorted(disks.files("pages/*/*"))
     spoil(disks, "pages/{}/*")
-    lacking_one = disks.snapshot()
     rotten = parts[0]
     missing = next(part for part in parts[1:] if part.name == rotten.name)
     flip(rotten, rotten.stat().st_size - 1)
     missing.unlink()
+    before = disks.snapshot()
     assert disks.client().repair("vault", deep=True).damaged_indexes
-    assert missing.read_bytes()[-100:] == rotten.read_bytes()[-100:]
-    missing.write_bytes(rotten.read_bytes())
-    assert disks.snapshot() == lacking_one
+    assert disks.snapshot() == before
 
 
 def test_the_other_pages_stay_and_what_the_lost_one_hid_shows_again(disks):
