@@ -54,7 +54,8 @@ class _Addition:
         """Each place's slot in the first descriptor. It changes nothing."""
         pool = self._pool
         found = [await pool.runtime.compute(slot_at, pool, place.driver) for place in self.places]
-        others = drivers_of(pool, [slot for slot in base.slots if slot not in found]).values()
+        named = {slot.id for slot in found if slot}  # a rival may have changed them since `base`
+        others = drivers_of(pool, [slot for slot in base.slots if slot.id not in named]).values()
         drivers = [*others, *(place.driver for place in self.places)]
         await pool.runtime.compute(admission.refuse_overlap, drivers)
         if len(drivers) > MAX_SLOTS:
