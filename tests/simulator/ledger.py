@@ -49,7 +49,7 @@ class SentIndex:
     pages: int
 
 
-_ON_VOTERS = (names.NAMES, keys.INDEX, keys.PAGES)
+ON_VOTERS = (names.NAMES, keys.INDEX, keys.PAGES)
 
 
 def _nothing(disk, key):
@@ -92,6 +92,8 @@ class Ledger:
             return []
         known = key in self.originals
         if self.originals.setdefault(key, value) != value:
+            if key.startswith(keys.PAGES) and not self._is_whole(key, _nothing):
+                return []  # some of a damaged part's pages may be whole, so it is copied as it is
             raise Violation(f"rewritten: {key} was sent with other bytes than at first")
         if not known and key.startswith(names.NAMES):
             return [self._publish(Manifest.decode(value))]
@@ -118,7 +120,7 @@ class Ledger:
             return
         self._removed.add((disk, key))
         if disk not in members:
-            if key.startswith(_ON_VOTERS):
+            if key.startswith(ON_VOTERS):
                 self._emptied.add((disk, key))
             return
         if key in self.versions:
@@ -201,7 +203,7 @@ class Ledger:
             for disk, is_whole in copies.items()
             if is_whole and disk in self._marked and not (disk.retired or without(disk, key))
         ]
-        if len(whole) < len(copies) and key.startswith(_ON_VOTERS):
+        if len(whole) < len(copies) and key.startswith(ON_VOTERS):
             return any(disk in self.voters and (disk, key) not in self._emptied for disk in whole)
         return bool(whole)
 

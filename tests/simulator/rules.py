@@ -25,14 +25,14 @@ from ecstore.store.read import known, verdict
 from ecstore.store.write import copying, deleting, draft_shards, settling
 from ecstore.store.write.publish import Draft
 from ecstore.store.write.writer import Writer
-from tests.simulator import index_rules
+from tests.simulator import change_rules, index_rules
 from tests.simulator import replacements as r
 from tests.simulator import scenarios as s
 from tests.simulator import shortcuts as c
 from tests.simulator import upgrades as u
 from tests.simulator.mutation import Rules
 
-RULES = Rules(index_rules.RULES)
+RULES = Rules(index_rules.RULES | change_rules.RULES)
 rule, without = RULES.add, RULES.without
 
 # fmt: off

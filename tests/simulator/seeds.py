@@ -56,7 +56,7 @@ _CALLS = {
     "remove_tree": 0.7,
     "look_up_many": 0.7,
 }
-_BATCHES = {"write_batch": 9, "transact": 4, "hand_over": 1.5, "remove_tree": 2, "collect": 4}
+_BATCHES = {"write_batch": 9, "transact": 4, "hand_over": 3, "remove_tree": 2, "collect": 4}
 _IMPATIENT = re.compile("no answer|not answering|slow down")
 
 
@@ -136,6 +136,9 @@ class Story:
                 self._start("take_over")
             for _ in range(chance.choice((1, 1, 2, 2 if self._changes else 3))):
                 self._start(*chance.choices(list(self._weights), self._weights.values()))
+        world.clock.wait(1)
+        if world.parcels:
+            self._start("take_over")
         deadline = world.clock.now + 200 * GRACE
         world.clock.run_until(lambda: self._is_idle() or world.clock.now > deadline)
         self._faults.stop()

@@ -15,6 +15,11 @@ class Gate:
         self.caught = []
         self._action, self._operation, self._prefix = action, operation, prefix
         self._client, self._disks = client, disks
+        self._condition = lambda: True
+
+    def only_if(self, condition):
+        self._condition = condition
+        return self
 
     def offer(self, request):
         if (
@@ -23,6 +28,7 @@ class Gate:
             and request.key.startswith(self._prefix)
             and self._client in (None, request.client)
             and request.disk in (self._disks or [request.disk])
+            and self._condition()
         ):
             self.caught.append(request)
             self._action(request)

@@ -14,6 +14,7 @@ from ecstore.nodes.base import (
     TransientNodeError,
 )
 from tests.simulator.clock import Violation
+from tests.simulator.ledger import ON_VOTERS
 from tests.simulator.listing import ForgetfulNode
 from tests.simulator.no_room import is_excused, note_refusal
 from tests.support.memory import MemoryNode, Stored
@@ -114,7 +115,13 @@ class Wire(Node):
         return self._send("copy", target, copy)
 
     def delete(self, doomed):
+        has_names = any(key.startswith(ON_VOTERS) for key in doomed)
+        empties = has_names and not self._world.may_vote(self._disk)
+
         def delete(node, request):
+            if empties and self._world.may_vote(self._disk):
+                self._world.count("delete kept from a node that votes again")
+                raise TransientNodeError("server error")  # see "What it leaves out" in the manual
             for key in doomed[len(doomed) // 2 :] if request.torn else doomed:
                 if node is self._disk.node and not is_excused(self._world, key):
                     self._world.ledger.deleting(self._disk, key, self._world.voters())

@@ -227,6 +227,9 @@ class World:
         votes = frozenset.intersection(*sets) if sets else ()
         return [disk for slot, disk in self.by_slot.items() if slot in votes and not disk.retired]
 
+    def may_vote(self, disk):
+        return any(disk in each for each in self.voter_sets())
+
     def is_majority(self, disks):
         return all(2 * sum(d in disks for d in each) > len(each) for each in self.voter_sets())
 
