@@ -64,7 +64,7 @@ async def require_keeping(pool: Pool) -> None:
     await pool.members.connect()
     if not retention.keeps_versions(pool):
         raise ValueError(
-            f"{pool.name} keeps no versions; 'init --keep-versions' makes a pool that does"
+            f"{pool.name} keeps no versions; 'config --keep-versions' has it keep later ones"
         )
 
 
