@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from ecstore.format import keys
 from ecstore.format.records import MAX_SLOTS, Descriptor, Slot
 from ecstore.maintenance.membership.outcome import describe_change, foresee_change
-from ecstore.maintenance.membership.paxos import Fields, elect, elect_in_two_steps, no_change
+from ecstore.maintenance.membership.paxos import (
+    Fields,
+    elect,
+    elect_in_two_steps,
+    no_change,
+    overtaken,
+)
 from ecstore.maintenance.membership.places import (
     Place,
     drivers_of,
@@ -63,7 +69,7 @@ class _Addition:
         slots, next_id = [], base.unused_slot_id
         for place, slot in zip(self.places, found, strict=True):
             if slot is None:
-                await place.check_vacant(may_be_retired=True)
+                await self._require_vacant(place, base)
                 node_id, fields = pool.runtime.random(16).hex(), place.fields(base.epoch)
                 slot = Slot(id=next_id, node_id=node_id, leaving=True, joining=True, **fields)
                 next_id += 1
@@ -101,6 +107,15 @@ class _Addition:
             await prepare(pool, [place], may_be_retired=True)
         node = await place.mark(slot)
         await on_new_node(pool, node, lambda k: pool.records.mark(k, keys.ready_key(slot.node_id)))
+
+    async def _require_vacant(self, place: Place, base: Descriptor) -> None:
+        try:
+            await place.check_vacant(may_be_retired=True)
+        except ValueError:
+            await self._members.refresh()
+            if self._members.descriptor is not base:  # a rival may have added this very node
+                raise overtaken(self._pool) from None
+            raise
 
     def _require_online(self, slot: Slot, place: Place) -> None:
         members, node = self._members, self._members.nodes.get(slot.id)

@@ -18,9 +18,13 @@ from ecstore.maintenance.membership.voters import finish_joint_epoch, settle_vot
 from ecstore.maintenance.reports import ChangeReport
 from ecstore.store.cluster.placement import check_fit
 from ecstore.store.cluster.voting import poll
+from ecstore.store.namespace import retention
+from ecstore.store.namespace.scan import Scope
 from ecstore.store.pool import Pool
 from ecstore.store.weakness import weakness
 from ecstore.store.write.publish import require_format_2
+
+_MOST_SKEW_NS = 3600 * 10**9  # or one wrong clock could put off the keeping for years
 
 
 async def configure(
@@ -91,6 +95,8 @@ async def _set_retention(pool: Pool, seconds: int) -> None:
         if base.next_keep_seconds is None:
             return {}
         since_ns = pool.runtime.now_ns() - min(base.keep_times) * 10**9
+        if not base.keep_seconds:
+            since_ns = max(since_ns, await _last_reclaim_ns(pool))
         return {
             "keep_seconds": base.next_keep_seconds,
             "next_keep_seconds": None,
@@ -102,3 +108,14 @@ async def _set_retention(pool: Pool, seconds: int) -> None:
     # A change to another time, which was cut short, is finished first.
     while set(pool.members.descriptor.keep_times) != {seconds}:
         await elect_in_two_steps(pool, begin, finish)
+
+
+async def _last_reclaim_ns(pool: Pool) -> int:
+    """A fast clock may have dated a write ahead whose predecessor has lost its shards already."""
+    latest, ceiling = 0, pool.runtime.now_ns() + _MOST_SKEW_NS
+    async for chunk in (await pool.catalog.scan("", Scope.of_tree(""), everyone=True)).names():
+        for name in chunk:
+            for successor in sorted(name.holders)[1:]:
+                if (made_ns := retention.made_ns(successor)) < ceiling:
+                    latest = max(latest, made_ns + 1)
+    return latest

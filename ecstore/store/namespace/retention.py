@@ -34,6 +34,10 @@ def distinct(name: PathVersions) -> list[Entry]:
     return [max(same) for _, same in groupby(sorted(name.holders, reverse=True), _ORDER)]
 
 
+def made_ns(entry: Entry) -> int:
+    return max(keys.created_ns(entry.version_id), entry.effective_ns)
+
+
 def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
     """The current version, then the older ones that are still kept. It needs `details`."""
     descriptor, entries = pool.members.descriptor, distinct(name)
@@ -42,11 +46,10 @@ def wanted(pool: Pool, name: PathVersions) -> list[Entry]:
     for successor, entry in zip(entries, entries[1:] if keep_ns else (), strict=False):
         # A tombstone that gc has written again must not revive what gc has freed.
         first = min(each for each in name.holders if each.order == successor.order)
-        made_ns = max(keys.created_ns(first.version_id), first.effective_ns)
         # Of the clocks that say when the successor took over, the latest is believed.
         stored_ns = min((c.mtime_ns for c in name.copies.get(first, {}).values()), default=0)
-        is_over = pool.runtime.now_ns() >= max(stored_ns, made_ns) + keep_ns
-        if is_over or made_ns < (descriptor.kept_since_ns or 0):
+        is_over = pool.runtime.now_ns() >= max(stored_ns, made_ns(first)) + keep_ns
+        if is_over or made_ns(first) < (descriptor.kept_since_ns or 0):
             break
         found.append(entry)
     return found

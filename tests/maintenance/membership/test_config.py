@@ -1,6 +1,7 @@
 """A pool's default code and retention, and dropping its definition."""
 
 import json
+import time
 from datetime import datetime
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import ecstore
 from ecstore.cli.app import execute
 from tests.support.changes import FILES, at_write, killed, short_trust  # noqa: F401 (a fixture)
-from tests.support.pools import Disks
+from tests.support.pools import Disks, noise
 
 pytestmark = pytest.mark.usefixtures("short_trust")
 
@@ -114,3 +115,14 @@ def test_forget_drops_only_the_definition(disks, home, capsys):
     assert execute(attach) == 0 and disks.fs.cat(list(FILES)) == FILES
     (home / "vault.toml").write_text("[")
     assert ecstore.forget_pool("vault") == [] and not (home / "vault.toml").exists()
+
+
+def test_what_a_fast_clock_replaced_before_versions_were_kept_is_not_missed(disks):
+    disks.fs.pipe_file("vault/a", noise(100_000))
+    fast = disks.client()
+    fast._client.runtime.now_ns = lambda: time.time_ns() + 600 * 10**9
+    fast.pipe({f"vault/{name}": b"packed" for name in "abcdefgh"})
+    assert disks.manifests("a")  # but its shards have gone
+    disks.fs.config("vault", keep_versions="30d")
+    report = disks.client().scrub("vault")
+    assert (report.degraded, report.errors) == ([], {})
