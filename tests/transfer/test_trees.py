@@ -254,7 +254,7 @@ restore(top / "user")
 
 
 def test_read_only_folders_restore_for_a_user_who_is_not_root():
-    with tempfile.TemporaryDirectory() as top:
+    with tempfile.TemporaryDirectory(dir="/tmp") as top:  # TMPDIR may be private to root
         script = [sys.executable, "-c", AS_A_USER, top]
         options = {"cwd": Path(__file__).parents[2], "env": os.environ | {"ECSTORE_HOME": top}}
         done = subprocess.run(script, capture_output=True, text=True, **options)
