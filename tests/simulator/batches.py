@@ -83,6 +83,8 @@ def _check_failure(this, path, error):
         this.found_something(path)
     elif isinstance(error, StorageError):
         this.check_error(error, [path])
+    elif error.errno == errno.ECANCELED and "one for each shard" in str(error):
+        pass  # a node was removed while the pack was open, and its code no longer fits
     elif error.errno != errno.ESTALE:
         raise error
     this.world.count(f"change in a batch: {type(error).__name__}")

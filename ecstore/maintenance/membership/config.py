@@ -115,7 +115,7 @@ async def _last_reclaim_ns(pool: Pool) -> int:
     latest, ceiling = 0, pool.runtime.now_ns() + _MOST_SKEW_NS
     async for chunk in (await pool.catalog.scan("", Scope.of_tree(""), everyone=True)).names():
         for name in chunk:
-            for successor in sorted(name.holders)[1:]:
+            for successor in name.holders:  # what it replaced may be on a node that is away
                 if (made_ns := retention.made_ns(successor)) < ceiling:
                     latest = max(latest, made_ns + 1)
     return latest

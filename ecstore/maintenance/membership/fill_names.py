@@ -72,7 +72,7 @@ class NameFill:
         return None
 
     def _lacking(self, name: PathVersions, entry: Entry) -> list[NodeClient]:
-        return [node for node in self._nodes if node not in name.holders[entry]]
+        return [] if entry.is_canary else [k for k in self._nodes if k not in name.holders[entry]]
 
     async def _put(self, name: PathVersions, entry: Entry, manifest: Manifest | None) -> None:
         write = self._pool.records.writer(name.prefix + str(entry), manifest, self._deadline.check)

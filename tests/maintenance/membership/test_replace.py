@@ -289,3 +289,11 @@ def test_rot_on_the_old_node_in_a_lost_file_does_not_hold_up_the_new_one(disks, 
         flip(file, 100)
     report = disks.fs.replace_node("vault", str(disks.nodes[2]), str(tmp_path / "new"))
     assert (report.lost, report.unavailable, states(disks.fs)) == (["vault/a"], [], ["online"] * 6)
+
+
+def test_a_canary_that_gc_left_is_not_given_to_the_new_node(disks, tmp_path):
+    canary = f"names/@/c/{'0' * 16}-{'1' * 16}-00000000-{'2' * 32}.gone.0.0"
+    (left := disks.nodes[0] / canary).parent.mkdir(parents=True)
+    left.touch()
+    disks.fs.replace_node("vault", str(disks.nodes[2]), str(tmp_path / "new"))
+    assert not (tmp_path / "new" / canary).exists()
